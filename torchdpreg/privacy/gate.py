@@ -1,0 +1,155 @@
+"""The one gate: the only place where a sum over private rows becomes a public value."""
+
+import math
+import uuid
+from collections import Counter
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from torchdpreg.errors import StateError
+from torchdpreg.privacy.ledger import PrivacyLedger
+from torchdpreg.privacy.noise import GAUSSIAN, LAPLACE, Bits, add_noise, grid_for, random_bits
+from torchdpreg.privacy.records import Cost, Entry, Release
+
+# Counts in bins, keyed by (column, bin), of which only the occupied ones are listed.
+SparseCounts = Counter[tuple[int, float]]
+Sum = np.ndarray | SparseCounts
+
+# Shares are floats, so theirs may sum a hair past one; each is shaded by more than that hair.
+_SHARE_TOLERANCE = 1e-12
+_SHADE = 1 - 1e-11
+
+
+class Bounded(Protocol):
+    """What the gate needs to know of a statistic."""
+
+    @property
+    def mechanism(self) -> str:
+        """One of "gaussian", "laplace" and "threshold" (Laplace noise on sparse counts)."""
+
+    def sensitivity(self, neighbours: str) -> float:
+        """How far one row can move the sum: in L2 for Gaussian noise, otherwise in L1."""
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The public terms of one fit: what it may spend, and on whose behalf."""
+
+    cost: Cost
+    neighbours: str
+    rows_per_person: int = 1
+    seed: int | None = None
+
+    def cost_of(self, statistic: Bounded, share: float) -> Cost:
+        """The cost of a `share` of mu squared, or for Laplace noise of the Laplace epsilon."""
+        share *= _SHADE
+        if statistic.mechanism == "gaussian":
+            return Cost(mu=self.cost.mu * math.sqrt(share))
+        delta = self.cost.delta * share if statistic.mechanism == "threshold" else 0.0
+        return Cost(epsilon=self.cost.epsilon * share, delta=delta)
+
+    def sensitivity(self, statistic: Bounded) -> float:
+        """How far one person can move the statistic."""
+        return self.rows_per_person * statistic.sensitivity(self.neighbours)
+
+    def noise_scale(self, statistic: Bounded, share: float) -> float:
+        """The Gaussian standard deviation, or Laplace scale, that `share` pays for."""
+        cost = self.cost_of(statistic, share)
+        return self.sensitivity(statistic) / (cost.mu or cost.epsilon)
+
+
+@dataclass(frozen=True)
+class Released:
+    """A public value, and the scale of the noise in each of its entries.
+
+    Sparse counts come out as rows of (column, bin, noisy count).
+    """
+
+    value: np.ndarray
+    noise: float
+
+
+class Gate:
+    """Charges one fit's releases to a ledger, and adds their noise."""
+
+    def __init__(self, ledger: PrivacyLedger, terms: Terms, entry_id: str) -> None:
+        self.ledger, self.terms, self.entry_id = ledger, terms, entry_id
+        self._used = {"gaussian": 0.0, "laplace": 0.0}
+        self._count = 0
+
+    @classmethod
+    def reserve(cls, ledger: PrivacyLedger, terms: Terms, label: str) -> "Gate":
+        """Reserve a whole fit's budget. A ledger that cannot pay raises, and is unchanged."""
+        unit = (terms.neighbours, terms.rows_per_person)
+        entry = Entry(uuid.uuid4().hex, label, *unit, terms.cost, seeded=terms.seed is not None)
+        ledger._reserve(entry)
+        return cls(ledger, terms, entry.id)
+
+    @classmethod
+    def reopen(cls, ledger: PrivacyLedger, terms: Terms, entry_id: str) -> "Gate":
+        """Take up the reservation of a fit that was interrupted."""
+        entry = next((entry for entry in ledger.entries if entry.id == entry_id), None)
+        unit = (terms.neighbours, terms.rows_per_person, terms.seed is not None)
+        if entry is None or (entry.neighbours, entry.rows_per_person, entry.seeded) != unit:
+            raise StateError(
+                "The checkpoint is of a fit with another neighbours, rows_per_person or seed. "
+                "Resume with the same arguments."
+            )
+        return cls(ledger, terms, entry_id)
+
+    def count(self, statistic: Bounded, share: float) -> None:
+        """Take a share out of the fit's total: for a new release, or one from a checkpoint."""
+        pool = "gaussian" if statistic.mechanism == "gaussian" else "laplace"
+        if not 0 < share <= 1 + _SHARE_TOLERANCE - self._used[pool]:
+            raise RuntimeError("A release asked for more than its fit reserved. This is a bug.")
+        self._used[pool] += share
+        self._count += 1
+
+    def resume(self) -> None:
+        """Reserve what the rest of the fit needs, on top of all that other runs released."""
+        whole = self.terms.cost
+        gaussian, laplace = (max(1 - used, 0.0) * _SHADE for used in self._used.values())
+        needed = Cost(whole.mu * math.sqrt(gaussian), whole.epsilon * laplace, whole.delta * laplace)
+        self.ledger._extend(self.entry_id, needed)
+
+    def release(self, stage: str, statistic: Bounded, share: float, exact: Sum) -> Released:
+        """Charge the ledger, return `exact` with noise, and erase `exact`."""
+        try:
+            self.count(statistic, share)
+            scale = self.terms.noise_scale(statistic, share)
+            cost = self.terms.cost_of(statistic, share)
+            sensitivity = self.terms.sensitivity(statistic)
+            name, mechanism = type(statistic).__name__, statistic.mechanism
+            record = Release(uuid.uuid4().hex[:16], stage, name, mechanism, sensitivity, scale, cost)
+            self.ledger._charge(self.entry_id, record)
+            bits = random_bits(self.terms.seed, f"release {self._count}")
+            if isinstance(exact, Counter):
+                return Released(self._stable_bins(exact, record, bits), scale)
+            law = GAUSSIAN if mechanism == "gaussian" else LAPLACE
+            return Released(add_noise(exact, scale, law, bits), scale)
+        finally:
+            if isinstance(exact, Counter):
+                exact.clear()
+            else:
+                exact.fill(0.0)
+
+    def _stable_bins(self, counts: SparseCounts, record: Release, bits: Bits) -> np.ndarray:
+        keys = sorted(counts)
+        exact = np.array([counts[key] for key in keys], dtype=np.float64)
+        noisy = add_noise(exact, record.noise_scale, LAPLACE, bits)
+        table = np.column_stack([np.array(keys, dtype=np.float64).reshape(-1, 2), noisy])
+        stable: np.ndarray = table[noisy > threshold_for(record, self.terms.rows_per_person)]
+        return stable
+
+
+def threshold_for(record: Release, rows_per_person: int) -> float:
+    """The noisy count that a bin of a sparse histogram must pass to be shown.
+
+    One person fills at most `sensitivity` bins alone, each with at most `rows_per_person` rows.
+    The chance that any of them shows is held under delta / (1 + exp(epsilon)), which pays for
+    that event on both of two neighbouring data sets. The grid's rounding adds one cell.
+    """
+    odds = math.log(record.sensitivity / record.cost.delta) + np.logaddexp(0, record.cost.epsilon)
+    return rows_per_person + grid_for(record.noise_scale) + record.noise_scale * float(odds)

@@ -1,0 +1,55 @@
+"""A block of private rows, as it travels from the data to the statistics."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Rows:
+    """Features `x` (rows, features) and targets `y` (rows, targets).
+
+    A class label is its index in the declared classes, or NaN. `norms`, if set, holds an upper
+    bound on the length of each row of `x`.
+    """
+
+    x: Tensor
+    y: Tensor
+    norms: Tensor | None = None
+
+    def __len__(self) -> int:
+        return self.x.shape[0]
+
+    def __getitem__(self, index: slice | Tensor) -> "Rows":
+        return Rows(self.x[index], self.y[index], None if self.norms is None else self.norms[index])
+
+    def widened(self, device: torch.device, copy: bool = False) -> "Rows":
+        """The same rows in float64 on `device`."""
+        x, y = (part.to(device, torch.float64, copy=copy) for part in (self.x, self.y))
+        return Rows(x, y, self.norms)
+
+    def split(self, size: int) -> Iterator["Rows"]:
+        """Consecutive views of at most `size` rows."""
+        if 0 < len(self) <= size:
+            yield self
+        else:
+            yield from (self[start : start + size] for start in range(0, len(self), size))
+
+    def columns(self, index: Tensor) -> Tensor:
+        """Columns of `x` and `y` side by side, picked by an ascending `index`."""
+        width = self.x.shape[1]
+        features, targets = index[index < width], index[index >= width] - width
+        x = self.x if len(features) == width else self.x[:, features]
+        return torch.cat([x, self.y[:, targets]], dim=1) if len(targets) else x
+
+
+def concatenate(blocks: Sequence[Rows]) -> Rows:
+    """A copy of the blocks, one after another."""
+    norms = [block.norms for block in blocks if block.norms is not None]
+    return Rows(
+        torch.cat([block.x for block in blocks]),
+        torch.cat([block.y for block in blocks]),
+        torch.cat(norms) if norms else None,
+    )

@@ -1,0 +1,139 @@
+"""The frame: public coordinates in which the rows are centred and about equally spread."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchdpreg.rows import Rows
+from torchdpreg.statistics.views import View
+
+# Rows longer than this count as overflowed, which keeps all later products finite.
+LONGEST = 1e60
+# Added to each length, so that squares that underflow cannot make it too small.
+SHORTEST = 1e-100
+# Rows within this many times the usual length skip the fences, which saves a sweep over x.
+_ORDINARY = 8.0
+
+
+@dataclass(frozen=True, eq=False)
+class DenseMap:
+    """`rows @ matrix`, with a left inverse. It may drop directions."""
+
+    matrix: Tensor
+    inverse: Tensor
+
+    def apply(self, rows: Tensor) -> Tensor:
+        return rows @ self.matrix
+
+    def transposed(self, rows: Tensor) -> Tensor:
+        return rows @ self.matrix.T
+
+    def undo(self, rows: Tensor) -> Tensor:
+        return rows @ self.inverse
+
+
+@dataclass(frozen=True, eq=False)
+class SpikeMap:
+    """Scales the orthonormal rows of `basis` by `gains`, and all other directions by `gain`."""
+
+    basis: Tensor
+    gains: Tensor
+    gain: float
+
+    def apply(self, rows: Tensor) -> Tensor:
+        along = (self.basis @ rows.T).T * (self.gains - self.gain)
+        return torch.addmm(rows, along, self.basis, beta=self.gain)
+
+    transposed = apply
+
+    def undo(self, rows: Tensor) -> Tensor:
+        return SpikeMap(self.basis, 1 / self.gains, 1 / self.gain).apply(rows)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Frame(View):
+    """z = (maps((x[columns] - centre) / scale), 1), and y = (y - target_centre) / target_scale.
+
+    z is rounded to `dtype` before its length is taken, so a kept copy can be small. A row is left
+    out if it overflows, or if it lies beyond a column's fence, as a missing-value code does.
+    """
+
+    columns: Tensor
+    centre: Tensor
+    scale: Tensor
+    fence: Tensor
+    target_centre: Tensor
+    target_scale: Tensor
+    target_fence: Tensor
+    maps: tuple[DenseMap | SpikeMap, ...] = ()
+    dtype: torch.dtype = torch.float64
+
+    @property
+    def width(self) -> int:
+        """The number of coordinates of z, the constant one included."""
+        widths = [step.matrix.shape[1] for step in self.maps if isinstance(step, DenseMap)]
+        return (widths[-1] if widths else len(self.columns)) + 1
+
+    def apply(self, rows: Rows) -> Rows:
+        x = rows.x if len(self.columns) == rows.x.shape[1] else rows.x[:, self.columns]
+        z = self._coordinates(x - self.centre)
+        stored = z.to(self.dtype)
+        norms = lengths(stored.double())
+        y = rows.y - self.target_centre
+        fits = (y.abs() <= self.target_fence).all(dim=1)
+        long = ~(norms < _ORDINARY * math.sqrt(self.width))
+        if long.any():
+            inside = ((x[long] - self.centre).abs() <= self.fence).all(dim=1)
+            fits[long] &= inside & (norms[long] < LONGEST)
+        framed = Rows(stored, y.div_(self.target_scale), norms)
+        return framed if fits.all() else framed[fits]
+
+    def _coordinates(self, centred: Tensor) -> Tensor:
+        if self._folded is not None:
+            z = (self._folded @ centred.T).T
+            z[:, -1] = 1.0
+            return z
+        z = centred.div_(self.scale)
+        for step in self.maps:
+            z = step.apply(z)
+        return torch.cat([z, z.new_ones(len(z), 1)], dim=1)
+
+    @cached_property
+    def _folded(self) -> Tensor | None:
+        """The scales and a lone dense map as one matrix, with a spare row for the constant."""
+        if len(self.maps) != 1 or not isinstance(self.maps[0], DenseMap):
+            return None
+        matrix = self.maps[0].matrix.T / self.scale
+        return torch.cat([matrix, matrix.new_zeros(1, matrix.shape[1])])
+
+    def to_standard(self, slopes: Tensor) -> Tensor:
+        """Slopes on z, one model a row, as slopes on (x - centre) / scale."""
+        for step in reversed(self.maps):
+            slopes = step.transposed(slopes)
+        return slopes
+
+    def to_offsets(self, points: Tensor) -> Tensor:
+        """Points of z, without the constant, as offsets from the centre in the units of x."""
+        for step in reversed(self.maps):
+            points = step.undo(points)
+        return points * self.scale
+
+    def moved(self, origin: Tensor, step: DenseMap | SpikeMap | None) -> "Frame":
+        """The frame whose coordinates are `step(z - origin)`."""
+        maps = self.maps if step is None else (*self.maps, step)
+        if len(maps) > 1 and isinstance(maps[-1], DenseMap) and isinstance(maps[-2], DenseMap):
+            first, second = maps[-2], maps[-1]
+            merged = DenseMap(first.matrix @ second.matrix, second.inverse @ first.inverse)
+            maps = (*maps[:-2], merged)
+        return replace(self, centre=self.centre + self.to_offsets(origin[None])[0], maps=maps)
+
+
+def lengths(rows: Tensor) -> Tensor:
+    """An upper bound on each row's length, up to relative rounding; NaN or inf if it overflows."""
+    if rows.stride(1) != 1:  # vector_norm is slow across a column-major layout.
+        return rows.square().sum(dim=1).sqrt_().add_(SHORTEST)
+    norms: Tensor = torch.linalg.vector_norm(rows, dim=1)
+    return norms.add_(SHORTEST)

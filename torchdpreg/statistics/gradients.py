@@ -1,0 +1,127 @@
+"""Clipped sums of a loss's derivatives. No per-row gradient is ever formed."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchdpreg.rows import Rows
+from torchdpreg.statistics.base import Counts, Statistic
+from torchdpreg.statistics.clipping import Clipped, clip_factors
+from torchdpreg.statistics.frame import SHORTEST
+from torchdpreg.statistics.losses import Loss, ScalarLoss, SoftmaxLoss
+from torchdpreg.statistics.moments import weighted_gram
+
+
+@dataclass(frozen=True, eq=False)
+class Gradient(Clipped):
+    """The sum of outer(residual, z), each scaled down to Frobenius norm `radius`."""
+
+    loss: Loss
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.loss.weights.shape)
+
+    def clipped_sum(self, rows: Rows, norms: Tensor) -> tuple[Tensor, Tensor]:
+        residuals, lengths = self.loss.residuals(rows)
+        sizes = lengths.mul_(norms)
+        return residuals.mul_(clip_factors(sizes, self.radius)) @ rows.x, sizes
+
+
+@dataclass(frozen=True, eq=False)
+class PlainGradient(Gradient):
+    """A `Gradient` without the profile."""
+
+    profiled: ClassVar[bool] = False
+
+
+@dataclass(frozen=True, eq=False)
+class Curvature(Clipped):
+    """The Hessian of a loss whose gradients are clipped to `clip_radius`.
+
+    Each term, curvature * outer(z, z), is scaled down to Frobenius norm `radius`.
+    """
+
+    profiled: ClassVar[bool] = False
+    replace_factor: ClassVar[float] = math.sqrt(2)
+    loss: ScalarLoss
+    clip_radius: float
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.loss.weights.shape[1],) * 2
+
+    def clipped_sum(self, rows: Rows, norms: Tensor) -> tuple[Tensor, Tensor]:
+        curvatures = self.loss.curvatures(rows, norms, self.clip_radius)
+        sizes = curvatures * norms.square() + SHORTEST
+        return weighted_gram(rows.x, curvatures * clip_factors(sizes, self.radius)), sizes
+
+
+@dataclass(frozen=True, eq=False)
+class GradientSpread(Clipped):
+    """For each output, the sum of outer(g, g) over gradients clipped to `sqrt(radius)`.
+
+    The outputs' squared gradient norms sum to at most `radius`, which bounds the whole term.
+    """
+
+    profiled: ClassVar[bool] = False
+    replace_factor: ClassVar[float] = math.sqrt(2)
+    loss: Loss
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        outputs, width = self.loss.weights.shape
+        return (outputs, width, width)
+
+    def clipped_sum(self, rows: Rows, norms: Tensor) -> tuple[Tensor, Tensor]:
+        residuals, lengths = self.loss.residuals(rows)
+        sizes = lengths * norms
+        squares = (residuals * clip_factors(sizes, math.sqrt(self.radius))).square()
+        return torch.stack([weighted_gram(rows.x, square) for square in squares]), sizes.square()
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualSquares(Counts):
+    """For each output, the sum of min(residual^2 / cap, 1), fading out as clipped terms do."""
+
+    loss: Loss
+    cap: float
+
+    @property
+    def bound(self) -> float:
+        return math.sqrt(self.size)
+
+    @property
+    def size(self) -> int:
+        return len(self.loss.weights)
+
+    def sum(self, rows: Rows) -> Tensor:
+        squares = self.loss.residuals(rows)[0].square_().div_(self.cap).add_(SHORTEST)
+        return (squares * clip_factors(squares, 1.0)).sum(dim=1)
+
+
+@dataclass(frozen=True, eq=False)
+class TemperatureSlopes(Statistic):
+    """The loss's derivative in log(scale) as the logits take each of `scales`, within `cap`."""
+
+    loss: SoftmaxLoss
+    scales: tuple[float, ...]
+    cap: float
+
+    @property
+    def bound(self) -> float:
+        return self.cap * math.sqrt(self.size)
+
+    @property
+    def size(self) -> int:
+        return len(self.scales)
+
+    def sum(self, rows: Rows) -> Tensor:
+        logits = self.loss.scores(rows)
+        logits -= logits.gather(0, rows.y.T.long())
+        scaled = (logits * scale for scale in self.scales)
+        slopes = torch.stack([(each.softmax(dim=0) * each).sum(dim=0) for each in scaled])
+        return slopes.clamp_(-self.cap, self.cap).sum(dim=1)

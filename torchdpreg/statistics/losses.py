@@ -1,0 +1,90 @@
+"""The losses, as per-row derivatives at public weights (outputs, width)."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdpreg.rows import Rows
+from torchdpreg.statistics.clipping import clip_factors
+from torchdpreg.statistics.frame import LONGEST, SHORTEST
+
+# A squared-loss row stops adding curvature over this last part of the way to the clip radius.
+# A ramp, not a step, keeps the sum continuous in each row.
+_RAMP = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Loss(ABC):
+    """A row's gradient is outer(residual, z), so its norm is a product of two lengths."""
+
+    weights: Tensor
+
+    @abstractmethod
+    def residuals(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        """Finite residuals (outputs, rows), and a positive upper bound on each row's length."""
+
+    def scores(self, rows: Rows) -> Tensor:
+        """Finite predictions (outputs, rows)."""
+        return (self.weights @ rows.x.T).nan_to_num_(0.0).clamp_(-LONGEST, LONGEST)
+
+
+@dataclass(frozen=True, eq=False)
+class ScalarLoss(Loss):
+    """A loss whose outputs all share one second derivative."""
+
+    @abstractmethod
+    def curvatures(self, rows: Rows, norms: Tensor, clip_radius: float) -> Tensor:
+        """Each row's second derivative, in [0, 1], once its gradient is clipped."""
+
+
+def _lengths(residuals: Tensor) -> Tensor:
+    if len(residuals) == 1:
+        return residuals[0].abs().add_(SHORTEST)
+    return residuals.square().sum(dim=0).sqrt_().add_(SHORTEST)
+
+
+@dataclass(frozen=True, eq=False)
+class SquaredLoss(ScalarLoss):
+    """Least squares, with each target's residual in its own `units`."""
+
+    units: Tensor
+
+    def residuals(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        residuals = self.scores(rows).sub_(rows.y.T).div_(self.units[:, None])
+        return residuals.clamp_(-LONGEST, LONGEST), _lengths(residuals)
+
+    def curvatures(self, rows: Rows, norms: Tensor, clip_radius: float) -> Tensor:
+        sizes = self.residuals(rows)[1] * norms / clip_radius
+        return ((1 - sizes) / _RAMP + 0.5).clamp_(0, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class BinaryLoss(ScalarLoss):
+    """The logistic loss of one logit.
+
+    A row is sized by the larger of the residuals that its two labels would give. Its clip factor
+    then does not depend on its label, so clipping reweights rows without biasing the logits, even
+    when one class is rare.
+    """
+
+    def residuals(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        chances = self.scores(rows).sigmoid_()
+        return chances - rows.y.T.clamp(0, 1), torch.maximum(chances, 1 - chances)[0]
+
+    def curvatures(self, rows: Rows, norms: Tensor, clip_radius: float) -> Tensor:
+        chances = self.scores(rows).sigmoid_()[0]
+        factors = clip_factors(torch.maximum(chances, 1 - chances) * norms, clip_radius)
+        return 4 * chances * (1 - chances) * factors
+
+
+@dataclass(frozen=True, eq=False)
+class SoftmaxLoss(Loss):
+    """The cross-entropy of one logit for each class."""
+
+    def residuals(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        residuals = self.scores(rows).softmax(dim=0)
+        labels = rows.y.T.long()
+        residuals.scatter_add_(0, labels, residuals.new_full(labels.shape, -1.0))
+        return residuals, _lengths(residuals)

@@ -1,0 +1,62 @@
+"""Clipped first and second moments of the rows."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchdpreg.rows import Rows
+from torchdpreg.statistics.clipping import Clipped, clip_factors
+
+# Wider products are made in panels of this width, to skip the half that symmetry gives.
+_PANEL = 192
+
+
+def weighted_gram(rows: Tensor, weights: Tensor) -> Tensor:
+    """The sum of `weight * outer(row, row)`."""
+    width = rows.shape[1]
+    weighted = rows * weights[:, None]
+    if width < 2 * _PANEL:
+        return weighted.T @ rows
+    gram = rows.new_empty(width, width)
+    for start in range(0, width, _PANEL):
+        end = start + _PANEL
+        panel = weighted[:, start:end].T @ rows[:, start:]
+        gram[start:end, start:] = panel
+        gram[end:, start:end] = panel[:, _PANEL:].T
+    return gram
+
+
+@dataclass(frozen=True, eq=False)
+class FirstMoment(Clipped):
+    """The sum of z, each scaled down to length `radius`."""
+
+    width: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.width,)
+
+    def clipped_sum(self, rows: Rows, norms: Tensor) -> tuple[Tensor, Tensor]:
+        return clip_factors(norms, self.radius) @ rows.x, norms
+
+
+@dataclass(frozen=True, eq=False)
+class SecondMoment(Clipped):
+    """The sum of outer(z, z), each scaled down to Frobenius norm `radius`.
+
+    That norm is the squared length of z, so `radius` is a squared length too.
+    """
+
+    replace_factor: ClassVar[float] = math.sqrt(2)
+    width: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.width, self.width)
+
+    def clipped_sum(self, rows: Rows, norms: Tensor) -> tuple[Tensor, Tensor]:
+        sizes = torch.square(norms)
+        return weighted_gram(rows.x, clip_factors(sizes, self.radius)), sizes

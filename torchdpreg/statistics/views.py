@@ -1,0 +1,66 @@
+"""Views: public maps that turn each row into at most one row, without looking at the others."""
+
+import uuid
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from torchdpreg.rows import Rows
+
+# Columns that the sampling hash reads: enough to tell rows apart, few enough to be cheap.
+_HASHED_COLUMNS = 16
+_MULTIPLIERS = torch.from_numpy(
+    np.array([pow(0x9E3779B97F4A7C15, i + 1, 2**64) for i in range(_HASHED_COLUMNS)], np.uint64)
+    .view(np.int64)
+)  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class View(ABC):
+    """One link in a chain that starts at the raw rows.
+
+    With `keep`, the driver holds the view's rows in memory so that later requests need no pass.
+    That changes no result, and is asked for on released values only.
+    """
+
+    parent: "View | None" = None
+    keep: bool = False
+    key: str = field(default_factory=lambda: uuid.uuid4().hex, init=False)
+
+    @abstractmethod
+    def apply(self, rows: Rows) -> Rows:
+        """The view of `rows`, which are in float64 and must not be changed."""
+
+    def chain(self) -> list["View"]:
+        """This view's ancestors from the first, and then itself."""
+        return [*(self.parent.chain() if self.parent else []), self]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Usable(View):
+    """The rows with no NaN, infinity or unknown label."""
+
+    def apply(self, rows: Rows) -> Rows:
+        if torch.isfinite(rows.x.sum() + rows.y.sum()):
+            return rows
+        return rows[rows.x.isfinite().all(dim=1) & rows.y.isfinite().all(dim=1)]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sample(View):
+    """The rows whose hash falls under `rate`. It saves time; no privacy is claimed for it.
+
+    Choosing by content, not position, gives every driver and every order the same sample.
+    """
+
+    rate: float
+
+    def apply(self, rows: Rows) -> Rows:
+        targets = rows.y[:, :1]
+        values = torch.cat([rows.x[:, : _HASHED_COLUMNS - targets.shape[1]], targets], dim=1)
+        bits = values.view(torch.int64)
+        mixed = ((bits ^ (bits >> 32)) * _MULTIPLIERS[: bits.shape[1]].to(bits.device)).sum(dim=1)
+        mixed = (mixed ^ (mixed >> 29)) * int(_MULTIPLIERS[0])
+        return rows[((mixed >> 32) & 0xFFFFFF) < int(self.rate * 2**24)]

@@ -1,0 +1,68 @@
+"""The envelope around everything stored: a format name, a version and a checksum, as JSON."""
+
+import hashlib
+import json
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from torchdpreg.errors import StateError
+
+VERSIONS = {"ledger": 1, "estimator": 1, "checkpoint": 1, "export": 1}
+
+
+def _checksum(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def seal(kind: str, content: dict[str, Any]) -> str:
+    """Wrap `content` as the current version of the format `kind`."""
+    envelope = {"format": f"torchdpreg.{kind}", "version": VERSIONS[kind]}
+    return json.dumps({**envelope, "sha256": _checksum(content), "content": content})
+
+
+@contextmanager
+def unsealed(kind: str, text: str | bytes, origin: str) -> Iterator[dict[str, Any]]:
+    """Yield what `seal` wrapped. Any fault in it, or in parsing it, becomes a `StateError`."""
+    try:
+        envelope = json.loads(text)
+        if envelope["format"] != f"torchdpreg.{kind}":
+            raise ValueError(f"it is not a torchdpreg {kind}")
+        if envelope["version"] > VERSIONS[kind]:
+            raise StateError(
+                f"{origin} has format version {envelope['version']}, and this release reads up "
+                f"to version {VERSIONS[kind]}. Upgrade torchdpreg."
+            )
+        if envelope["version"] < 1 or envelope["sha256"] != _checksum(envelope["content"]):
+            raise ValueError("its checksum does not match")
+        yield envelope["content"]
+    except StateError:
+        raise
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        raise StateError(
+            f"{origin} is damaged ({type(error).__name__}: {error}). Restore it from a copy."
+        ) from error
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    """Replace `path` so that a crash leaves the old or the new content, and never a part."""
+    descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
+    try:
+        with os.fdopen(descriptor, "wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            os.chmod(temporary, path.stat().st_mode)
+        os.replace(temporary, path)
+    finally:
+        Path(temporary).unlink(missing_ok=True)
+    if os.name == "posix":
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
