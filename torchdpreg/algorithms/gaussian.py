@@ -1,0 +1,51 @@
+"""A mean and a covariance: whiten, then spend what is left on one more second moment."""
+
+import math
+from dataclasses import replace
+
+from torchdpreg.algorithms.locate import CONSTANT, NOT_FOUND
+from torchdpreg.algorithms.prepare import Problem, prepare
+from torchdpreg.algorithms.profile import unpack
+from torchdpreg.algorithms.protocol import Budget, Result, Steps, clamp
+from torchdpreg.algorithms.spectrum import denoised_spectrum, noise_level, symmetric
+from torchdpreg.statistics.moments import FirstMoment, SecondMoment
+
+# The part of the remaining budget for a first moment, whose profile sets the final radius.
+TRIAL = 0.1
+# Past this noise level the covariance is mostly noise.
+TOO_NOISY = 1.0
+
+
+def fit_gaussian(budget: Budget, problem: Problem) -> Steps[Result]:
+    """Estimate the mean and covariance of the features."""
+    prepared = yield from prepare(budget, problem)
+    shape, rows = prepared.shape, prepared.census.everything.rows
+    frame = prepared.view(budget, shape.frame, everything=True, reused=False)
+    width, radius = frame.width, shape.radius
+    for _ in range(budget.allows(frame, 3, reserve=1)):
+        trial = FirstMoment(math.sqrt(radius), width)
+        released = yield from budget.one("solve", frame, trial, TRIAL * budget.left)
+        change = unpack(trial, released)[1].rescaling(width / budget.mu, rows, tail_power=8.0)
+        radius *= change**2
+        if change < 2:
+            break
+    statistic = SecondMoment(radius, width)
+    released = yield from budget.one("solve", frame, statistic, budget.left)
+    moment = symmetric(unpack(statistic, released)[0])
+    weight = clamp(float(moment[-1, -1]), max(rows - 3 * prepared.census.noise, rows / 2), 2 * rows)
+    mean, noise = moment[-1, :-1] / weight, released.noise / weight
+    covariance = shape.covariance
+    noisy = noise_level(noise, width) > TOO_NOISY
+    if width > 1 and noise < TOO_NOISY:
+        values, vectors = denoised_spectrum(moment[:-1, :-1] / weight - mean.outer(mean), noise)
+        covariance = (vectors * values.clamp(min=noise)) @ vectors.T
+    shape = replace(shape, frame=frame.moved(mean / max(1.0, noise**2), None), covariance=covariance)
+    prepared = replace(prepared, shape=shape)
+    result = prepared.result({"covariance_": prepared.covariance()}, "")
+    if (noisy and width > 1) or any(c.problem not in (None, CONSTANT) for c in prepared.features):
+        unfound = sum(column.problem == NOT_FOUND for column in prepared.features)
+        result.warnings.append(
+            f"There is too little data for this budget: {unfound} column(s) were not found, and "
+            "the rest may be mostly noise. More rows, fewer columns or a larger epsilon would help."
+        )
+    return result

@@ -1,0 +1,68 @@
+"""Choosing a clip radius from the size profiles that clipped sums carry."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from torchdpreg.algorithms.protocol import clamp, vector
+from torchdpreg.privacy.gate import Released
+from torchdpreg.statistics.clipping import MARKS, NODE_SIZES, Clipped
+
+# A count of rows beyond a size is believed from this many noise deviations on.
+BELIEVED = 2.0
+# Past the believed counts, the number of rows beyond a size is taken to fall as size^-TAIL_POWER.
+TAIL_POWER = 4.0
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Noisy numbers of terms near each of `NODE_SIZES` radii, and last of those far beyond."""
+
+    counts: np.ndarray
+    noise: np.ndarray
+
+    @staticmethod
+    def mean(profiles: list["Profile"]) -> "Profile":
+        """The mean of equally noisy profiles at one radius."""
+        counts = np.mean([profile.counts for profile in profiles], axis=0)
+        return Profile(counts, profiles[0].noise / math.sqrt(len(profiles)))
+
+    def beyond(self) -> tuple[np.ndarray, np.ndarray]:
+        """The terms longer than 2^(-j/2) radii for each j, and the noise of those counts."""
+        counts = self.counts[-1] + np.cumsum(self.counts[:-1])
+        return counts, np.sqrt(self.noise[-1] ** 2 + np.cumsum(self.noise[:-1] ** 2))
+
+    def clipped(self) -> float:
+        """The number of clipped terms."""
+        return max(float(self.beyond()[0][0]), 0.0)
+
+    def mean_square(self, rows: float) -> float:
+        """The mean squared size of the clipped terms, in squared radii."""
+        return max(float(self.counts[:-1] @ np.minimum(NODE_SIZES, 1) ** 2) / rows, 0.0)
+
+    def rescaling(self, outside: float, rows: float, tail_power: float = TAIL_POWER) -> float:
+        """The factor on the radius that would leave about `outside` terms clipped."""
+        counts, noise = self.beyond()
+        levels = np.minimum(np.maximum(outside, BELIEVED * noise), 0.5 * rows)
+        within = np.flatnonzero(counts <= levels)
+        if len(within) == 0:
+            if self.counts[-1] > max(outside, 4 * self.noise[-1]):
+                return 32.0
+            slope = math.log2(max(counts[2], counts[0]) / counts[0])
+            return min(float(counts[0] / outside) ** (1 / clamp(slope, tail_power / 2, 8.0)), 4.0)
+        edge = int(within[-1])
+        if edge == len(counts) - 1:  # Too few terms to go by.
+            return 1.0
+        level = levels[edge]
+        onward = clamp((level - counts[edge]) / max(counts[edge + 1] - counts[edge], 1e-9), 0, 1)
+        return float(2 ** (-(edge + onward) / 2) * max(level / outside, 1) ** (1 / tail_power))
+
+
+def unpack(statistic: Clipped, released: Released) -> tuple[Tensor, Profile]:
+    """A released clipped sum in its shape, and its profile."""
+    size = math.prod(statistic.shape)
+    marks = MARKS * statistic.radius
+    counts = released.value[size:] / marks if statistic.profiled else np.zeros(len(marks))
+    return vector(released.value[:size]).reshape(statistic.shape), Profile(counts, released.noise / marks)

@@ -1,0 +1,48 @@
+"""Falling back towards a constant by as much as the known noise calls for. It spends nothing."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchdpreg.algorithms.locate import NOT_FOUND
+from torchdpreg.algorithms.prepare import Prepared
+from torchdpreg.algorithms.protocol import Result
+
+# Slopes are dropped once their energy is under this many deviations of the noise's energy.
+DOUBT = 2.0
+# The report speaks of a fall-back once under this part of the slopes is kept.
+NOTICEABLE = 0.8
+
+
+def shrink(
+    weights: Tensor, covariance: Tensor, noise: Tensor, duration: float
+) -> tuple[float, Tensor]:
+    """James-Stein shrinkage of each output's slopes, and the least part of them that was kept.
+
+    `noise` is each output's noise in a mean gradient. A direction of curvature h passes noise / h
+    of it into the slopes, or less when the descent's `duration` is too short to settle there.
+    """
+    slopes, curvatures = weights[:, :-1], covariance.diagonal().clamp(min=1e-3)
+    if not len(curvatures):
+        return 1.0, weights
+    passed = torch.minimum(1 / curvatures, curvatures * duration**2 / 3)
+    noise_energy = noise.square() * passed.sum()
+    ratios = noise_energy / ((slopes @ covariance) * slopes).sum(dim=1).clamp(min=1e-300)
+    doubt = DOUBT * math.sqrt(2 / len(curvatures))
+    kept = (1 - ratios * (1 + doubt * (2 * ratios).clamp(max=1))).clamp(min=0)
+    return float(kept.min()), torch.cat([slopes * kept[:, None], weights[:, -1:]], dim=1)
+
+
+def add_fallback_advice(result: Result, prepared: Prepared, kept: float) -> None:
+    """Tell the user if the budget afforded little, and what would help."""
+    lost = [column.problem == NOT_FOUND for column in prepared.features]
+    if prepared.shape.frame.width == 1 and (any(lost) or not result.left_out):
+        kept = 0.0
+    if kept < NOTICEABLE or sum(lost) > len(lost) / 2:
+        how = "to a constant" if kept == 0 else "towards a constant"
+        result.warnings.append(
+            f"There is too little data or signal for this budget, so the model fell back {how}. "
+            "More rows, fewer columns or a larger epsilon would help; torchdpreg.plan estimates "
+            "how many rows are needed."
+        )

@@ -1,0 +1,1 @@
+"""Blocks of rows from arrays, frames, loaders, files and generators."""

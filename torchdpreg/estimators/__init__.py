@@ -1,0 +1,1 @@
+"""The nn.Modules that users fit, with their state, export and report."""

@@ -1,0 +1,285 @@
+"""What all estimators share: arguments, the way a fit starts and ends, and the buffers."""
+
+import math
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, ClassVar, Literal, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchdpreg.algorithms.protocol import Budget, Result, Steps
+from torchdpreg.data.cells import Level
+from torchdpreg.data.feed import Feed
+from torchdpreg.data.schema import FLOATS, Levels, Schema
+from torchdpreg.data.spool import Cache
+from torchdpreg.errors import FitWarning, NotFittedError
+from torchdpreg.estimators import state
+from torchdpreg.estimators.monitor import SpendLog, check_writer
+from torchdpreg.estimators.report import FitRecord, Report
+from torchdpreg.passes.agree import agree_on_feed
+from torchdpreg.passes.leader import History, Leader
+from torchdpreg.passes.ranks import Ranks
+from torchdpreg.passes.session import Session
+from torchdpreg.privacy.accounting import check_delta, check_epsilon, mu_for
+from torchdpreg.privacy.gate import Gate, Terms
+from torchdpreg.privacy.ledger import PrivacyLedger
+from torchdpreg.privacy.records import NEIGHBOURS, Cost
+from torchdpreg.rows import Rows
+
+RankMode = Literal["auto", "sharded", "replicated", "local"]
+
+# Memory for a compact copy of wide rows that come from a stream, which saves most of the passes.
+STREAM_SPARE_BYTES = 2**27
+
+
+class Estimator(nn.Module, ABC):
+    """A module whose buffers are all released values, in float64 whatever it is cast to."""
+
+    # The names of the buffers, which are None until a fit sets them.
+    _BUFFERS: ClassVar[tuple[str, ...]]
+    _SUPERVISED: ClassVar[bool] = True
+    # The fewest passes over the data with which a fit can finish.
+    _LEAST_PASSES: ClassVar[int] = 12
+    _anchor: Tensor
+
+    def __init__(
+        self,
+        *,
+        epsilon: float,
+        delta: float = 1e-6,
+        neighbours: str = "add-remove",
+        rows_per_person: int = 1,
+        ledger: PrivacyLedger | None = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.epsilon, self.delta = epsilon, delta
+        self.neighbours, self.rows_per_person, self.seed = neighbours, rows_per_person, seed
+        self._terms()
+        if not isinstance(ledger, PrivacyLedger | None):
+            raise TypeError(f"ledger must be a PrivacyLedger, not {type(ledger).__name__}.")
+        self.ledger = PrivacyLedger() if ledger is None else ledger
+        self.ledger._shared = ledger is not None
+        self._record: FitRecord | None = None
+        for name in self._BUFFERS:
+            self.register_buffer(name, None)
+        # Holds nothing; it follows `.to()`, and so remembers the device and the dtype to export.
+        self.register_buffer("_anchor", torch.empty(0), persistent=False)
+
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        levels: Levels | None = None,
+        backbone: nn.Module | None = None,
+        cache: Cache | None = None,
+        ranks: RankMode = "auto",
+        writer: Any = None,
+    ) -> Self:
+        """Spend (epsilon, delta) on the data. Fitting again spends again.
+
+        Rows with a NaN, an infinity or an unknown label or level contribute nothing.
+
+        Args:
+            X: a tensor, array or data frame (rows, features) in raw units; or, without `y`,
+                anything that yields the same `(X, y)` batches each time it is iterated.
+            y: the targets or labels.
+            levels: the public levels of text columns, by name. The first is the reference.
+            backbone: a frozen module to run on X first.
+            cache: where to keep the rows after one pass: True for memory, a folder, or False.
+                By default only a backbone's features are kept, in memory.
+            ranks: under torch.distributed, whether each rank has its own rows ("sharded"), all
+                of them ("replicated"), or fits alone ("local"). "auto" is "sharded", but refuses
+                ranks whose first rows are identical.
+            writer: a TensorBoard `SummaryWriter` that is told of each release.
+        """
+        self._terms()
+        check_writer(writer)
+        group = Ranks(local=ranks == "local")
+        feed = self._feed(X, y, group, ranks, levels=levels, backbone=backbone, cache=cache)
+        try:
+            spare = math.inf if feed.in_memory else STREAM_SPARE_BYTES
+            session = self._start(feed.schema, group, spare_bytes=spare)
+            log = None
+            if writer is not None and group.rank == 0:
+                log = SpendLog.to_writer(writer, self.ledger, session.entry.id, self.delta)
+            session.run(feed, log and log.update)
+        finally:
+            feed.close()
+        self._finish(feed.schema, session)
+        if log is not None:
+            log.update(self.report())
+        return self
+
+    def report(self) -> Report:
+        """The guarantee, the spend by stage, and what was left out. Print it."""
+        return Report.of(type(self).__name__, self._fitted(), self.ledger, self._rows())
+
+    @property
+    def feature_names_(self) -> list[str]:
+        """The name of each feature. Unnamed columns are x0, x1 and so on."""
+        return self._fitted().schema.feature_names
+
+    def extra_repr(self) -> str:
+        width = f"features={self._record.schema.width}, " if self._record else ""
+        return f"{width}epsilon={self.epsilon:g}, delta={self.delta:g}"
+
+    @abstractmethod
+    def _algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
+        """The fit, as a generator of requests."""
+
+    @abstractmethod
+    def _shapes(self, record: FitRecord) -> dict[str, tuple[int, ...]]:
+        """The shape of each buffer that a fit with this record sets."""
+
+    def _classes(self) -> tuple[Level, ...] | None:
+        return None
+
+    def _settings(self) -> dict[str, Any]:
+        """The arguments that later calls on the fitted model depend on."""
+        return {}
+
+    def _cost(self, epsilon: float, delta: float) -> Cost:
+        return Cost(mu=mu_for(epsilon, delta))
+
+    def _check_schema(self, schema: Schema) -> None:
+        """Raise if this estimator cannot fit data of this form."""
+
+    def _terms(self) -> Terms:
+        """Check the arguments, which users may have changed since construction."""
+        if self.neighbours not in NEIGHBOURS:
+            raise ValueError(f"neighbours must be one of {NEIGHBOURS}, not {self.neighbours!r}.")
+        people, seed = self.rows_per_person, self.seed
+        if isinstance(people, bool) or not isinstance(people, Integral) or not 1 <= people <= 10**6:
+            raise ValueError(f"rows_per_person must be a whole number from 1 to 10^6, not {people!r}.")
+        if isinstance(seed, bool) or not isinstance(seed, Integral | None):
+            raise TypeError("seed must be None, or for tests an integer.")
+        cost = self._cost(check_epsilon(self.epsilon), check_delta(self.delta))
+        return Terms(cost, self.neighbours, int(people), None if seed is None else int(seed))
+
+    def _feed(self, x: Any, y: Any, group: Ranks, mode: RankMode, **options: Any) -> Feed:
+        """Check the data's form on every rank. Nothing is spent yet."""
+        if mode not in ("auto", "sharded", "replicated", "local"):
+            raise ValueError(f"ranks must be 'auto', 'sharded', 'replicated' or 'local', not {mode!r}.")
+        options |= {"supervised": self._SUPERVISED, "classes": self._classes()}
+        options |= {"rank": group.rank, "size": group.size, "split": mode == "replicated"}
+        return agree_on_feed(lambda: Feed(x, y, **options), self._check_schema, group, mode == "auto")
+
+    def _start(
+        self,
+        schema: Schema,
+        group: Ranks,
+        *,
+        spare_bytes: float = STREAM_SPARE_BYTES,
+        passes: float = math.inf,
+        resume: tuple[str, History] | None = None,
+        remember: bool = False,
+        gate_type: type[Gate] = Gate,
+    ) -> Session:
+        """Reserve the budget, or take up a checkpoint's reservation, and open a session."""
+
+        def lead() -> Leader:
+            terms = self._terms()
+            algorithm = self._algorithm(Budget(terms, passes, spare_bytes), schema)
+            if resume is None:
+                gate = gate_type.reserve(self.ledger, terms, type(self).__name__)
+                return Leader(algorithm, gate, remember)
+            leader = Leader(algorithm, gate_type.reopen(self.ledger, terms, resume[0]), remember)
+            leader.replay(resume[1])
+            return leader
+
+        empty = Rows(*(torch.zeros(0, n, dtype=torch.float64, device="cpu") for n in (schema.width, schema.targets)))
+        return Session(lead, self.ledger, empty, self._anchor.device, group)
+
+    def _finish(self, schema: Schema, session: Session) -> None:
+        """Take on a finished session's result."""
+        result = session.result
+        if result is None:
+            raise RuntimeError("The fit has not finished. This is a bug.")
+        names = schema.feature_names
+        record = FitRecord(
+            entry_id=session.entry.id,
+            epsilon=float(self.epsilon),
+            delta=float(self.delta),
+            schema=schema,
+            settings=self._settings() | result.settings,
+            left_out=tuple((names[j], reason) for j, reason in sorted(result.left_out.items())),
+            notes=(*result.warnings, *result.notes),
+        )
+        shapes = self._shapes(record)
+        self._install(record, {name: result.tensors[name].reshape(shapes[name]) for name in shapes})
+        for message in result.warnings:
+            warnings.warn(message, FitWarning, stacklevel=3)
+
+    def _install(self, record: FitRecord, tensors: dict[str, Tensor]) -> None:
+        # Tensors made in inference mode could not be used in a later backward pass.
+        with torch.inference_mode(False):
+            for name in self._BUFFERS:
+                tensor = tensors.get(name)
+                if tensor is not None:
+                    tensor = tensor.detach().to(self._anchor.device, torch.float64, copy=True).contiguous()
+                setattr(self, name, tensor)
+            self._anchor = self._anchor.to(FLOATS[record.schema.dtype])
+        self._record = record
+
+    def _fitted(self) -> FitRecord:
+        if self._record is None:
+            raise NotFittedError(
+                f"This {type(self).__name__} is not fitted. Call fit, or load a fitted state_dict."
+            )
+        return self._record
+
+    def _rows(self) -> float:
+        return float(self.get_buffer("rows_"))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Follow a change of device, but keep float64: a coefficient of 1e-9 is 0 in half."""
+
+        def keeping_precision(tensor: Tensor) -> Tensor:
+            moved = fn(tensor)
+            return moved if tensor is self._anchor or moved.dtype == tensor.dtype else tensor.to(moved.device)
+
+        super()._apply(keeping_precision, recurse)  # type: ignore[no-untyped-call]
+        return self
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)  # type: ignore[no-untyped-call]
+        record = self._record
+        if record is not None:
+            record = replace(record, schema=replace(record.schema, dtype=str(self._anchor.dtype)))
+        buffers = {name: buffer for name in self._BUFFERS if (buffer := getattr(self, name)) is not None}
+        destination[prefix + state.KEY] = state.pack(self._kind(), record, self.ledger, buffers)
+
+    def _load_from_state_dict(
+        self,
+        state_dict: Any,
+        prefix: str,
+        local_metadata: Any,
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        own = {key[len(prefix) :]: value for key, value in state_dict.items() if key.startswith(prefix)}
+        unexpected_keys += [prefix + key for key in own if key not in (*self._BUFFERS, state.KEY)]
+        if state.KEY not in own:
+            missing_keys.append(prefix + state.KEY)
+            return
+        stored = state.unpack(self._kind(), own, self._shapes)
+        self.ledger._absorb(stored.entries, stored.cap)
+        if stored.record is not None:
+            self._install(stored.record, stored.tensors)
+            return
+        self._record = None
+        for name in self._BUFFERS:
+            setattr(self, name, None)
+
+    @classmethod
+    def _kind(cls) -> str:
+        """The library class that a state belongs to, so that users' subclasses can load it."""
+        return next(c.__name__ for c in cls.__mro__ if c.__module__.startswith("torchdpreg."))

@@ -1,0 +1,97 @@
+"""Private linear regression."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdpreg.algorithms.least_squares import fit_least_squares
+from torchdpreg.algorithms.protocol import Budget, Result, Steps
+from torchdpreg.data.schema import Schema
+from torchdpreg.estimators.linear_model import linear_shapes
+from torchdpreg.estimators.regression import Regression
+from torchdpreg.estimators.report import FitRecord
+
+# Added to a correlation matrix's diagonal, so that collinear columns can be solved for.
+_JITTER = 1e-13
+
+
+class PrivateLinearRegression(Regression):
+    """Least squares with (epsilon, delta)-differential privacy, and no bounds on the data.
+
+    The guarantee holds for every input; only accuracy depends on the data. The fit minimises
+    `sum((y - X @ coef - intercept)^2) + ridge * sum(coef^2)`, as scikit-learn's `Ridge` does.
+
+    Args:
+        epsilon, delta: the guarantee of each call to `fit`.
+        fit_intercept: whether to fit an intercept, which is never penalised.
+        ridge: the penalty, on coefficients in the data's own units.
+        neighbours: "add-remove", which hides the number of rows too, or "replace".
+        rows_per_person: the most rows that one person has; the guarantee is then the person's.
+        ledger: a `PrivacyLedger` to charge; by default a new one.
+        seed: for tests only. It makes the noise predictable, and the fit not private.
+
+    Attributes:
+        coef_: (features,), or (targets, features) if y has two dimensions.
+        intercept_: (), or (targets,).
+        r2_: shaped as `intercept_`; the training R squared, or NaN if the budget was too small.
+        rows_, mean_, covariance_, cross_covariance_: the released sufficient statistics.
+    """
+
+    _BUFFERS = (
+        *("coef_", "intercept_", "unshrunk_", "stderr_", "r2_"),
+        *("rows_", "mean_", "scale_", "covariance_", "cross_covariance_"),
+    )
+    r2_: Tensor
+    rows_: Tensor
+    covariance_: Tensor
+    cross_covariance_: Tensor
+
+    def predict(self, X: Any) -> Tensor:
+        """Predictions shaped like y, for a tensor, array, frame or file. It spends nothing."""
+        outputs = self._outputs(X)
+        return outputs[..., 0] if self._fitted().schema.flat_target else outputs
+
+    def ridge_path(self, penalties: Tensor | Sequence[float] | float) -> tuple[Tensor, Tensor]:
+        """Coefficients and intercepts at other values of `ridge`. It spends nothing.
+
+        They are shaped as `coef_` and `intercept_`, after the dimensions of `penalties`, and are
+        differentiable in `penalties`. At the fitted `ridge` they are the fitted ones.
+        """
+        settings = self._fitted().settings
+        ridges = torch.as_tensor(penalties, dtype=torch.float64, device=self.coef_.device)
+        if not bool((ridges.isfinite() & (ridges >= 0)).all()):
+            raise ValueError("Every penalty must be finite and not negative.")
+        moment = self.covariance_
+        if not settings["fit_intercept"]:
+            moment = moment + self.mean_.outer(self.mean_)
+        fitted = self.coef_.reshape(-1, len(moment))
+        identity = torch.eye(len(moment), dtype=torch.float64, device=moment.device)
+        path = []
+        for ridge in ridges.reshape(-1):
+            system = moment * self.rows_ + ridge * identity
+            # Scaling to a unit diagonal keeps columns of very different sizes accurate.
+            units = system.diagonal().detach().sqrt()
+            units = torch.where(units > 0, units, 1.0)
+            scaled = system / units / units[:, None] + _JITTER * identity
+            pull = torch.linalg.solve(scaled, (fitted / units).T).T / units
+            path.append(fitted - (ridge - settings["ridge"]) * pull)
+        shape = (*ridges.shape, *self.coef_.shape)
+        coefs = torch.stack(path).reshape(shape) if path else fitted.new_zeros(shape)
+        return coefs, self.intercept_ + (self.coef_ - coefs) @ self.mean_ * settings["fit_intercept"]
+
+    def _algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
+        return fit_least_squares(budget, self._problem(schema))
+
+    def _shapes(self, record: FitRecord) -> dict[str, tuple[int, ...]]:
+        schema, width = record.schema, record.schema.width
+        outputs = () if schema.flat_target else (schema.targets,)
+        table = (schema.targets, width + 1)
+        return linear_shapes(schema, outputs) | {
+            "unshrunk_": table,
+            "stderr_": table,
+            "r2_": outputs,
+            "covariance_": (width, width),
+            "cross_covariance_": (*outputs, width),
+        }

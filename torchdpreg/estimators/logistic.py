@@ -1,0 +1,117 @@
+"""Private logistic regression."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdpreg.algorithms.logistic import fit_logistic
+from torchdpreg.algorithms.protocol import Budget, Result, Steps
+from torchdpreg.data.cells import Level, check_levels
+from torchdpreg.data.schema import MAX_OUTPUTS, Schema
+from torchdpreg.estimators.linear_model import linear_shapes
+from torchdpreg.estimators.regression import Regression
+from torchdpreg.estimators.report import FitRecord
+from torchdpreg.privacy.ledger import PrivacyLedger
+
+
+class PrivateLogisticRegression(Regression):
+    """Logistic regression with (epsilon, delta)-differential privacy, and no bounds on the data.
+
+    The fit minimises `sum(cross-entropy) + ridge / 2 * sum(coef^2)`, so `ridge` is scikit-learn's
+    `1 / C`. Calling the module gives logits: one for two classes, else one for each class.
+
+    Args:
+        classes: the public labels: integers, booleans or strings. Rows with others are unusable.
+            They are never read from the data, since a rare label would show.
+        The others are as for `PrivateLinearRegression`.
+
+    Attributes:
+        coef_: (1, features) for two classes, else (classes, features).
+        intercept_: (1,) or (classes,).
+    """
+
+    _BUFFERS = ("coef_", "intercept_", "unshrunk_", "stderr_", "rows_", "mean_", "scale_")
+
+    def __init__(
+        self,
+        *,
+        epsilon: float,
+        delta: float = 1e-6,
+        classes: Iterable[Level] = (0, 1),
+        fit_intercept: bool = True,
+        ridge: float = 0.0,
+        neighbours: str = "add-remove",
+        rows_per_person: int = 1,
+        ledger: PrivacyLedger | None = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(
+            epsilon=epsilon,
+            delta=delta,
+            fit_intercept=fit_intercept,
+            ridge=ridge,
+            neighbours=neighbours,
+            rows_per_person=rows_per_person,
+            ledger=ledger,
+            seed=seed,
+        )
+        self.classes = _checked(classes)
+
+    @property
+    def classes_(self) -> tuple[Level, ...]:
+        """The fitted model's classes, in the order of `predict_proba`'s columns."""
+        return tuple(self._fitted().settings["classes"])
+
+    def predict_proba(self, X: Any) -> Tensor:
+        """Probabilities (..., classes), for a tensor, array, frame or file."""
+        logits = self._outputs(X)
+        if logits.shape[-1] == 1:
+            return torch.cat([-logits, logits], dim=-1).sigmoid()
+        return logits.softmax(dim=-1)
+
+    def predict(self, X: Any) -> Tensor | np.ndarray:
+        """The likeliest class of each row: a tensor, or an array if the classes are strings."""
+        return labels_of(self._outputs(X), self.classes_)
+
+    def _classes(self) -> tuple[Level, ...]:
+        return _checked(self.classes)
+
+    def _settings(self) -> dict[str, Any]:
+        return super()._settings() | {"classes": list(self._classes())}
+
+    def _algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
+        return fit_logistic(budget, self._problem(schema))
+
+    def _install(self, record: FitRecord, tensors: dict[str, Tensor]) -> None:
+        super()._install(record, tensors)
+        self.classes = self.classes_
+
+    def _shapes(self, record: FitRecord) -> dict[str, tuple[int, ...]]:
+        classes = len(record.settings["classes"])
+        if classes > 2:
+            return linear_shapes(record.schema, (classes,))
+        table = (1, record.schema.width + 1)
+        return linear_shapes(record.schema, (1,)) | {"unshrunk_": table, "stderr_": table}
+
+
+def labels_of(logits: Tensor, classes: Sequence[Level]) -> Any:
+    """The class that each row's logits favour."""
+    if logits.isnan().any():
+        warnings.warn(
+            "Some rows have a missing value or an unknown level, so their labels mean nothing.",
+            stacklevel=3,
+        )
+    best = (logits[..., 0] > 0).long() if logits.shape[-1] == 1 else logits.argmax(dim=-1)
+    if isinstance(classes[0], str):
+        return np.array(classes)[best.cpu().numpy()]
+    return torch.as_tensor(np.array(classes), device=best.device)[best]
+
+
+def _checked(classes: Any) -> tuple[Level, ...]:
+    if hasattr(classes, "__len__") and len(classes) > MAX_OUTPUTS:
+        raise ValueError(f"A fit takes at most {MAX_OUTPUTS:,} classes. Merge the rare ones.")
+    return check_levels("classes", classes)

@@ -1,0 +1,99 @@
+"""What the default regressions share: their arguments, and confidence intervals."""
+
+import math
+from typing import Any
+
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from torchdpreg.algorithms.prepare import Problem
+from torchdpreg.data.schema import Schema
+from torchdpreg.estimators.linear_model import LinearModel
+from torchdpreg.estimators.summary import Summary
+from torchdpreg.privacy.accounting import as_number
+from torchdpreg.privacy.gate import Terms
+from torchdpreg.privacy.ledger import PrivacyLedger
+
+
+class Regression(LinearModel):
+    """A linear model with an optional intercept and ridge penalty."""
+
+    # (outputs, features + 1), the intercept last: the estimates before any shrinkage, and their
+    # standard errors.
+    unshrunk_: Tensor
+    stderr_: Tensor
+
+    def __init__(
+        self,
+        *,
+        epsilon: float,
+        delta: float = 1e-6,
+        fit_intercept: bool = True,
+        ridge: float = 0.0,
+        neighbours: str = "add-remove",
+        rows_per_person: int = 1,
+        ledger: PrivacyLedger | None = None,
+        seed: int | None = None,
+    ) -> None:
+        self.fit_intercept, self.ridge = fit_intercept, ridge
+        super().__init__(
+            epsilon=epsilon,
+            delta=delta,
+            neighbours=neighbours,
+            rows_per_person=rows_per_person,
+            ledger=ledger,
+            seed=seed,
+        )
+
+    def conf_int(self, level: float = 0.95) -> Tensor:
+        """Confidence intervals (features, 2), or (targets, features, 2). They spend nothing.
+
+        They cover sampling error, with unequal variances, as well as the privacy noise and the
+        shrinkage. A coefficient that the budget could not resolve has an infinite interval.
+        """
+        bounds = self._intervals(level)[:, :-1]
+        return bounds[0] if len(bounds) == 1 else bounds
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """A table of the intercept and coefficients, with errors and intervals. Print it."""
+        record, bounds = self._fitted(), self._intervals(level)
+        names = record.schema.feature_names + ["intercept"] * record.settings["fit_intercept"]
+        return Summary.of(
+            self.report(),
+            names,
+            torch.stack([self._estimates(), self.unshrunk_, self.stderr_, *bounds.unbind(2)], dim=2),
+            record.settings["fit_intercept"],
+            level,
+            getattr(self, "r2_", None),
+        )
+
+    def _estimates(self) -> Tensor:
+        intercepts = self.intercept_.reshape(-1, 1)
+        return torch.cat([self.coef_.reshape(len(intercepts), -1), intercepts], dim=1)
+
+    def _intervals(self, level: float) -> Tensor:
+        self._fitted()
+        if not 0 < as_number("level", level) < 1:
+            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+        if self.stderr_ is None:
+            raise ValueError("Intervals are for two classes. Fit one class against the rest.")
+        reach, estimates = self.stderr_ * float(ndtri((1 + level) / 2)), self._estimates()
+        low, high = self.unshrunk_ - reach, self.unshrunk_ + reach
+        return torch.stack([low.minimum(estimates), high.maximum(estimates)], dim=2)
+
+    def _terms(self) -> Terms:
+        if not isinstance(self.fit_intercept, bool):
+            raise TypeError("fit_intercept must be True or False.")
+        if not 0 <= as_number("ridge", self.ridge) < math.inf:
+            raise ValueError(f"ridge must be finite and not negative, not {self.ridge!r}.")
+        return super()._terms()
+
+    def _settings(self) -> dict[str, Any]:
+        return {"fit_intercept": self.fit_intercept, "ridge": float(self.ridge)}
+
+    def _problem(self, schema: Schema) -> Problem:
+        classes = len(self._classes() or ())
+        return Problem(
+            schema.width, schema.targets, schema.indicators, classes, self.fit_intercept, float(self.ridge)
+        )

@@ -1,0 +1,123 @@
+"""What a fit remembers besides its buffers, and the report that is made from it."""
+
+import textwrap
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from torchdpreg.data.schema import Schema
+from torchdpreg.privacy.ledger import PrivacyLedger
+from torchdpreg.privacy.records import Entry
+
+# Columns that the report names for each reason, before it just counts them.
+_MOST_NAMED = 12
+
+
+@dataclass(frozen=True)
+class FitRecord:
+    """The public facts of one fit."""
+
+    entry_id: str
+    epsilon: float
+    delta: float
+    schema: Schema
+    settings: dict[str, Any]
+    left_out: tuple[tuple[str, str], ...]
+    notes: tuple[str, ...]
+
+
+def printable(text: str) -> str:
+    """A user's text with its control characters escaped, so that it cannot forge a line."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def shares_by_stage(entry: Entry, releases: int | None = None) -> dict[str, float]:
+    """The share of the entry's mu squared that each stage took, in its first `releases`."""
+    shares: dict[str, float] = {}
+    for release in entry.releases[:releases]:
+        if release.cost.mu:
+            shares[release.stage] = shares.get(release.stage, 0.0) + (release.cost.mu / entry.cost.mu) ** 2
+    return shares
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """A fit's guarantee and findings. All of it is public or released."""
+
+    estimator: str
+    private: bool
+    epsilon: float
+    delta: float
+    mu: float
+    neighbours: str
+    rows_per_person: int
+    rows: float
+    releases: int
+    spend: dict[str, float]
+    laplace_epsilon: float
+    ledger_epsilon: float
+    ledger_fits: int
+    ledger_private: bool
+    left_out: dict[str, str]
+    notes: list[str]
+
+    @staticmethod
+    def of(estimator: str, record: FitRecord, ledger: PrivacyLedger, rows: float) -> "Report":
+        """The report of the fit that `record` describes."""
+        entries = {entry.id: entry for entry in ledger.entries}
+        if record.entry_id not in entries:
+            raise ValueError("This model's ledger was replaced, and does not hold its fit.")
+        entry = entries[record.entry_id]
+        spent = entry.cost.as_epsilon(record.delta)
+        return Report(
+            estimator=estimator,
+            private=not entry.seeded,
+            # A fit that was resumed after further releases has cost more than was asked.
+            epsilon=max(record.epsilon, spent),
+            delta=record.delta,
+            mu=entry.cost.mu,
+            neighbours=entry.neighbours,
+            rows_per_person=entry.rows_per_person,
+            rows=rows,
+            releases=len(entry.releases),
+            spend=shares_by_stage(entry),
+            laplace_epsilon=entry.cost.epsilon,
+            ledger_epsilon=ledger.epsilon(record.delta),
+            ledger_fits=len(entries),
+            ledger_private=ledger.is_private,
+            left_out=dict(record.left_out),
+            notes=list(record.notes),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The report as plain containers."""
+        return asdict(self)
+
+    def __str__(self) -> str:
+        verb = "adding or removing" if self.neighbours == "add-remove" else "replacing"
+        unit = "one row" if self.rows_per_person == 1 else f"one person, who has at most {self.rows_per_person} rows"
+        spend = [f"{stage} {share:.1%}" for stage, share in self.spend.items()]
+        if self.laplace_epsilon:
+            spend.append(f"and epsilon {self.laplace_epsilon:.3g} on Laplace noise")
+        counted = "usable, by a noisy count" if self.neighbours == "add-remove" else "in all"
+        seeded = "" if self.ledger_private else " (NOT PRIVATE: it holds a seeded fit)"
+        lines = [
+            ("Guarantee", f"epsilon {self.epsilon:.6g}, delta {self.delta:g} (Gaussian mu {self.mu:.4g})"),
+            ("Protects", f"{verb} {unit} ({self.neighbours})"),
+            ("Rows", f"about {self.rows:,.0f} {counted}"),
+            ("Spend", f"{', '.join(spend)}; {self.releases} releases"),
+            ("Ledger", f"epsilon {self.ledger_epsilon:.4g} in all, over {self.ledger_fits} fit(s){seeded}"),
+        ]
+        if not self.private:
+            lines.insert(0, ("NOT PRIVATE", "seed= makes the noise predictable; use it in tests only"))
+        for reason in dict.fromkeys(self.left_out.values()):
+            names = [printable(name) for name, why in self.left_out.items() if why == reason]
+            more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+            lines.append(("Left out", f"{', '.join(names[:_MOST_NAMED])}{more}: {reason}"))
+        lines += [("Note", note) for note in self.notes]
+        wrapped = (
+            textwrap.fill(text, 100, initial_indent=f"  {title:<12}", subsequent_indent=" " * 14, break_on_hyphens=False)
+            for title, text in lines
+        )
+        return "\n".join([self.estimator, *wrapped])
+
+    __repr__ = __str__

@@ -1,0 +1,63 @@
+"""Rank 0's part of a fit: run the algorithm, and answer it through the gate."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchdpreg.algorithms.protocol import Request, Result, Steps
+from torchdpreg.errors import StateError
+from torchdpreg.privacy.gate import Gate, Released, Sum
+
+# The released values of a fit so far, one list for each request. It is all that a checkpoint holds.
+History = list[list[Released]]
+
+
+class Leader:
+    """Steps an algorithm. `next` is its open request, or at the end its result."""
+
+    def __init__(self, algorithm: Steps[Result], gate: Gate, remember: bool = False) -> None:
+        self.gate = gate
+        self.history: History | None = [] if remember else None
+        self._algorithm = algorithm
+        self.next: Request | Result = next(algorithm)
+
+    def answer(self, request: Request, sums: Sequence[Sum], rows: int) -> None:
+        """Release the sums of the open request. `rows` is read only if it asks for the count."""
+        if request.parts:
+            parts = zip(request.parts, sums, strict=True)
+            self._send([self.gate.release(request.stage, *part, total) for part, total in parts])
+        elif self.gate.terms.neighbours == "replace":
+            self._send([Released(np.array([rows], dtype=np.float64), 0.0)])
+        else:
+            raise RuntimeError("The number of rows is private under add-remove. This is a bug.")
+
+    def replay(self, history: History) -> None:
+        """Bring the algorithm to where a checkpoint left it, and pay for what is still to come."""
+        for answers in history:
+            if not isinstance(self.next, Request) or not self._matches(self.next, answers):
+                raise StateError(
+                    "The checkpoint's releases do not belong to this fit. Resume with the same "
+                    "estimator arguments, columns and max_epochs, or start a new fit."
+                )
+            for statistic, share in self.next.parts:
+                self.gate.count(statistic, share)
+            self._send(answers)
+        self.gate.resume()
+
+    def _matches(self, request: Request, answers: list[Released]) -> bool:
+        if len(answers) != max(len(request.parts), 1):
+            return False
+        return all(
+            math.isclose(answer.noise, self.gate.terms.noise_scale(statistic, share), rel_tol=1e-6)
+            and (statistic.mechanism == "threshold" or answer.value.size == statistic.size)
+            for (statistic, share), answer in zip(request.parts, answers, strict=False)
+        )
+
+    def _send(self, answers: list[Released]) -> None:
+        if self.history is not None:
+            self.history.append([Released(a.value.copy(), a.noise) for a in answers])
+        try:
+            self.next = self._algorithm.send(answers)
+        except StopIteration as end:
+            self.next = end.value

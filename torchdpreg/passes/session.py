@@ -1,0 +1,190 @@
+"""A fit in progress. Memory, loaders, Lightning epochs and several ranks all drive this."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from torchdpreg.algorithms.protocol import Request, Result
+from torchdpreg.passes.leader import Leader
+from torchdpreg.passes.ranks import Ranks
+from torchdpreg.passes.sweep import Kept, Sweep
+from torchdpreg.privacy.ledger import PrivacyLedger
+from torchdpreg.privacy.noise import random_bits
+from torchdpreg.privacy.records import Entry
+from torchdpreg.rows import Rows
+from torchdpreg.statistics.pairs import Pairs, PairTable, draw_slots
+
+# Seconds before a fit on a terminal shows its progress.
+_PROGRESS_DELAY = 2.0
+
+
+@contextmanager
+def plain_arithmetic(device: torch.device) -> Iterator[None]:
+    """No autograd and no autocast, whatever the caller has switched on."""
+    with torch.no_grad(), torch.autocast(device.type, enabled=False):
+        yield
+
+
+class Session:
+    """Until `result` is set, call `begin_pass`, `add` with every row once, and `end_pass`.
+
+    The session holds private rows and un-noised sums, so it refuses to be copied or pickled.
+    Only rank 0 runs the algorithm and the others follow its requests, so no rank can clip to a
+    radius other than the one that the noise is for.
+    """
+
+    def __init__(
+        self,
+        lead: Callable[[], Leader],
+        ledger: PrivacyLedger,
+        empty: Rows,
+        device: torch.device,
+        ranks: Ranks,
+    ) -> None:
+        self.leader: Leader | None = None
+        self.result: Result | None = None
+        self._ledger, self._empty, self._device, self._ranks = ledger, empty, device, ranks
+        self._kept: Kept = {}
+        self._sweep: Sweep | None = None
+        self._shard_sizes: list[int] | None = None
+
+        def start() -> Leader:
+            self.leader = lead()
+            return self.leader
+
+        with plain_arithmetic(device):
+            self._follow(start)
+
+    def run(self, blocks: Iterable[Rows], after_release: Callable[[], None] | None = None) -> Result:
+        """Pass over `blocks` until the fit is done."""
+        shown = None if self._ranks.rank == 0 else True
+        layout = "Private fit: {desc} {percentage:3.0f}% of the budget [{elapsed}]"
+        try:
+            with tqdm(
+                total=1.0, disable=shown, delay=_PROGRESS_DELAY, leave=False, bar_format=layout
+            ) as bar:
+
+                def show() -> None:
+                    if not bar.disable:
+                        spent = (self.entry.released.mu / self.entry.cost.mu) ** 2
+                        bar.set_description_str(f"{self.request.stage},", refresh=False)
+                        bar.update(min(spent, 1.0) - bar.n)
+
+                def announce() -> None:
+                    show()
+                    if after_release is not None:
+                        after_release()
+
+                while self.result is None:
+                    self.begin_pass()
+                    for rows in blocks:
+                        self.add(rows)
+                        show()
+                    self.end_pass(announce)
+            return self.result
+        finally:
+            self.close()
+
+    def begin_pass(self) -> None:
+        """Start a pass, forgetting any that was not ended."""
+        if self._sweep is not None:
+            self._sweep.erase()
+        self._sweep = sweep = self._new_sweep()
+        if sweep.pairs is not None and self._shard_sizes is not None:
+            sweep.table = self._pair_table(sweep.pairs, self._shard_sizes)
+
+    def add(self, rows: Rows) -> None:
+        """Show the open pass its next rows."""
+        with plain_arithmetic(self._device):
+            self._open_sweep().add(rows)
+
+    def end_pass(self, after_release: Callable[[], None] = lambda: None) -> None:
+        """Release the pass's sums, then answer all further requests that need no data."""
+        sweep = self._open_sweep()
+        self._sweep = None
+        try:
+            if sweep.table is None and (sweep.pairs is not None or not sweep.totals):
+                self._shard_sizes = self._ranks.from_each(lambda: sweep.rows_seen)
+                if sweep.pairs is not None:  # A resumed fit must count before it can pair.
+                    return
+            while True:
+                with plain_arithmetic(self._device):
+                    self._release(sweep)
+                after_release()
+                if self.result is not None:
+                    return
+                sweep = self._new_sweep()
+                if sweep.source is None:
+                    return
+        finally:
+            sweep.erase()
+
+    def close(self) -> None:
+        """Drop the private rows and sums."""
+        if self._sweep is not None:
+            self._sweep.erase()
+        self._sweep = None
+        self._kept.clear()
+
+    def _open_sweep(self) -> Sweep:
+        if self._sweep is None:
+            raise RuntimeError("No pass is open. This is a bug.")
+        return self._sweep
+
+    def _new_sweep(self) -> Sweep:
+        return Sweep(self.request, self._kept, self._device, self._empty.x.shape[1])
+
+    def _pair_table(self, pairs: Pairs, sizes: list[int]) -> PairTable:
+        if sum(sizes) != pairs.rows:
+            raise ValueError("The data has another number of rows than when this fit began.")
+        slots = self._ranks.from_leader(
+            lambda: draw_slots(pairs.rows, random_bits(self._leader().gate.terms.seed, "pairs"))
+        )
+        shape = self._empty
+        for view in pairs.chain()[:-1]:
+            shape = view.apply(shape)
+        mine = slots.split(sizes)[self._ranks.rank]
+        return PairTable(pairs, mine, shape.x.shape[1], self._device)
+
+    def _release(self, sweep: Sweep) -> None:
+        sweep.finish(self._ranks)
+        totals = [total.finish() for total in sweep.totals]
+        for total in totals:
+            self._ranks.add_up(total)
+
+        def answer() -> Leader:
+            sums = [total.cpu().numpy() if isinstance(total, Tensor) else total for total in totals]
+            self._leader().answer(self.request, sums, sum(self._shard_sizes or ()))
+            return self._leader()
+
+        try:
+            self._follow(answer)
+        finally:
+            sweep.erase()
+
+    def _leader(self) -> Leader:
+        if self.leader is None:
+            raise RuntimeError("Only rank 0 leads. This is a bug.")
+        return self.leader
+
+    def _follow(self, step: Callable[[], Leader]) -> None:
+        """Take one step on rank 0, and tell every rank what was spent and what comes next."""
+
+        def news() -> tuple[Request | Result, Entry]:
+            leader = step()
+            return leader.next, self._ledger._entries[leader.gate.entry_id]
+
+        following, self.entry = self._ranks.from_leader(news)
+        if self._ranks.rank != 0:
+            self._ledger._absorb([self.entry])
+        if isinstance(following, Request):
+            self.request = following
+        else:
+            self.result = following
+            self._kept.clear()
+
+    def __reduce__(self) -> str:
+        raise TypeError("A fit in progress holds private rows, and cannot be copied or pickled.")

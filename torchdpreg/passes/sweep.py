@@ -1,0 +1,142 @@
+"""One pass: rows in, un-noised totals out."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchdpreg.algorithms.protocol import Request
+from torchdpreg.passes.ranks import Ranks
+from torchdpreg.rows import Rows, concatenate
+from torchdpreg.statistics.base import BLOCK_ROWS, Total
+from torchdpreg.statistics.pairs import Pairs, PairTable
+from torchdpreg.statistics.views import View
+
+T = TypeVar("T")
+# The rows of kept views: at most one view of each class, with its key.
+Kept = dict[type, tuple[str, list[Rows]]]
+
+# Entries in a chunk: few enough for the last-level cache, and enough to keep BLAS busy.
+_CHUNK_ENTRIES = 2**20
+_LEAST_CHUNK_ROWS = 1024
+
+
+def chunk_rows(width: int) -> int:
+    """The number of rows of this width to work on at a time."""
+    return min(BLOCK_ROWS, max(_LEAST_CHUNK_ROWS, _CHUNK_ENTRIES // max(width, 1)))
+
+
+class Chunker:
+    """Regroups blocks of any size into chunks of at most `size` rows."""
+
+    def __init__(self, size: int, emit: Callable[[Rows], None]) -> None:
+        self._size, self._emit = size, emit
+        self._pending: list[Rows] = []
+        self._rows = 0
+
+    def add(self, rows: Rows) -> None:
+        """Take a block, which its owner may overwrite afterwards."""
+        for piece in rows.split(self._size):
+            if self._rows + len(piece) > self._size:
+                self.flush()
+            if not self._pending and 2 * len(piece) > self._size:
+                self._emit(piece)
+            else:
+                self._pending.append(concatenate([piece]))
+                self._rows += len(piece)
+
+    def flush(self) -> None:
+        """Emit what is waiting."""
+        pending, self._pending, self._rows = self._pending, [], 0
+        if pending:
+            self._emit(concatenate(pending))
+
+
+class Sweep:
+    """Takes rows through a request's views and sums its statistics.
+
+    It starts from the last view that is already kept, if there is one, and then needs no data.
+    """
+
+    def __init__(self, request: Request, kept: Kept, device: torch.device, width: int) -> None:
+        chain = request.view.chain() if request.view else []
+        held = [i for i, view in enumerate(chain) if kept.get(type(view), ("",))[0] == view.key]
+        self.source = kept[type(chain[held[-1]])][1] if held else None
+        self.views = [_on(device, view) for view in chain[held[-1] + 1 if held else 0 :]]
+        self.totals = [Total(_on(device, statistic), device) for statistic, _ in request.parts]
+        self.pairs = next((view for view in self.views if isinstance(view, Pairs)), None)
+        self.table: PairTable | None = None
+        self.rows_seen = 0
+        self._kept, self._device, self._size = kept, device, chunk_rows(width)
+        self._input = Chunker(self._size, lambda rows: self._run(rows, self.views))
+        self._keeping: dict[str, tuple[list[Rows], Chunker]] = {}
+        for view in self.views:
+            if view.keep:
+                kept.pop(type(view), None)
+                self._start_keeping(view)
+
+    def add(self, rows: Rows) -> None:
+        """Take the next block of raw rows."""
+        self.rows_seen += len(rows)
+        self._input.add(rows)
+
+    def finish(self, ranks: Ranks) -> None:
+        """Sum all that is still waiting, and hand over the kept views."""
+        self._input.flush()
+        for rows in self.source or ():
+            self._run(rows, self.views)
+        if self.table is not None and self.pairs is not None:
+            ranks.add_up(self.table.sums)
+            later = self.views[self.views.index(self.pairs) + 1 :]
+            mine = self.table.finish()[ranks.rank :: ranks.size]
+            self._keeping[self.pairs.key][0].extend(mine.split(self._size))
+            for rows in mine.split(self._size):
+                self._run(rows, later)
+        for view in self.views:
+            if view.keep:
+                blocks, chunker = self._keeping[view.key]
+                chunker.flush()
+                self._kept[type(view)] = (view.key, blocks)
+
+    def erase(self) -> None:
+        """Overwrite the un-noised totals."""
+        for total in self.totals:
+            total.erase()
+
+    def _start_keeping(self, view: View) -> None:
+        blocks: list[Rows] = []
+        chunker = Chunker(self._size, lambda rows: blocks.append(concatenate([rows])))
+        self._keeping[view.key] = (blocks, chunker)
+
+    def _run(self, rows: Rows, views: list[View]) -> None:
+        for view in views:
+            rows = rows.widened(self._device)
+            if isinstance(view, Pairs):
+                if self.table is not None:
+                    self.table.add(rows)
+                return
+            rows = view.apply(rows)
+            if view.keep:
+                self._keeping[view.key][1].add(rows)
+        rows = rows.widened(self._device)
+        for total in self.totals:
+            total.add(rows)
+
+
+def _on(device: torch.device, value: T) -> T:
+    """A statistic or view with its public tensors on `device`."""
+    moved: Any = value
+    if device.type == "cpu":
+        return value
+    if isinstance(value, Tensor):
+        moved = value.to(device)
+    elif isinstance(value, tuple):
+        moved = tuple(_on(device, item) for item in value)
+    elif is_dataclass(value):
+        moved = copy.copy(value)
+        for name in (field.name for field in fields(value) if field.name != "parent"):
+            object.__setattr__(moved, name, _on(device, getattr(value, name)))
+    return moved  # type: ignore[no-any-return]
