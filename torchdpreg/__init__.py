@@ -4,6 +4,7 @@ from torchdpreg.errors import BudgetExceededError, FitWarning, NotFittedError, S
 from torchdpreg.estimators.gaussian import PrivateGaussian
 from torchdpreg.estimators.linear import PrivateLinearRegression
 from torchdpreg.estimators.logistic import PrivateLogisticRegression
+from torchdpreg.planning import plan
 from torchdpreg.privacy.ledger import PrivacyLedger
 
 __version__ = "0.1.0"
@@ -16,4 +17,5 @@ __all__ = [
     "PrivateLinearRegression",
     "PrivateLogisticRegression",
     "StateError",
+    "plan",
 ]

@@ -27,14 +27,18 @@ from torchdpreg.statistics.losses import BinaryLoss
 SEARCH_PHASES, SEARCH_COST, SEARCH_SHARES = (3, 10), 0.3, (0.02, 0.09)
 # Steps in a search phase when passes are cheap, and otherwise. The main phase has four times that.
 MANY_STEPS, FEW_STEPS, CHEAP_ENTRIES = 7, 2, 1e6
-# The radius, in typical gradient lengths, is RADIUS_GROWTH * signal^0.3, and at least this.
-LEAST_RADIUS, RADIUS_GROWTH = 0.7, 0.42
+# The radius, in typical gradient lengths, is RADIUS_GROWTH * sqrt(signal), and at least this.
+LEAST_RADIUS, RADIUS_GROWTH = 0.7, 0.3
 # The whole descent runs for this many times signal; stopping there is a ridge that fits the noise.
-DURATION = 6.0
+DURATION = 3.0
+# How far the iterates may stray, in logits.
+WOBBLE = 0.7
 # The longest step, in logits: Newton's step overshoots where the curvature is small.
 LONGEST_STEP = 2.0
 # The curvature is released once its noise level, beside its size, is under this.
 USEFUL_NOISE = 0.7
+# A new frame whitens the plain covariance by this much over sqrt(signal), and the curvature by the rest.
+CAUTION = 1.0
 # One new frame stretches no direction's variance more than this.
 MOST_STRETCH = 10.0
 
@@ -90,6 +94,10 @@ class _Model:
         self.frame = self.frame.moved(origin, step)
 
 
+def _centred(moment: Tensor) -> Tensor:
+    return moment[:-1, :-1] - moment[-1, :-1].outer(moment[-1, :-1]) / moment[-1, -1]
+
+
 class _Solver:
     def __init__(self, budget: Budget, prepared: Prepared) -> None:
         self.budget, self.prepared = budget, prepared
@@ -110,7 +118,7 @@ class _Solver:
 
     def radius(self) -> tuple[float, float]:
         """The clip radius, and the mean factor that it puts on a row."""
-        ratio = max(RADIUS_GROWTH * self.signal() ** 0.3, LEAST_RADIUS)
+        ratio = max(RADIUS_GROWTH * math.sqrt(self.signal()), LEAST_RADIUS)
         return 0.75 * ratio * math.sqrt(self.width), ratio / math.hypot(ratio, 0.8) if ratio < 3 else 1.0
 
     def phase(self, view: Frame, rows: float, share: float, steps: int, settle: int) -> Steps[Descent]:
@@ -120,6 +128,9 @@ class _Solver:
         descent = Descent(Geometry(self.prepared, model.frame), model.weights)
         stride = DURATION * self.signal() / ((SEARCH_PHASES[0] + 4) * self.steps)
         pace = Pace.of(stride, max(shape.least * 0.7, 0.01), max(shape.greatest, 1.25))
+        noise = radius * math.sqrt(steps / share) / (rows * self.budget.mu)
+        wobble = 4 * noise * math.sqrt(self.width) / (efficiency * model.weight(model.weights))
+        pace = pace.calmed(wobble / WOBBLE)
         for step in range(steps):
             if step == settle:
                 descent.restart_average()
@@ -148,7 +159,10 @@ class _Solver:
             curvature[-1, -1].clamp_(min=2 * noise)
             model.correction = float(curvature[-1, -1] / modelled[-1, -1])
             floor = 0.7 * noise_level(noise, self.width) / float(curvature[-1, -1])
-        model.reframe(curvature, floor)
+        # Rows of little curvature now could gain much, so no direction may ignore them wholly.
+        everyone = torch.block_diag(model.covariance, vector(0.0)) * curvature[-1, -1]
+        caution = min(CAUTION / math.sqrt(self.signal()), 1.0)
+        model.reframe(curvature + caution * (everyone - torch.block_diag(_centred(curvature), vector(0.0))), floor)
 
 
 def solve_binary(budget: Budget, prepared: Prepared) -> Steps[tuple[dict[str, Tensor], float]]:

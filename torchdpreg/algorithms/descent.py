@@ -107,6 +107,14 @@ class Pace:
         useful = min((1 - root) / (1 + root), MOST_MOMENTUM)
         return Pace(1 / greatest, clamp(1 - 1 / (greatest * stride), 0.0, useful))
 
+    def calmed(self, wobble: float) -> "Pace":
+        """A pace at which the iterates stray by at most one, if a unit stride strays by `wobble`.
+
+        Far from the optimum clipped gradients pull weakly, and averaging no longer cancels noise.
+        """
+        stride = min(self.stride, 2 / wobble**2)
+        return Pace(min(self.step, stride), max(1 - self.step / stride, 0.0))
+
     @property
     def stride(self) -> float:
         """How far a steady unit gradient moves the weights in one step."""
@@ -119,6 +127,7 @@ class Descent:
     def __init__(self, geometry: Geometry, weights: Tensor) -> None:
         self.geometry = geometry
         self.weights = self.ahead = self.average = geometry.settle(weights, 0.0)
+        self._damping, self._last = 1.0, torch.zeros_like(weights)
         self.restart_average()
 
     def restart_average(self) -> None:
@@ -132,7 +141,14 @@ class Descent:
 
     def step(self, gradient: Tensor, noise: float, pace: Pace) -> None:
         """Follow a mean `gradient` whose entries have this `noise`."""
-        moved = self.geometry.settle(self.ahead - pace.step * gradient, pace.step)
+        size = pace.step * self._damping
+        moved = self.geometry.settle(self.ahead - size * gradient, size)
+        pull = (self.ahead - moved) / size
+        energy = float(self._last.square().sum())
+        # A gradient that turns right round, by more than noise could, means too long a step.
+        if energy > 9 * noise**2 * pull.numel() and (pull * self._last).sum() < -0.7 * energy:
+            self._damping /= 2
+        self._last = pull
         self.ahead = moved + pace.momentum * (moved - self.weights)
         self.weights = moved
         self._precision += noise**-2

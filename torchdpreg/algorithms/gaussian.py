@@ -25,7 +25,7 @@ def fit_gaussian(budget: Budget, problem: Problem) -> Steps[Result]:
     for _ in range(budget.allows(frame, 3, reserve=1)):
         trial = FirstMoment(math.sqrt(radius), width)
         released = yield from budget.one("solve", frame, trial, TRIAL * budget.left)
-        change = unpack(trial, released)[1].rescaling(width / budget.mu, rows, tail_power=8.0)
+        change = unpack(trial, released)[1].rescaling(width / budget.mu, rows)
         radius *= change**2
         if change < 2:
             break

@@ -19,6 +19,13 @@ from torchdpreg.statistics.losses import SquaredLoss
 
 # The radius leaves this many times sqrt(weights) / mu rows outside: about what the noise hides.
 OUTSIDE = 1.0
+# When the signal is weak it also leaves out (HEAVY / signal)^2 of the rows: noise then costs more
+# than any bias.
+HEAVY = 20.0
+# The first radius, in typical gradient lengths, is this times signal^0.35.
+FIRST_RADIUS = 0.2
+# Rows are weighted down beyond this many times the squared length that the whitening clipped at.
+LEVERAGE = 4.0
 # The search, which finds the radius and nears the optimum, has this many phases at least and at
 # most. Each costs SEARCH_COST / sqrt(signal), within these limits.
 SEARCH_PHASES, SEARCH_COST, SEARCH_SHARES = (2, 14), 0.5, (0.01, 0.09)
@@ -30,6 +37,11 @@ MANY_STEPS, FEW_STEPS = 8, 1
 CHEAP_ENTRIES = 1e6
 # The whole descent runs for this many times signal; stopping there is a ridge that fits the noise.
 DURATION = 1.0
+# How far the iterates may stray, as a part of the residuals that the radius clips.
+WOBBLE = 0.15
+# Changes of the radius are halved once a profile has this part of the rows as its noise; in the
+# averaged descent only this power of a change is made.
+DOUBTFUL, MAIN_CHANGE = 0.125, 0.5
 # Residuals this small, beside the target's spread, are rounding.
 LEAST_RADIUS = 1e-13
 
@@ -39,9 +51,11 @@ class _State:
     descent: Descent
     radius: float
     units: Tensor
+    leverage: float
+    duration: float = 0.0
 
     def loss(self, weights: Tensor) -> SquaredLoss:
-        return SquaredLoss(weights, self.units)
+        return SquaredLoss(weights, self.units, self.leverage)
 
 
 def fit_least_squares(budget: Budget, problem: Problem) -> Steps[Result]:
@@ -51,11 +65,11 @@ def fit_least_squares(budget: Budget, problem: Problem) -> Steps[Result]:
     frame, rows = shape.frame, census.everything.rows
     size = problem.targets * frame.width
     signal = rows * budget.mu / math.sqrt(size)
-    outside = OUTSIDE * math.sqrt(size) / budget.mu
+    outside = OUTSIDE * math.sqrt(size) / budget.mu + rows * min((HEAVY / signal) ** 2, 0.5)
     geometry = Geometry(prepared, frame)
     start = torch.zeros(problem.targets, frame.width, dtype=torch.float64)
-    radius = math.sqrt(problem.targets * shape.mean_square) * clamp(0.3 * signal**0.35, 1.0, 3.0)
-    state = _State(Descent(geometry, start), radius, vector([1.0] * problem.targets))
+    radius = math.sqrt(problem.targets * shape.mean_square) * clamp(FIRST_RADIUS * signal**0.35, 0.5, 3.0)
+    state = _State(Descent(geometry, start), radius, vector([1.0] * problem.targets), LEVERAGE * shape.radius)
 
     cost = rows * size
     unfinished = shape.least < 0.5 or shape.noise > 0.3
@@ -76,7 +90,7 @@ def fit_least_squares(budget: Budget, problem: Problem) -> Steps[Result]:
         allowance -= share
         state.descent.restart_average()
         profile = yield from _phase(budget, state, sample, census.sample.rows, pace, share, search_steps)
-        change = profile.rescaling(outside, census.sample.rows)
+        change = _change(profile, outside, census.sample.rows)
         state.radius = max(state.radius * change, LEAST_RADIUS)
         if problem.targets > 1:
             allowance -= share / 3
@@ -96,13 +110,13 @@ def fit_least_squares(budget: Budget, problem: Problem) -> Steps[Result]:
         if settling:
             state.descent.restart_average()
         if phase + 1 < MAIN_PHASES:
-            change = profile.rescaling(outside, rows)
-            damped = change if change > 3.9 or outside < 1 else math.sqrt(change)
+            change = _change(profile, outside, rows)
+            damped = change if change > 3.9 or outside < 1 else change**MAIN_CHANGE
             state.radius = max(state.radius * damped, LEAST_RADIUS)
 
     descent = state.descent
     efficiency = 1 - min(profile.clipped() / rows, 0.4)
-    duration = pace.stride * steps * (phase + MAIN_PHASES)
+    duration = state.duration
     kept, weights = shrink(descent.average, shape.covariance, state.units * descent.noise / efficiency, duration)
     weights = geometry.settle(weights, 0.0)
     for k, target in enumerate(prepared.targets):
@@ -132,17 +146,24 @@ def fit_least_squares(budget: Budget, problem: Problem) -> Steps[Result]:
     return result
 
 
+def _change(profile: Profile, outside: float, rows: float) -> float:
+    """The factor on the radius, nearer to one the noisier the profile is."""
+    return float(profile.rescaling(outside, rows) ** (1 / (1 + (profile.noise[0] / rows / DOUBTFUL) ** 2)))
+
+
 def _phase(
     budget: Budget, state: _State, view: Frame, rows: float, pace: Pace, share: float, steps: int
 ) -> Steps[Profile]:
     """Some steps at one radius. Returns the profile of the later ones."""
     profiles = []
+    pace = pace.calmed(len(state.units) ** 0.5 * view.width * math.sqrt(steps / share) / (rows * budget.mu) / WOBBLE)
     for _ in range(steps):
         statistic = Gradient(state.radius, state.loss(state.descent.ahead))
         released = yield from budget.one("solve", view, statistic, share / steps)
         total, profile = unpack(statistic, released)
         state.descent.step(total * (state.units[:, None] / rows), released.noise / rows, pace)
         profiles.append(profile)
+    state.duration += pace.stride * steps
     moving = profiles[-1].rescaling(rows / 2, rows) < profiles[0].rescaling(rows / 2, rows) / 2
     return profiles[-1] if moving and profiles[-1].noise[0] < rows / 20 else Profile.mean(profiles)
 

@@ -10,7 +10,7 @@ import torch
 from torchdpreg.algorithms.cells import GAP, LEAST_FENCE, Cells, magnitude_cells, range_cells
 from torchdpreg.algorithms.count import Source
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
-from torchdpreg.statistics.histograms import MagnitudeHistogram, RangeHistogram
+from torchdpreg.statistics.histograms import MagnitudeHistogram, RangeHistogram, SparseMagnitudeHistogram
 
 # The first histogram's share is this many times sqrt(columns) / (rows * mu), within these limits.
 FIRST_COST, FIRST_SHARES = 7.0, (0.015, 0.3)
@@ -20,10 +20,18 @@ TARGET_WEIGHT = 1.4
 FOUND = 0.45
 # A second look at the columns not yet found may cost this many times the first.
 RETRY_COST = 0.6
+# And so may a look at the columns that showed only zeros.
+SPARSE_COST = 0.4
 # A zoom aims for counts of this many noise deviations, costs at least this share, and all zooms
 # together cost at most this share.
 ZOOM_SIGNAL, LEAST_ZOOM_SHARE, ALL_ZOOMS_SHARE = 13.0, 0.002, 0.12
 MOST_ZOOMS = 16
+# While it costs under this share, a zoom aims for this many deviations, to see thin tails too.
+AMPLE_SHARE, AMPLE_SIGNAL = 0.015, 50.0
+# Two cells are lopsided when one holds this part of their rows.
+LOPSIDED = 0.78
+# Noise deviations at which the rows on one side of a zoom are believed.
+TOGETHER = 3.5
 # Relative spread under which float64 cannot tell a column from a constant.
 RESOLUTION = 2.0**-46
 # From this width on, similar columns share one scale, and the histograms span fewer octaves
@@ -55,6 +63,7 @@ class _Search:
         self.rows = rows
         self.counts, self.precision = np.zeros(bins), 0.0
         self.zooms, self.settled = 0, False
+        self.range = (math.inf, -math.inf)  # Of the last zoom.
 
     def observe(self, counts: np.ndarray, noise: float) -> None:
         total = self.precision + noise**-2
@@ -65,6 +74,10 @@ class _Search:
     @property
     def found(self) -> bool:
         return self.cells.mass > FOUND * self.rows
+
+    @property
+    def all_zero(self) -> bool:
+        return self.found and not (self.cells.low.any() or self.cells.high.any())
 
     @property
     def spread(self) -> bool:
@@ -79,19 +92,30 @@ class _Search:
         return None if mask is None else body[mask]
 
     def refine(self, heavy: Cells, counts: np.ndarray, noise: float) -> None:
-        outside = self.cells[(self.cells.high <= heavy.low[0]) | (self.cells.low >= heavy.high[-1])]
-        unexplained = counts[0] + counts[-1] - outside.mass
         finer = range_cells(counts[1:-1], noise, heavy)
-        if finer is None or unexplained > max(0.1 * self.rows, 4 * noise):
+        if finer is None:
             self.settled = True
-        else:
-            self.cells, self.zooms = finer + outside.certain(), self.zooms + 1
+            return
+        low, high = heavy.low[0], heavy.high[-1]
+        sides = [
+            (self.cells[self.cells.high <= low], counts[0], min(self.range[0], low - heavy.extent), low),
+            (self.cells[self.cells.low >= high], counts[-1], high, max(self.range[1], high + heavy.extent)),
+        ]
+        self.range = (low, high)
+        for cells, count, start, end in sides:
+            known = cells.certain()
+            finer += known
+            # Rows that no bin showed alone may show together, and then they set the scale.
+            if count - known.mass > TOGETHER * math.hypot(noise, *known.noise):
+                rest = (start, end, count - known.mass, 0.0)
+                finer += Cells(*np.array(rest)[:, None])
+        self.cells, self.zooms = finer, self.zooms + 1
 
     def column(self) -> Column:
         if not self.found:
             return Column(problem=NOT_FOUND)
         cells, heavy = self.cells.without_codes(), self.heavy()
-        if heavy is not None and self.zooms > 2:  # Zooming never found a spread: one exact value.
+        if heavy is not None and self.zooms > 1 and heavy.count.max() > LOPSIDED * heavy.mass:  # Zooming never found a spread: one exact value.
             value = heavy.low[[np.argmax(heavy.count)]]
             others = self.cells[~np.isin(self.cells.low, heavy.low)].certain()
             cells = Cells(value, value, np.array([heavy.mass]), heavy.noise[:1]) + others
@@ -129,9 +153,16 @@ def locate(
 
     share = clamp(FIRST_COST * math.sqrt(len(unknown)) / (source.rows * budget.mu), *FIRST_SHARES)
     yield from look(unknown, share)
-    missing = [j for j in unknown if not searches[j].spread]
+    zeros = [j for j in unknown if searches[j].all_zero]
+    if zeros and budget.allows(source.view, 1, reserve=11):
+        ones = vector([1.0] * len(zeros))
+        sparse = SparseMagnitudeHistogram(torch.tensor(zeros), ones, bins, 1 + int(math.sqrt(len(zeros)) / 3))
+        released = yield from budget.one("locate", source.view, sparse, SPARSE_COST * share)
+        for j, counts in zip(zeros, released.value.reshape(-1, bins), strict=True):
+            searches[j].observe(np.append(searches[j].counts[0], counts[1:]), released.noise)
+    missing = [j for j in unknown if not searches[j].found]
     # Fewer columns mean less noise; a second look must at least double the precision.
-    if missing and len(missing) < RETRY_COST * len(unknown) and budget.allows(source.view, 1, 10):
+    if missing and len(missing) < 0.6 * len(unknown) and budget.allows(source.view, 1, 10):
         yield from look(missing, RETRY_COST * share)
     lost = [j for j in unknown if j >= features and not searches[j].found]
     if lost:
@@ -152,15 +183,16 @@ def _zoom(budget: Budget, source: Source, searches: dict[int, _Search]) -> Steps
         blurred = {j: h for j, h in blurred.items() if h.extent > RESOLUTION * abs(h.low[0])}
         if len(blurred) * (ZOOM_SIGNAL / strength) ** 2 > 0.01:
             # When a zoom is dear, trust two well-filled cells to show the spread.
-            blurred = {j: h for j, h in blurred.items() if h.count.max() > 0.78 * h.mass}
+            blurred = {j: h for j, h in blurred.items() if h.count.max() > LOPSIDED * h.mass}
         share = max(len(blurred) * (ZOOM_SIGNAL / strength) ** 2, LEAST_ZOOM_SHARE)
+        share = max(share, min(len(blurred) * (AMPLE_SIGNAL / strength) ** 2, AMPLE_SHARE, allowance / 4))
         if not blurred or share > 1.5 * allowance:
             return
         share = min(share, allowance)
         allowance -= share
         signal = strength * math.sqrt(share / len(blurred))
         # A column that stays narrow is likely to be much narrower still, so split it finer.
-        bins = 2 ** int(clamp(math.log2(signal) + min(zoom, 3), 4, 8 if len(blurred) > WIDE else 12))
+        bins = 2 ** int(clamp(math.log2(signal) - 1 + min(zoom, 4), 4, 8 if len(blurred) > WIDE else 12))
         statistic = RangeHistogram(
             torch.tensor(list(blurred)),
             vector([1.0] * len(blurred)),

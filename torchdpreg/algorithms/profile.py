@@ -12,8 +12,9 @@ from torchdpreg.statistics.clipping import MARKS, NODE_SIZES, Clipped
 
 # A count of rows beyond a size is believed from this many noise deviations on.
 BELIEVED = 2.0
-# Past the believed counts, the number of rows beyond a size is taken to fall as size^-TAIL_POWER.
-TAIL_POWER = 4.0
+# Past the believed counts, the number of rows beyond a size is taken to fall as a power of it:
+# STEEPENING times the power over the last believed octave, within these limits.
+STEEPENING, TAIL_POWERS = 1.3, (2.0, 8.0)
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Profile:
         """The mean squared size of the clipped terms, in squared radii."""
         return max(float(self.counts[:-1] @ np.minimum(NODE_SIZES, 1) ** 2) / rows, 0.0)
 
-    def rescaling(self, outside: float, rows: float, tail_power: float = TAIL_POWER) -> float:
+    def rescaling(self, outside: float, rows: float) -> float:
         """The factor on the radius that would leave about `outside` terms clipped."""
         counts, noise = self.beyond()
         levels = np.minimum(np.maximum(outside, BELIEVED * noise), 0.5 * rows)
@@ -50,14 +51,18 @@ class Profile:
         if len(within) == 0:
             if self.counts[-1] > max(outside, 4 * self.noise[-1]):
                 return 32.0
-            slope = math.log2(max(counts[2], counts[0]) / counts[0])
-            return min(float(counts[0] / outside) ** (1 / clamp(slope, tail_power / 2, 8.0)), 4.0)
+            return min(float(counts[0] / outside) ** (1 / _tail_power(counts[2], counts[0])), 4.0)
         edge = int(within[-1])
         if edge == len(counts) - 1:  # Too few terms to go by.
             return 1.0
         level = levels[edge]
         onward = clamp((level - counts[edge]) / max(counts[edge + 1] - counts[edge], 1e-9), 0, 1)
-        return float(2 ** (-(edge + onward) / 2) * max(level / outside, 1) ** (1 / tail_power))
+        power = _tail_power(np.interp(edge + onward + 2, np.arange(len(counts)), counts), level)
+        return float(2 ** (-(edge + onward) / 2) * min(max(level / outside, 1) ** (1 / power), 4.0))
+
+
+def _tail_power(beyond_half: float, beyond: float) -> float:
+    return clamp(STEEPENING * math.log2(max(beyond_half / beyond, 1.0)), *TAIL_POWERS)
 
 
 def unpack(statistic: Clipped, released: Released) -> tuple[Tensor, Profile]:

@@ -21,6 +21,8 @@ ROUND_COST, ROUND_SHARES, ALL_ROUNDS_SHARE = 0.4, (0.02, 0.12), 0.3
 MOST_ROUNDS = 9
 # Another round is made only while each stretches the thin directions' variance this many times.
 LEAST_GAIN = 3.0
+# The noise level up to which the radius follows the tail, and the most rows that it ever clips.
+AFFORDABLE_NOISE, TRIMMED = 0.08, 0.25
 # Eigenvalues under this many noise levels are raised to it before they are inverted.
 FLOOR = 0.7
 # A direction still unseen after its variance was stretched this much is dropped as collinear.
@@ -141,8 +143,11 @@ def _round(
         step = DenseMap(vectors * floored.rsqrt(), (vectors * floored.sqrt()).T)
         after = torch.diag(values / floored)
 
-    outside = rows * clamp(level / 8, 0.0, 0.25) + math.sqrt(frame.width) / budget.mu
-    rescaling = profile.rescaling(outside, rows, tail_power=2.0)
+    # The radius grows to take in the tail only while the noise stays low; else it trims the tail.
+    rescaling = max(
+        min(profile.rescaling(math.sqrt(frame.width) / budget.mu, rows), AFFORDABLE_NOISE / level),
+        profile.rescaling(TRIMMED * rows, rows) if profile.noise[0] < rows / 8 else 1.0,
+    )
     before = float(values.sum() + mean.square().sum()) + 1
     # Stretched directions may turn out as wide as the rest, so the radius allows for that.
     expected = frame.width if frame.width <= WIDE else float(after.trace()) + 1
@@ -150,7 +155,7 @@ def _round(
     least = clamp(float(values[0]) / (2 * level), 0.0, 1.0)
     greatest = 1 + level / float(floored[0]) / 2
     moved = frame.moved(mean * trust(mean, len(mean) * noise**2 / 2), step)
-    return Shape(moved, after, least, greatest, level, radius, shape.dropped), rescaling > 3.9
+    return Shape(moved, after, least, greatest, level, radius, shape.dropped), rescaling > 3 and profile.clipped() > 3 * profile.noise[0] + 0.2
 
 
 def _clipped_away(frame: Frame, columns: list[Column], radius: float) -> Tensor | float:

@@ -9,6 +9,8 @@ from torch import Tensor
 
 Level = str | int | float | bool
 
+TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+
 
 def tidy(name: object) -> str:
     """A name or level as it is matched: without letter case, and with its spaces evened out."""
@@ -30,21 +32,30 @@ def check_levels(what: str, levels: Any) -> tuple[Level, ...]:
 
 
 def level_numbers(values: np.ndarray, levels: Sequence[Level]) -> np.ndarray:
-    """Each value's position in `levels`, or NaN. Text is matched exactly, or else as `tidy`."""
+    """Each value's position in `levels`, or NaN. A value matches exactly, or else by meaning."""
     if values.dtype.kind in "biuf" and not isinstance(levels[0], str):
         known = np.array(levels)
         order = np.argsort(known)
         nearest = order[np.searchsorted(known[order], values).clip(max=len(known) - 1)]
         return np.where(known[nearest] == values, nearest, math.nan)
     exact: dict[Any, float] = {level: float(i) for i, level in enumerate(levels)}
-    loose = {tidy(level): float(i) for i, level in reversed(list(enumerate(levels)))}
+    loose = {_meaning(level): float(i) for i, level in reversed(list(enumerate(levels)))}
 
     def position(value: object) -> float:
         if not isinstance(value, str | int | float | np.generic) or value != value:
             return math.nan
-        return exact[value] if value in exact else loose.get(tidy(value), math.nan)
+        return exact[value] if value in exact else loose.get(_meaning(value), math.nan)
 
     return np.fromiter(map(position, values.tolist()), np.float64, len(values))
+
+
+def _meaning(value: object) -> str | float:
+    """One key for 1, 1.0, "1", True and "Yes"; and for "Very Good" and "very good"."""
+    text = tidy(value)
+    try:
+        return float(text)
+    except ValueError:
+        return TRUTH.get(text, text)
 
 
 def as_float(values: np.ndarray) -> np.ndarray:

@@ -50,7 +50,8 @@ class Feed:
         self._supervised, self._classes, self._backbone = supervised, classes, backbone
         source = self._source(x, y)
         self.in_memory = isinstance(source, InMemory)
-        self._levels = levels or getattr(getattr(source, "dataset", source), "levels", None)
+        dataset = source.dataset if isinstance(source, DataLoader) else source
+        self._levels = levels or (dataset.levels if isinstance(dataset, Shardable) else None)
         self.batches: Iterable[Any] = source
         # Whether the ranks' rows are disjoint by construction.
         self.disjoint = size == 1
@@ -66,7 +67,7 @@ class Feed:
                 "or use tensors or a map-style dataset."
             )
         cache = backbone is not None if cache is None else cache
-        if cache is False and _reads_once(getattr(source, "dataset", source)):
+        if cache is False and _reads_once(dataset):
             raise _one_shot()
         self._spool = None if cache is False else Spool(cache)
         self.in_memory |= cache is True

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdpreg.data.cells import Level, as_float, check_levels, level_numbers, tidy
-from torchdpreg.data.tables import columns_of, is_table, kind_of, library_of, values_of
+from torchdpreg.data.tables import columns_of, is_table, is_numeric, library_of, positions_of, values_of
 from torchdpreg.rows import Rows
 
 Levels = Mapping[str, Sequence[Level]]
@@ -29,7 +29,6 @@ class Schema:
     inputs: int
     names: tuple[str, ...] | None = None
     levels: tuple[tuple[int, tuple[Level, ...]], ...] = ()
-    booleans: tuple[int, ...] = ()
     # The number of targets, and whether y has one dimension.
     targets: int = 0
     flat_target: bool = True
@@ -40,21 +39,19 @@ class Schema:
         """Describe a batch, or raise an error that names what is wrong with its form."""
         targets, flat = (0, True) if y is None else _target_shape(y, labelled)
         if is_table(x):
-            names, columns = columns_of(x)
-            declared = _declared(names, levels or {})
-            kinds = [kind_of(column) for column in columns]
-            booleans = tuple(j for j, kind in enumerate(kinds) if kind == "boolean")
-            schema = Schema(len(names), tuple(names), declared, booleans, targets, flat)
+            names = columns_of(x)[0]
+            given = check_declared(levels)
+            declared = tuple(sorted(zip(find_columns(list(given), names), given.values(), strict=True)))
+            schema = Schema(len(names), tuple(names), declared, targets, flat)
         elif levels:
             raise ValueError("levels names columns, so X must be a data frame or an Arrow table.")
         else:
-            given = _as_array(x, "X")
-            inputs = _check_matrix(given).shape[1]
-            dtype = "torch." + str(given.dtype).removeprefix("torch.")
-            booleans = tuple(range(inputs)) if dtype == "torch.bool" else ()
+            array = _as_array(x, "X")
+            inputs = _check_matrix(array).shape[1]
+            dtype = "torch." + str(array.dtype).removeprefix("torch.")
             if dtype not in FLOATS:
                 dtype = str(torch.get_default_dtype() if isinstance(x, Tensor) else torch.float64)
-            schema = Schema(inputs, None, (), booleans, targets, flat, dtype)
+            schema = Schema(inputs, None, (), targets, flat, dtype)
         if not 0 < schema.width <= MAX_FEATURES or targets > MAX_OUTPUTS:
             raise ValueError(
                 f"A fit takes 1 to {MAX_FEATURES:,} features and at most {MAX_OUTPUTS:,} targets, "
@@ -70,7 +67,6 @@ class Schema:
             int(data["inputs"]),
             data["names"] and tuple(data["names"]),
             tuple((j, tuple(levels)) for j, levels in data["levels"]),
-            tuple(data["booleans"]),
             int(data["targets"]),
             bool(data["flat_target"]),
             str(FLOATS[data["dtype"]]),
@@ -88,16 +84,16 @@ class Schema:
 
     @property
     def indicators(self) -> frozenset[int]:
-        """The features that can only be 0 or 1."""
+        """The features that encode a level, and so can only be 0 or 1."""
         return frozenset(j for j, (_, binary) in enumerate(self._features()) if binary)
 
     def _features(self) -> list[tuple[str, bool]]:
-        declared, booleans, features = dict(self.levels), set(self.booleans), []
+        declared, features = dict(self.levels), []
         for j, name in enumerate(self.names or (f"x{j}" for j in range(self.inputs))):
             if j in declared:
                 features += [(f"{name}={level}", True) for level in declared[j][1:]]
             else:
-                features.append((name, j in booleans))
+                features.append((name, False))
         return features
 
     def features(self, x: Any) -> Tensor:
@@ -137,13 +133,13 @@ class Schema:
         declared, parts = dict(self.levels), []
         for j, (name, column) in enumerate(zip(names, columns, strict=True)):
             if j in declared:
-                numbers = level_numbers(values_of(column), declared[j])
+                numbers = positions_of(column, declared[j])
                 parts += [(numbers == i) + 0 * numbers for i in range(1, len(declared[j]))]
-            elif kind_of(column) == "other":
+            elif not is_numeric(column):
                 raise undeclared_text(name)
             else:
                 parts.append(values_of(column))
-        return torch.from_numpy(np.stack(parts, axis=1))
+        return torch.from_numpy(np.stack(parts)).T.contiguous()
 
 
 def undeclared_text(name: str) -> TypeError:
@@ -174,12 +170,11 @@ def find_columns(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
     return [positions[0] for positions in found]
 
 
-def _declared(names: list[str], levels: Levels) -> tuple[tuple[int, tuple[Level, ...]], ...]:
-    if not isinstance(levels, Mapping):
+def check_declared(levels: Levels | None) -> dict[str, tuple[Level, ...]]:
+    """The user's levels by column name, checked."""
+    if not isinstance(levels, Mapping | None):
         raise TypeError("levels must map column names to lists, as in {'cut': ['Fair', 'Good']}.")
-    positions = find_columns([str(name) for name in levels], names)
-    checked = (check_levels(f"levels[{name!r}]", values) for name, values in levels.items())
-    return tuple(sorted(zip(positions, checked, strict=True)))
+    return {str(k): check_levels(f"levels[{k!r}]", values) for k, values in (levels or {}).items()}
 
 
 def _target_shape(y: Any, labelled: bool) -> tuple[int, bool]:
@@ -211,7 +206,7 @@ def _as_array(data: Any, name: str, numeric: bool = True) -> Tensor | np.ndarray
         return data
     if library_of(data):
         columns = columns_of(data)[1] if is_table(data) else [data]
-        if numeric and any(kind_of(column) == "other" for column in columns):
+        if numeric and not all(map(is_numeric, columns)):
             raise TypeError(f"{name} must be numeric. For text labels, use a classifier.")
         arrays = [values_of(column) for column in columns]
         return np.stack(arrays, axis=1) if is_table(data) else arrays[0]

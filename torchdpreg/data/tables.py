@@ -1,12 +1,11 @@
 """One way to look at pandas and polars frames and Arrow tables, none of which is imported here."""
 
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from torchdpreg.data.cells import as_float
-
-Kind = Literal["boolean", "number", "other"]
+from torchdpreg.data.cells import Level, as_float, level_numbers
 
 
 def library_of(value: object) -> str:
@@ -30,26 +29,33 @@ def columns_of(table: Any) -> tuple[list[str], list[Any]]:
     return list(table.column_names), list(table.columns)
 
 
-def kind_of(column: Any) -> Kind:
-    """What a column's dtype says it holds. Its values are not looked at."""
+def is_numeric(column: Any) -> bool:
+    """Whether a column's dtype is a number or a boolean. Its values are not looked at."""
     match library_of(column):
         case "pandas":
-            kind = "O" if column.dtype.name == "category" else column.dtype.kind
-            boolean, number = kind == "b", kind in "iuf"
+            return column.dtype.name != "category" and column.dtype.kind in "biuf"
         case "polars":
-            boolean, number = str(column.dtype) == "Boolean", column.dtype.is_numeric()
-        case _:
-            from pyarrow import types
+            return bool(column.dtype.is_numeric() or str(column.dtype) in ("Boolean", "Null"))
+    from pyarrow import types
 
-            tests = (types.is_integer, types.is_floating, types.is_decimal, types.is_null)
-            boolean, number = types.is_boolean(column.type), any(t(column.type) for t in tests)
-    return "boolean" if boolean else "number" if number else "other"
+    tests = (types.is_boolean, types.is_integer, types.is_floating, types.is_decimal, types.is_null)
+    return any(test(column.type) for test in tests)
+
+
+def positions_of(column: Any, levels: Sequence[Level]) -> np.ndarray:
+    """The position in `levels` of each of a column's values, or NaN."""
+    if library_of(column) != "pyarrow" or str(column.type) not in ("string", "large_string"):
+        return level_numbers(values_of(column), levels)
+    # Each distinct text is matched once.
+    encoded = (column.combine_chunks() if hasattr(column, "chunks") else column).dictionary_encode()
+    positions = np.append(level_numbers(values_of(encoded.dictionary), levels), np.nan)
+    return np.take(positions, encoded.indices.fill_null(-1).to_numpy())  # type: ignore[no-any-return]
 
 
 def values_of(column: Any) -> np.ndarray:
     """A column as float64 with NaN for what is missing, or as objects if it is not numeric."""
     library = library_of(column)
-    if kind_of(column) == "other":
+    if not is_numeric(column):
         listed = column.to_pylist() if library == "pyarrow" else column.to_list()
         return np.fromiter(listed, dtype=object, count=len(listed))
     if library == "pandas":

@@ -45,6 +45,8 @@ class Estimator(nn.Module, ABC):
     # The fewest passes over the data with which a fit can finish.
     _LEAST_PASSES: ClassVar[int] = 12
     _anchor: Tensor
+    # The audit puts a recording leader here.
+    _leader: Callable[[Steps[Result], Gate, bool], Leader] = staticmethod(Leader)
 
     def __init__(
         self,
@@ -98,7 +100,6 @@ class Estimator(nn.Module, ABC):
                 ranks whose first rows are identical.
             writer: a TensorBoard `SummaryWriter` that is told of each release.
         """
-        self._terms()
         check_writer(writer)
         group = Ranks(local=ranks == "local")
         feed = self._feed(X, y, group, ranks, levels=levels, backbone=backbone, cache=cache)
@@ -137,6 +138,10 @@ class Estimator(nn.Module, ABC):
     def _shapes(self, record: FitRecord) -> dict[str, tuple[int, ...]]:
         """The shape of each buffer that a fit with this record sets."""
 
+    @abstractmethod
+    def _metrics(self, x: Any, y: Any) -> dict[str, Tensor]:
+        """Each row's score on held-out data, by the metric's name. It is not private."""
+
     def _classes(self) -> tuple[Level, ...] | None:
         return None
 
@@ -162,10 +167,13 @@ class Estimator(nn.Module, ABC):
         cost = self._cost(check_epsilon(self.epsilon), check_delta(self.delta))
         return Terms(cost, self.neighbours, int(people), None if seed is None else int(seed))
 
-    def _feed(self, x: Any, y: Any, group: Ranks, mode: RankMode, **options: Any) -> Feed:
-        """Check the data's form on every rank. Nothing is spent yet."""
+    def _feed(self, x: Any, y: Any, group: Ranks, mode: RankMode, new: bool = True, **options: Any) -> Feed:
+        """Check that the ledger has room for a `new` fit, then the data's form. Nothing is spent."""
         if mode not in ("auto", "sharded", "replicated", "local"):
             raise ValueError(f"ranks must be 'auto', 'sharded', 'replicated' or 'local', not {mode!r}.")
+        terms = self._terms()
+        if new:
+            group.from_each(lambda: self.ledger._check_room(terms.entry(type(self).__name__)))
         options |= {"supervised": self._SUPERVISED, "classes": self._classes()}
         options |= {"rank": group.rank, "size": group.size, "split": mode == "replicated"}
         return agree_on_feed(lambda: Feed(x, y, **options), self._check_schema, group, mode == "auto")
@@ -179,7 +187,6 @@ class Estimator(nn.Module, ABC):
         passes: float = math.inf,
         resume: tuple[str, History] | None = None,
         remember: bool = False,
-        gate_type: type[Gate] = Gate,
     ) -> Session:
         """Reserve the budget, or take up a checkpoint's reservation, and open a session."""
 
@@ -187,9 +194,9 @@ class Estimator(nn.Module, ABC):
             terms = self._terms()
             algorithm = self._algorithm(Budget(terms, passes, spare_bytes), schema)
             if resume is None:
-                gate = gate_type.reserve(self.ledger, terms, type(self).__name__)
-                return Leader(algorithm, gate, remember)
-            leader = Leader(algorithm, gate_type.reopen(self.ledger, terms, resume[0]), remember)
+                gate = Gate.reserve(self.ledger, terms, type(self).__name__)
+                return self._leader(algorithm, gate, remember)
+            leader = self._leader(algorithm, Gate.reopen(self.ledger, terms, resume[0]), remember)
             leader.replay(resume[1])
             return leader
 

@@ -1,7 +1,6 @@
 """Private linear regression."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -47,11 +46,6 @@ class PrivateLinearRegression(Regression):
     rows_: Tensor
     covariance_: Tensor
     cross_covariance_: Tensor
-
-    def predict(self, X: Any) -> Tensor:
-        """Predictions shaped like y, for a tensor, array, frame or file. It spends nothing."""
-        outputs = self._outputs(X)
-        return outputs[..., 0] if self._fitted().schema.flat_target else outputs
 
     def ridge_path(self, penalties: Tensor | Sequence[float] | float) -> tuple[Tensor, Tensor]:
         """Coefficients and intercepts at other values of `ridge`. It spends nothing.

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdpreg.data.files import read_features
 from torchdpreg.data.schema import Schema
 from torchdpreg.errors import FitWarning
 from torchdpreg.estimators.base import Estimator
@@ -37,6 +36,11 @@ class LinearModel(Estimator):
             raise ValueError(f"x has shape {tuple(x.shape)}, but the model has {width} features.")
         outputs = nn.functional.linear(x.double(), self.coef_.reshape(-1, width), self.intercept_.reshape(-1))
         return outputs.to(x.dtype if x.is_floating_point() else self._anchor.dtype)
+
+    def predict(self, X: Any) -> Any:
+        """Predictions shaped like y, for a tensor, array, frame or file. It spends nothing."""
+        outputs = self._outputs(X)
+        return outputs[..., 0] if self._fitted().schema.flat_target else outputs
 
     def to_linear(
         self, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None
@@ -75,10 +79,16 @@ class LinearModel(Estimator):
                 stacklevel=3,
             )
 
+    def _metrics(self, x: Any, y: Any) -> dict[str, Tensor]:
+        rows = self._fitted().schema.rows(x, y, None).widened(self._anchor.device)
+        return {"mse": (self(rows.x) - rows.y).square().mean(dim=1)}
+
     def _outputs(self, data: Any) -> Tensor:
         """The outputs for a tensor, array, frame or file."""
         schema = self._fitted().schema
         if isinstance(data, str | os.PathLike):
+            from torchdpreg.data.files import read_features  # Arrow is slow to import.
+
             data = read_features(data, schema)
         x = schema.features(data)
         if not x.is_floating_point():

@@ -16,6 +16,7 @@ from torchdpreg.estimators.linear_model import linear_shapes
 from torchdpreg.estimators.regression import Regression
 from torchdpreg.estimators.report import FitRecord
 from torchdpreg.privacy.ledger import PrivacyLedger
+from torchdpreg.statistics.views import Usable
 
 
 class PrivateLogisticRegression(Regression):
@@ -68,14 +69,19 @@ class PrivateLogisticRegression(Regression):
 
     def predict_proba(self, X: Any) -> Tensor:
         """Probabilities (..., classes), for a tensor, array, frame or file."""
-        logits = self._outputs(X)
-        if logits.shape[-1] == 1:
-            return torch.cat([-logits, logits], dim=-1).sigmoid()
-        return logits.softmax(dim=-1)
+        return probabilities_of(self._outputs(X))
 
     def predict(self, X: Any) -> Tensor | np.ndarray:
         """The likeliest class of each row: a tensor, or an array if the classes are strings."""
         return labels_of(self._outputs(X), self.classes_)
+
+    def _metrics(self, x: Any, y: Any) -> dict[str, Tensor]:
+        rows = Usable().apply(self._fitted().schema.rows(x, y, self.classes_).widened(self._anchor.device))
+        chances, labels = probabilities_of(self(rows.x)), rows.y.long()
+        return {
+            "log_loss": -chances.gather(1, labels)[:, 0].clamp(min=1e-300).log(),
+            "accuracy": (chances.argmax(dim=1) == labels[:, 0]).double(),
+        }
 
     def _classes(self) -> tuple[Level, ...]:
         return _checked(self.classes)
@@ -96,6 +102,13 @@ class PrivateLogisticRegression(Regression):
             return linear_shapes(record.schema, (classes,))
         table = (1, record.schema.width + 1)
         return linear_shapes(record.schema, (1,)) | {"unshrunk_": table, "stderr_": table}
+
+
+def probabilities_of(logits: Tensor) -> Tensor:
+    """Each class's probability, from one logit for two classes or one for each of more."""
+    if logits.shape[-1] == 1:
+        return torch.cat([-logits, logits], dim=-1).sigmoid()
+    return logits.softmax(dim=-1)
 
 
 def labels_of(logits: Tensor, classes: Sequence[Level]) -> Any:

@@ -42,6 +42,11 @@ class Terms:
     rows_per_person: int = 1
     seed: int | None = None
 
+    def entry(self, label: str) -> Entry:
+        """A new reservation on these terms."""
+        unit = (self.neighbours, self.rows_per_person)
+        return Entry(uuid.uuid4().hex, label, *unit, self.cost, seeded=self.seed is not None)
+
     def cost_of(self, statistic: Bounded, share: float) -> Cost:
         """The cost of a `share` of mu squared, or for Laplace noise of the Laplace epsilon."""
         share *= _SHADE
@@ -82,8 +87,7 @@ class Gate:
     @classmethod
     def reserve(cls, ledger: PrivacyLedger, terms: Terms, label: str) -> "Gate":
         """Reserve a whole fit's budget. A ledger that cannot pay raises, and is unchanged."""
-        unit = (terms.neighbours, terms.rows_per_person)
-        entry = Entry(uuid.uuid4().hex, label, *unit, terms.cost, seeded=terms.seed is not None)
+        entry = terms.entry(label)
         ledger._reserve(entry)
         return cls(ledger, terms, entry.id)
 

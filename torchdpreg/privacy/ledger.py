@@ -156,6 +156,9 @@ class PrivacyLedger:
 
     # The rest is for the gate and the estimators.
 
+    def _check_room(self, entry: Entry) -> None:
+        self._check({known.id: known for known in (*self.entries, entry)})
+
     def _reserve(self, entry: Entry) -> None:
         with self._editing() as entries:
             entries[entry.id] = entry

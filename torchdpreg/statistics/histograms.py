@@ -1,5 +1,6 @@
 """Counts: of rows, and of each column's values by magnitude or in equal bins."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -44,10 +45,14 @@ class ColumnHistogram(Counts):
     def size(self) -> int:
         return len(self.columns) * self.bins
 
-    def _counts(self, index: Tensor) -> Tensor:
-        """Counts (columns, bins) of the bin numbers in `index`, which is overwritten."""
+    def _flat(self, index: Tensor) -> Tensor:
+        """Each column's bin numbers as positions in the sum. `index` is overwritten."""
         index += torch.arange(len(self.columns), device=index.device, dtype=index.dtype) * self.bins
-        return torch.bincount(index.reshape(-1), minlength=self.size).reshape(-1, self.bins)
+        return index.reshape(-1)
+
+    def _weighted(self, index: Tensor) -> Tensor:
+        counts = torch.bincount(self._flat(index), minlength=self.size).reshape(-1, self.bins)
+        return (counts * self.weights[:, None]).reshape(-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,17 +66,35 @@ class MagnitudeHistogram(ColumnHistogram):
     """
 
     def sum(self, rows: Rows) -> Tensor:
-        values = rows.columns(self.columns).contiguous()
+        return self._weighted(self._index(rows.columns(self.columns).contiguous()))
+
+    def _index(self, values: Tensor) -> Tensor:
         half, reach = self.bins // 2, self.bins // 4
         top = (values.view(torch.int64) >> 52).to(torch.int32)
         index = (top & 0x7FF).sub_(1023 - reach).clamp_(0, half - 1)
-        index += top.bitwise_right_shift_(31).bitwise_and_(half)
-        counts = self._counts(index)
-        ones = (values == 1).sum(dim=0)
-        counts[:, 0] += counts[:, half]
-        counts[:, half] = ones
-        counts[:, reach] -= ones
-        return (counts * self.weights[:, None]).reshape(-1)
+        index += top.bitwise_right_shift_(31).bitwise_and_(half).mul_(index.sign())
+        return index.add_(values == 1, alpha=half - reach)
+
+
+@dataclass(frozen=True, eq=False)
+class SparseMagnitudeHistogram(MagnitudeHistogram):
+    """A `MagnitudeHistogram`, with weights of 1, of the values that are not zero.
+
+    A row with more than `most` such values is scaled down. For one-hot columns this needs far
+    less noise than counting every column's zeros does.
+    """
+
+    most: int
+
+    @property
+    def bound(self) -> float:
+        return math.sqrt(self.most)
+
+    def sum(self, rows: Rows) -> Tensor:
+        index = self._index(rows.columns(self.columns).contiguous())
+        present = (index != 0).double()
+        present *= (self.most / present.sum(dim=1, keepdim=True).clamp_(min=self.most)).sqrt_()
+        return torch.bincount(self._flat(index), present.reshape(-1), minlength=self.size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,4 +110,4 @@ class RangeHistogram(ColumnHistogram):
     def sum(self, rows: Rows) -> Tensor:
         steps = (rows.columns(self.columns) - self.low).div_(self.width).floor_()
         index = steps.add_(1).clamp_(0, self.bins - 1).to(torch.int32)
-        return (self._counts(index) * self.weights[:, None]).reshape(-1)
+        return self._weighted(index)

@@ -1,5 +1,6 @@
 """The losses, as per-row derivatives at public weights (outputs, width)."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -47,17 +48,26 @@ def _lengths(residuals: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class SquaredLoss(ScalarLoss):
-    """Least squares, with each target's residual in its own `units`."""
+    """Least squares, with each target's residual in its own `units`.
+
+    A row whose squared length passes `leverage` is weighted down to it, as a second moment would
+    clip it. A few far rows then cannot add curvature that the whitening never saw.
+    """
 
     units: Tensor
+    leverage: float = math.inf
 
     def residuals(self, rows: Rows) -> tuple[Tensor, Tensor]:
         residuals = self.scores(rows).sub_(rows.y.T).div_(self.units[:, None])
-        return residuals.clamp_(-LONGEST, LONGEST), _lengths(residuals)
+        residuals.clamp_(-LONGEST, LONGEST).mul_(self._row_weights(rows))
+        return residuals, _lengths(residuals)
 
     def curvatures(self, rows: Rows, norms: Tensor, clip_radius: float) -> Tensor:
         sizes = self.residuals(rows)[1] * norms / clip_radius
-        return ((1 - sizes) / _RAMP + 0.5).clamp_(0, 1)
+        return ((1 - sizes) / _RAMP + 0.5).clamp_(0, 1).mul_(self._row_weights(rows))
+
+    def _row_weights(self, rows: Rows) -> Tensor | float:
+        return 1.0 if rows.norms is None else (self.leverage / rows.norms.square()).clamp_(max=1.0)
 
 
 @dataclass(frozen=True, eq=False)

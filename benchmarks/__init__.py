@@ -1,0 +1,1 @@
+"""Benchmarks. Run them as modules from the repository root; see docs/benchmarks.md."""

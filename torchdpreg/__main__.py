@@ -1,0 +1,7 @@
+"""`python -m torchdpreg`."""
+
+import sys
+
+from torchdpreg.cli import main
+
+sys.exit(main())

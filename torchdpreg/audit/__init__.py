@@ -1,0 +1,1 @@
+"""Checks that the code keeps its guarantee. `torchdpreg audit` runs them."""

@@ -1,0 +1,5 @@
+"""The `torchdpreg` command."""
+
+from torchdpreg.cli.main import main
+
+__all__ = ["main"]

@@ -1,0 +1,71 @@
+"""Opening a text file, whatever its compression, encoding and line ends."""
+
+import codecs
+import gzip
+import io
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_FALLBACK = "torchdpreg-windows-1252"
+
+
+def _as_windows_1252(error: Any) -> tuple[str, int]:
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(_FALLBACK, _as_windows_1252)
+
+
+def _open_bytes(path: Path) -> Any:
+    with open(path, "rb") as file:
+        zipped = file.read(2) == b"\x1f\x8b"
+    return gzip.open(path) if zipped else open(path, "rb")
+
+
+@contextmanager
+def _readable(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise ValueError(f"{path} is a damaged or truncated gzip file. Make it again.") from error
+    except UnicodeError:
+        # Such an error carries the file's bytes, so it is not chained.
+        raise ValueError(f"{path} is not in that encoding. Pass the right one as encoding=.") from None
+
+
+def detect_encoding(path: Path, given: str | None) -> str:
+    """The encoding that the file marks or the user gives. It is "utf-8" if neither does."""
+    with _readable(path), _open_bytes(path) as file:
+        head = file.read(256)
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    if given is not None:
+        try:
+            "".encode(given)
+        except LookupError:
+            raise ValueError(f"encoding={given!r} is unknown. Try 'cp1252' or 'utf-16-le'.") from None
+        return given
+    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError(f"{path} is a workbook or a zip file. Save it as CSV or Parquet.")
+    if 4 * head.count(0) > len(head):
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return "utf-8"
+
+
+@contextmanager
+def open_text(path: Path, encoding: str, fallback: bool = True) -> Iterator[IO[str]]:
+    """The file's text. With `fallback`, bytes that are not UTF-8 are read as Windows-1252."""
+    errors = _FALLBACK if fallback and encoding == "utf-8" else "replace"
+    with _readable(path), io.TextIOWrapper(_open_bytes(path), encoding, errors) as text:
+        yield text

@@ -1,0 +1,167 @@
+"""Tensors, datasets, files and synthetic rows as a LightningDataModule."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, Self
+
+from lightning.pytorch import LightningDataModule
+from torch.utils.data import DataLoader, Dataset
+
+from torchdpreg.data.delimited import TextOptions
+from torchdpreg.data.files import Column, FileRows, Paths
+from torchdpreg.data.schema import Levels
+from torchdpreg.data.shards import InMemory, Shardable
+from torchdpreg.data.spool import Cache
+from torchdpreg.data.synthetic import SyntheticRows
+
+
+def _unchanged(batch: Any) -> Any:
+    return batch
+
+
+def _loader(rows: Shardable) -> DataLoader[Any]:
+    return DataLoader(rows, batch_size=None, collate_fn=_unchanged)
+
+
+class RegressionDataModule(LightningDataModule):
+    """Rows that appear once a pass, across workers and ranks. Make one with a class method.
+
+    `validation` and `test` are held-out rows, given as the training rows are. Metrics on them are
+    not private. A plain `estimator.fit` takes a data module too.
+    """
+
+    def __init__(
+        self,
+        train: DataLoader[Any],
+        validation: DataLoader[Any] | None = None,
+        test: DataLoader[Any] | None = None,
+    ) -> None:
+        super().__init__()
+        self._train, self._validation, self._test = train, validation, test
+
+    @classmethod
+    def from_tensors(
+        cls,
+        X: Any,
+        y: Any = None,
+        *,
+        levels: Levels | None = None,
+        batch_size: int | None = None,
+        validation: tuple[Any, Any] | None = None,
+        test: tuple[Any, Any] | None = None,
+    ) -> Self:
+        """Tensors, arrays or data frames. Every rank passes all the rows, and takes its share."""
+        if batch_size is not None and (not isinstance(batch_size, int) or batch_size < 1):
+            raise ValueError(f"batch_size must be a whole number above 0, not {batch_size!r}.")
+
+        def loader(pair: tuple[Any, Any]) -> DataLoader[Any]:
+            return _loader(InMemory(*pair, batch_size, levels))
+
+        return cls(loader((X, y)), *(None if pair is None else loader(pair) for pair in (validation, test)))
+
+    @classmethod
+    def from_dataset(
+        cls,
+        dataset: Dataset[Any],
+        *,
+        batch_size: int = 1024,
+        num_workers: int = 0,
+        validation: Dataset[Any] | None = None,
+        test: Dataset[Any] | None = None,
+    ) -> Self:
+        """A dataset of (x, y) rows.
+
+        Ranks share a map-style dataset by index. An iterable one is read without workers, and on
+        several ranks must give each its own rows.
+        """
+
+        def loader(rows: Dataset[Any]) -> DataLoader[Any]:
+            return DataLoader(rows, batch_size, num_workers=num_workers)
+
+        return cls(loader(dataset), *(None if rows is None else loader(rows) for rows in (validation, test)))
+
+    @classmethod
+    def from_files(
+        cls,
+        paths: Paths,
+        target: Column | Sequence[Column] | None,
+        *,
+        features: Sequence[Column] | None = None,
+        levels: Levels | None = None,
+        encoding: str | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        cache: Cache = True,
+        validation: Paths | None = None,
+        test: Paths | None = None,
+    ) -> Self:
+        """CSV or TSV (also gzipped), Parquet or .npy files, streamed. See docs/files.md.
+
+        Args:
+            paths: a file, folder or pattern, or a list of them.
+            target: the target's column, several of them, or None to fit a Gaussian.
+            features: the features' columns; by default all the others.
+            levels: the public levels of each text column.
+            encoding, delimiter, decimal: a text file's dialect, where it cannot be detected.
+            cache: parse text once, into a nameless, owner-only file in the temporary folder (True)
+                or in the folder given; or parse it on every pass (False).
+        """
+        options = TextOptions(encoding, delimiter, decimal)
+        train = FileRows(paths, target, features, levels, options, cache)
+        held_out = (
+            None if more is None else _loader(FileRows(more, target, train.selection.features, levels, options, cache))
+            for more in (validation, test)
+        )
+        return cls(_loader(train), *held_out)
+
+    @classmethod
+    def synthetic(
+        cls,
+        rows: int,
+        features: int,
+        *,
+        setting: str = "linear",
+        mean: float | Sequence[float] = 0.0,
+        condition: float = 1.0,
+        signal: float = 3.0,
+        tails: float | None = None,
+        seed: int = 0,
+    ) -> Self:
+        """Made-up rows, generated on the fly. `dataset` has their `coef`, `mean` and `covariance`.
+
+        Args:
+            setting: "linear" (Gaussian errors), "least-squares" (labels in [-1, 1]) or "binary".
+            mean, condition: the features' mean, and their covariance's condition number.
+            signal: the deviation of `coef . x`; the errors' is 1.
+            tails: degrees of freedom, above 2, for Student's t features in place of Gaussian ones.
+            seed: of the rows. It has nothing to do with the privacy noise.
+        """
+        return cls(_loader(SyntheticRows(rows, features, setting, mean, condition, signal, tails, seed)))
+
+    @property
+    def dataset(self) -> Any:
+        """The training rows."""
+        return self._train.dataset
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        return self._train
+
+    def val_dataloader(self) -> Any:
+        if self._validation is None and self.trainer is not None and self.trainer.state.fn == "fit":
+            return []
+        return self._held_out(self._validation)
+
+    def test_dataloader(self) -> DataLoader[Any]:
+        return self._held_out(self._test)
+
+    def predict_dataloader(self) -> DataLoader[Any]:
+        return self._train if self._test is None else self._test
+
+    def _held_out(self, loader: DataLoader[Any] | None) -> DataLoader[Any]:
+        if loader is None:
+            warnings.warn(
+                "No held-out rows were given, so these metrics are of the private training rows. "
+                "They are NOT PRIVATE.",
+                stacklevel=2,
+            )
+        return self._train if loader is None else loader

@@ -1,0 +1,77 @@
+"""A Trainer's epochs as passes: the checks that they are whole, and the batches they are made of."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from lightning.pytorch import LightningDataModule, Trainer
+from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
+from lightning.pytorch.utilities.model_helpers import is_overridden
+from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
+
+from torchdpreg.data.feed import Feed
+from torchdpreg.rows import Rows, concatenate
+
+
+class Batch:
+    """Rows, or None for the end of a pass. Lightning cannot look inside, so it casts nothing."""
+
+    def __init__(self, rows: Rows | None) -> None:
+        self.rows = rows
+
+
+class Epochs:
+    """Stands in for the user's loader. Each epoch ends with a mark, even on a rank with no rows."""
+
+    def __init__(self, feed: Feed) -> None:
+        self.feed: Feed | None = feed
+
+    def __iter__(self) -> Iterator[Batch]:
+        for rows in self.feed or ():
+            if len(rows):
+                # Lightning reads ahead, and a loader may reuse its buffer.
+                yield Batch(concatenate([rows]))
+        yield Batch(None)
+
+    def close(self) -> None:
+        """Let go of the rows. Later epochs are empty."""
+        if self.feed is not None:
+            self.feed.close()
+        self.feed = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"feed": None}
+
+
+def check_trainer(trainer: Trainer) -> None:
+    """Refuse a Trainer that would show the fit only some rows, or change them on the way."""
+    if not isinstance(trainer.strategy, SingleDeviceStrategy | DDPStrategy):
+        raise ValueError("PrivateFit runs on one device or with strategy='ddp'.")
+    whole = isinstance(trainer.limit_train_batches, float) and trainer.limit_train_batches == 1
+    if not whole or trainer.overfit_batches:
+        raise ValueError(
+            "A private fit needs whole passes: with a limit on batches, one row could push another "
+            "out. Remove limit_train_batches, overfit_batches and fast_dev_run."
+        )
+    datamodule = getattr(trainer, "datamodule", None)
+    for hook in ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer"):
+        if datamodule is not None and is_overridden(hook, datamodule, LightningDataModule):
+            raise ValueError(
+                f"PrivateFit does not run {hook}, which could mix rows. Move its work into the "
+                "dataset or the backbone."
+            )
+
+
+def passes_left(trainer: Trainer) -> int | None:
+    """The passes that the Trainer will still allow, if it has a limit. A step is a pass."""
+    limits = [(trainer.max_epochs, trainer.current_epoch), (trainer.max_steps, trainer.global_step)]
+    return min((limit - done for limit, done in limits if limit is not None and limit != -1), default=None)
+
+
+def would_be_sharded(trainer: Trainer, loader: Any) -> bool:
+    """Whether Lightning would have split this loader between the ranks."""
+    return (
+        trainer._accelerator_connector.use_distributed_sampler
+        and isinstance(loader, DataLoader)
+        and not isinstance(loader.dataset, IterableDataset)
+        and not isinstance(loader.sampler, DistributedSampler)
+    )

@@ -1,0 +1,187 @@
+"""A LightningModule that fits any of the estimators."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+
+from torchdpreg.data.backbone import check_backbone, embed
+from torchdpreg.data.schema import Levels
+from torchdpreg.data.spool import Cache
+from torchdpreg.errors import StateError
+from torchdpreg.estimators.base import Estimator, RankMode
+from torchdpreg.lightning import checkpoint
+from torchdpreg.lightning.epochs import Batch, Epochs, check_trainer, passes_left, would_be_sharded
+from torchdpreg.passes.ranks import Ranks
+from torchdpreg.passes.session import Session
+
+
+class PrivateFit(LightningModule):
+    """Runs `estimator.fit` under a Trainer: an epoch is a pass, and it stops by itself.
+
+    `validate` and `test` log metrics that are NOT private: run them on rows that you may publish.
+
+    Args:
+        estimator: any torchdpreg estimator. It is fitted in place.
+        backbone: a frozen module to run on X first.
+        levels, cache, ranks: as for `estimator.fit`.
+    """
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        backbone: nn.Module | None = None,
+        *,
+        levels: Levels | None = None,
+        cache: Cache | None = None,
+        ranks: RankMode = "auto",
+    ) -> None:
+        super().__init__()
+        if not isinstance(estimator, Estimator):
+            raise TypeError(f"PrivateFit takes a torchdpreg estimator, not {type(estimator).__name__}.")
+        if backbone is not None:
+            check_backbone(backbone)
+        if ranks == "local":
+            raise ValueError("Under a Trainer all ranks share one fit, so ranks cannot be 'local'.")
+        self.estimator, self.backbone = estimator, backbone
+        self._options, self._ranks = {"levels": levels, "cache": cache}, ranks
+        self.automatic_optimization = False
+        # DDP and ModelCheckpoint both need a parameter and its optimiser. Nothing reads it.
+        self.placeholder = nn.Parameter(torch.zeros(()))
+        self._epochs: Epochs | None = None
+        self._session: Session | None = None
+        self._resumed: checkpoint.Progress | None = None
+        self._passes: int | None = None
+
+    def forward(self, x: Any) -> Any:
+        """The estimator's output on the backbone's features."""
+        return self.estimator(self._features(x))
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.SGD([self.placeholder], lr=0.0)
+
+    def setup(self, stage: str) -> None:
+        # Each rank gets the same buffers from the fit itself, and DDP must not wait to copy them.
+        self._ddp_params_and_buffers_to_ignore = [name for name, _ in self.estimator.named_buffers("estimator")]
+        if stage != "fit":
+            return
+        self._close()
+        self._session = self._resumed = None
+        check_trainer(self.trainer)
+        # Lightning's own sampler pads with repeated rows, and a rank with no batch would leave
+        # the others waiting. So the loader is replaced before Lightning looks at it.
+        source = self.trainer.fit_loop._data_source
+        loader = source.dataloader()
+        mode = "replicated" if self._ranks == "auto" and would_be_sharded(self.trainer, loader) else self._ranks
+        resuming = self.trainer.ckpt_path is not None
+        feed = self.estimator._feed(loader, None, Ranks(), mode, new=not resuming, backbone=self.backbone, **self._options)
+        self._schema = feed.schema
+        source.instance = self._epochs = Epochs(feed)
+
+    def on_train_start(self) -> None:
+        progress, estimator = self._resumed, self.estimator
+        if progress is None and self.trainer.ckpt_path is not None and estimator._record is not None:
+            self._close()  # The checkpoint is of a finished fit.
+            self.trainer.should_stop = True
+            return
+        self._passes = passes_left(self.trainer) if progress is None else progress.passes
+        if self._passes is not None and self._passes < estimator._LEAST_PASSES:
+            raise self._too_few_epochs()
+        if progress and (progress.schema, progress.settings) != (self._schema, estimator._settings()):
+            raise StateError("The checkpoint is of a fit with other columns or arguments. Use the same ones.")
+        self._session = estimator._start(
+            self._schema,
+            Ranks(),
+            passes=self._passes or math.inf,
+            resume=None if progress is None else (progress.entry_id, progress.history),
+            remember=True,
+        )
+        self._resumed = None
+
+    def on_train_epoch_start(self) -> None:
+        if self._session is not None and self._session.result is None:
+            self._session.begin_pass()
+
+    def training_step(self, batch: Batch, batch_idx: int) -> None:
+        session = self._session
+        if session is None or session.result is not None:
+            return
+        if batch.rows is not None:
+            session.add(batch.rows)
+            return
+        session.end_pass()
+        optimiser: Any = self.optimizers()
+        optimiser.step()  # Moves global_step, which so counts passes and not batches.
+        if session.result is not None:
+            self._close()
+            self.estimator._finish(self._schema, session)
+            self.trainer.should_stop = True
+
+    def on_fit_end(self) -> None:
+        never_began = self._session is None and self._epochs is not None and self._epochs.feed is not None
+        finished_before = self.trainer.ckpt_path is not None and self._resumed is None
+        self._close()
+        if never_began and not finished_before:
+            raise self._too_few_epochs()
+        if self._session is not None and self._session.result is None:
+            raise RuntimeError(
+                "The Trainer stopped before the private fit had finished, so the estimator was not "
+                "changed, and its budget stays spent. Resume from a checkpoint with ckpt_path=, "
+                "and enough max_epochs."
+            )
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        fitting = self.trainer.state.fn == "fit"
+        if not fitting or (self._session is not None and self._session.result is not None):
+            self._evaluate("val", batch)
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._evaluate("test", batch)
+
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
+        predict: Callable[[Any], Any] = getattr(self.estimator, "predict", self.estimator)
+        return predict(self._features(batch[0] if isinstance(batch, list | tuple) else batch))
+
+    def on_save_checkpoint(self, saved: dict[str, Any]) -> None:
+        checkpoint.erase_batch_counts(saved.get("loops", {}))
+        session, progress = self._session, self._resumed
+        if session is not None and session.result is None:
+            history = session.leader.history if session.leader else None
+            settings = self.estimator._settings()
+            progress = checkpoint.Progress(session.entry.id, self._passes, self._schema, settings, history or [])
+        saved[checkpoint.KEY] = checkpoint.pack(progress)
+
+    def on_load_checkpoint(self, saved: dict[str, Any]) -> None:
+        self._resumed = checkpoint.unpack(saved.get(checkpoint.KEY))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_session": None, "_epochs": None}
+
+    def _features(self, x: Any) -> Any:
+        return x if self.backbone is None else embed(self.backbone, x)
+
+    def _evaluate(self, prefix: str, batch: Any) -> None:
+        if self.estimator._record is None and prefix == "val":
+            return
+        x, y = (*batch, None)[:2] if isinstance(batch, list | tuple) else (batch, None)
+        for name, values in self.estimator._metrics(self._features(x), y).items():
+            usable: Tensor = values[values.isfinite()]
+            if len(usable):
+                self.log(f"{prefix}/{name}", usable.mean(), batch_size=len(usable), sync_dist=True)
+        # Lightning's own step counts the training batches, which would give away the row count.
+        self.log("step", float(self.global_step), batch_size=1, sync_dist=True)
+
+    def _too_few_epochs(self) -> ValueError:
+        return ValueError(
+            f"This fit may need {self.estimator._LEAST_PASSES} passes, and the Trainer's max_epochs "
+            "or max_steps leaves fewer. Raise it, or leave it unset: the fit stops by itself."
+        )
+
+    def _close(self) -> None:
+        if self._epochs is not None:
+            self._epochs.close()
+        if self._session is not None:
+            self._session.close()

@@ -1,0 +1,56 @@
+"""A callback that logs the privacy spend."""
+
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+
+from torchdpreg.estimators.monitor import SpendLog
+from torchdpreg.lightning.fit import PrivateFit
+
+
+class PrivacyMonitor(Callback):
+    """Logs the spend after each release, and the report at the end, to every logger.
+
+    The scalars are `privacy/epsilon`, `privacy/delta`, `privacy/mu`, `privacy/budget_left` and
+    `privacy/spend/<stage>`. A logger that takes no text gets the report as a hyperparameter.
+    """
+
+    def __init__(self) -> None:
+        self._log: SpendLog | None = None
+        self._finished = False
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if not isinstance(pl_module, PrivateFit):
+            raise TypeError("PrivacyMonitor watches a PrivateFit. Other modules are not private.")
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        session, estimator = pl_module._session, pl_module.estimator
+        if batch.rows is not None or session is None or not trainer.is_global_zero or self._finished:
+            return
+
+        def log_scalars(scalars: dict[str, float], step: int) -> None:
+            for logger in trainer.loggers:
+                logger.log_metrics(scalars, step)
+
+        def log_text(tag: str, text: str, step: int) -> None:
+            for logger in trainer.loggers:
+                experiment: Any = getattr(logger, "experiment", None)
+                if hasattr(experiment, "add_text"):
+                    experiment.add_text(tag, text, step)
+                else:
+                    logger.log_hyperparams({tag: text})
+
+        if self._log is None:
+            self._log = SpendLog(estimator.ledger, session.entry.id, estimator.delta, log_scalars, log_text)
+        self._finished = session.result is not None
+        self._log.update(estimator.report() if self._finished else None)
+        for logger in trainer.loggers:
+            logger.save()
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._log, self._finished = None, False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_log": None, "_finished": False}
