@@ -28,11 +28,11 @@ SEARCH_PHASES, SEARCH_COST, SEARCH_SHARES = (3, 10), 0.3, (0.02, 0.09)
 # Steps in a search phase when passes are cheap, and otherwise. The main phase has four times that.
 MANY_STEPS, FEW_STEPS, CHEAP_ENTRIES = 7, 2, 1e6
 # The radius, in typical gradient lengths, is RADIUS_GROWTH * sqrt(signal), and at least this.
-LEAST_RADIUS, RADIUS_GROWTH = 0.7, 0.3
+LEAST_RADIUS, RADIUS_GROWTH = 0.55, 0.22
 # The whole descent runs for this many times signal; stopping there is a ridge that fits the noise.
-DURATION = 3.0
+DURATION, LEAST_DURATION = 1.8, 5.0
 # How far the iterates may stray, in logits.
-WOBBLE = 0.7
+WOBBLE = 1.2
 # The longest step, in logits: Newton's step overshoots where the curvature is small.
 LONGEST_STEP = 2.0
 # The curvature is released once its noise level, beside its size, is under this.
@@ -126,7 +126,7 @@ class _Solver:
         model, shape = self.model, self.prepared.shape
         radius, efficiency = self.radius()
         descent = Descent(Geometry(self.prepared, model.frame), model.weights)
-        stride = DURATION * self.signal() / ((SEARCH_PHASES[0] + 4) * self.steps)
+        stride = max(DURATION * self.signal(), LEAST_DURATION) / ((SEARCH_PHASES[0] + 4) * self.steps)
         pace = Pace.of(stride, max(shape.least * 0.7, 0.01), max(shape.greatest, 1.25))
         noise = radius * math.sqrt(steps / share) / (rows * self.budget.mu)
         wobble = 4 * noise * math.sqrt(self.width) / (efficiency * model.weight(model.weights))
@@ -192,7 +192,7 @@ def solve_binary(budget: Budget, prepared: Prepared) -> Steps[tuple[dict[str, Te
     descent = yield from solver.phase(view, solver.rows, budget.left - reserve, steps, int(2 < steps <= 4))
     identity = torch.eye(solver.width, dtype=torch.float64)
     noise = vector([4 * descent.noise / (weight * efficiency)])
-    kept, weights = shrink(descent.average, identity[1:, 1:], noise, solver.duration)
+    kept, weights = shrink(descent.average, model.frame, identity.diagonal()[1:], noise, solver.duration)
     optimum = Optimum(
         geometry=descent.geometry,
         view=view if census.sample is census.everything else prepared.view(budget, model.frame, False, False),

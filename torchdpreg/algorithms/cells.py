@@ -135,6 +135,8 @@ def magnitude_cells(counts: np.ndarray, noise: float) -> Cells:
     found = np.array([_grow(*sign) for sign in zip(seeds, scores, strict=True)]) & (scores > 0)
     has_ones |= found[0, unit : unit + 2].any() and ones > ZERO
     has_zeros = zeros > (ZERO if has_ones else OTHER_SIGN if found.any() else USUAL_PLACE)
+    # Nearly all ones, under heavy noise, is an indicator more often than a constant.
+    has_zeros |= has_ones and not found.any() and ones < 50 and zeros > 0.7
 
     signs, octaves = np.nonzero(found)
     edges = np.ldexp(1.0, exponents[octaves]) * (1 - 2 * signs)

@@ -18,14 +18,14 @@ from torchdpreg.statistics.gradients import Gradient, ResidualSquares
 from torchdpreg.statistics.losses import SquaredLoss
 
 # The radius leaves this many times sqrt(weights) / mu rows outside: about what the noise hides.
-OUTSIDE = 1.0
+OUTSIDE = 0.6
 # When the signal is weak it also leaves out (HEAVY / signal)^2 of the rows: noise then costs more
 # than any bias.
-HEAVY = 20.0
+HEAVY = 36.0
 # The first radius, in typical gradient lengths, is this times signal^0.35.
 FIRST_RADIUS = 0.2
 # Rows are weighted down beyond this many times the squared length that the whitening clipped at.
-LEVERAGE = 4.0
+LEVERAGE = 2.0
 # The search, which finds the radius and nears the optimum, has this many phases at least and at
 # most. Each costs SEARCH_COST / sqrt(signal), within these limits.
 SEARCH_PHASES, SEARCH_COST, SEARCH_SHARES = (2, 14), 0.5, (0.01, 0.09)
@@ -36,9 +36,9 @@ MANY_STEPS, FEW_STEPS = 8, 1
 # Passes are cheap under this many entries.
 CHEAP_ENTRIES = 1e6
 # The whole descent runs for this many times signal; stopping there is a ridge that fits the noise.
-DURATION = 1.0
+DURATION, LEAST_DURATION = 1.3, 8.0
 # How far the iterates may stray, as a part of the residuals that the radius clips.
-WOBBLE = 0.15
+WOBBLE = 0.4
 # Changes of the radius are halved once a profile has this part of the rows as its noise; in the
 # averaged descent only this power of a change is made.
 DOUBTFUL, MAIN_CHANGE = 0.125, 0.5
@@ -77,7 +77,7 @@ def fit_least_squares(budget: Budget, problem: Problem) -> Steps[Result]:
     sample = prepared.view(budget, frame, everything=False)
     full = sample if census.sample is census.everything else prepared.view(budget, frame, True)
     steps = max(budget.allows(full, 6 * steps, reserve=1) // 6, 1)
-    stride = DURATION * signal / math.sqrt(shape.mean_square) / ((SEARCH_PHASES[0] + MAIN_PHASES) * steps)
+    stride = max(DURATION * shape.patience * signal / math.sqrt(shape.mean_square), LEAST_DURATION) / ((SEARCH_PHASES[0] + MAIN_PHASES) * steps)
     least = max(shape.least * 0.9, 1e-3)
     pace = Pace.of(stride, least, shape.greatest if unfinished else max(1.0, shape.greatest - 0.2))
 
@@ -117,7 +117,7 @@ def fit_least_squares(budget: Budget, problem: Problem) -> Steps[Result]:
     descent = state.descent
     efficiency = 1 - min(profile.clipped() / rows, 0.4)
     duration = state.duration
-    kept, weights = shrink(descent.average, shape.covariance, state.units * descent.noise / efficiency, duration)
+    kept, weights = shrink(descent.average, frame, shape.covariance.diagonal(), state.units * descent.noise / efficiency, duration)
     weights = geometry.settle(weights, 0.0)
     for k, target in enumerate(prepared.targets):
         if target.problem:

@@ -13,13 +13,13 @@ from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
 from torchdpreg.statistics.histograms import MagnitudeHistogram, RangeHistogram, SparseMagnitudeHistogram
 
 # The first histogram's share is this many times sqrt(columns) / (rows * mu), within these limits.
-FIRST_COST, FIRST_SHARES = 7.0, (0.015, 0.3)
+FIRST_COST, FIRST_SHARES = 7.0, (0.015, 0.26)
 # The target's bins count this much more than a feature's: without it there is no fit.
 TARGET_WEIGHT = 1.4
 # A column is found once its cells hold this part of the rows.
 FOUND = 0.45
-# A second look at the columns not yet found may cost this many times the first.
-RETRY_COST = 0.6
+# A second look at the columns not yet found may cost this many times the first, up to a share.
+RETRY_COST, MOST_RETRY = 0.6, 0.08
 # And so may a look at the columns that showed only zeros.
 SPARSE_COST = 0.4
 # A zoom aims for counts of this many noise deviations, costs at least this share, and all zooms
@@ -63,7 +63,8 @@ class _Search:
         self.rows = rows
         self.counts, self.precision = np.zeros(bins), 0.0
         self.zooms, self.settled = 0, False
-        self.range = (math.inf, -math.inf)  # Of the last zoom.
+        # Below and above: each zoom's edge, and the rows beyond it that no cell explains.
+        self.sides: tuple[list[tuple[float, float]], ...] = ([], [])
 
     def observe(self, counts: np.ndarray, noise: float) -> None:
         total = self.precision + noise**-2
@@ -96,19 +97,19 @@ class _Search:
         if finer is None:
             self.settled = True
             return
-        low, high = heavy.low[0], heavy.high[-1]
-        sides = [
-            (self.cells[self.cells.high <= low], counts[0], min(self.range[0], low - heavy.extent), low),
-            (self.cells[self.cells.low >= high], counts[-1], high, max(self.range[1], high + heavy.extent)),
-        ]
-        self.range = (low, high)
-        for cells, count, start, end in sides:
-            known = cells.certain()
+        edges = (heavy.low[0], heavy.high[-1])
+        outside = (self.cells[self.cells.high <= edges[0]], self.cells[self.cells.low >= edges[1]])
+        for side, count in enumerate(counts[[0, -1]]):
+            known = outside[side].certain()
             finer += known
-            # Rows that no bin showed alone may show together, and then they set the scale.
-            if count - known.mass > TOGETHER * math.hypot(noise, *known.noise):
-                rest = (start, end, count - known.mass, 0.0)
-                finer += Cells(*np.array(rest)[:, None])
+            rest = count - known.mass
+            # Rows that no bin showed alone may show together, and then they set the scale. They
+            # lie within the last zoom that did not have them outside it.
+            if rest > TOGETHER * math.hypot(noise, *known.noise):
+                earlier = self.sides[side] or [(edges[side] + (2 * side - 1) * heavy.extent, 0.0)]
+                end = next((e for e, beyond in reversed(earlier) if beyond < rest / 2), earlier[0][0])
+                finer += Cells(*np.array([*sorted((end, edges[side])), rest, 0.0])[:, None])
+            self.sides[side].append((edges[side], rest))
         self.cells, self.zooms = finer, self.zooms + 1
 
     def column(self) -> Column:
@@ -154,7 +155,7 @@ def locate(
     share = clamp(FIRST_COST * math.sqrt(len(unknown)) / (source.rows * budget.mu), *FIRST_SHARES)
     yield from look(unknown, share)
     zeros = [j for j in unknown if searches[j].all_zero]
-    if zeros and budget.allows(source.view, 1, reserve=11):
+    if zeros and share < FIRST_SHARES[1] and budget.allows(source.view, 1, reserve=11):
         ones = vector([1.0] * len(zeros))
         sparse = SparseMagnitudeHistogram(torch.tensor(zeros), ones, bins, 1 + int(math.sqrt(len(zeros)) / 3))
         released = yield from budget.one("locate", source.view, sparse, SPARSE_COST * share)
@@ -163,7 +164,7 @@ def locate(
     missing = [j for j in unknown if not searches[j].found]
     # Fewer columns mean less noise; a second look must at least double the precision.
     if missing and len(missing) < 0.6 * len(unknown) and budget.allows(source.view, 1, 10):
-        yield from look(missing, RETRY_COST * share)
+        yield from look(missing, min(RETRY_COST * share, MOST_RETRY))
     lost = [j for j in unknown if j >= features and not searches[j].found]
     if lost:
         yield from look(lost, budget.left / 2)

@@ -5,32 +5,45 @@ import math
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.locate import NOT_FOUND
+from torchdpreg.algorithms.locate import NOT_FOUND, WIDE
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import Result
+from torchdpreg.statistics.frame import Frame
 
 # Slopes are dropped once their energy is under this many deviations of the noise's energy.
-DOUBT = 2.0
+DOUBT = 1.5
+# A curvature that noise hid is taken to be at least this.
+LEAST_CURVATURE = 0.3
+# Real rows now and then break a near-exact relation between columns, by about this variance in
+# standard units, and noisy slopes along it then do harm. So a thin direction's slope must stand
+# further above its noise, up to this many times in variance.
+STRAY_VARIANCE, MOST_CAUTION = 0.05, 6.0
 # The report speaks of a fall-back once under this part of the slopes is kept.
 NOTICEABLE = 0.8
 
 
 def shrink(
-    weights: Tensor, covariance: Tensor, noise: Tensor, duration: float
+    weights: Tensor, frame: Frame, curvatures: Tensor, noise: Tensor, duration: float
 ) -> tuple[float, Tensor]:
     """James-Stein shrinkage of each output's slopes, and the least part of them that was kept.
 
     `noise` is each output's noise in a mean gradient. A direction of curvature h passes noise / h
     of it into the slopes, or less when the descent's `duration` is too short to settle there.
     """
-    slopes, curvatures = weights[:, :-1], covariance.diagonal().clamp(min=1e-3)
+    slopes, curvatures = weights[:, :-1], curvatures.clamp(min=LEAST_CURVATURE)
     if not len(curvatures):
         return 1.0, weights
     passed = torch.minimum(1 / curvatures, curvatures * duration**2 / 3)
     noise_energy = noise.square() * passed.sum()
-    ratios = noise_energy / ((slopes @ covariance) * slopes).sum(dim=1).clamp(min=1e-300)
+    ratios = noise_energy / (slopes.square() @ curvatures).clamp(min=1e-300)
     doubt = DOUBT * math.sqrt(2 / len(curvatures))
     kept = (1 - ratios * (1 + doubt * (2 * ratios).clamp(max=1))).clamp(min=0)
+    if len(curvatures) <= WIDE:
+        axes, stretches, _ = torch.linalg.svd(frame.to_standard(torch.eye(len(curvatures)).double()), full_matrices=False)
+        variances = noise[:, None].square() * ((passed / curvatures) @ axes.square())
+        along = slopes @ axes
+        caution = (STRAY_VARIANCE * stretches.square()).clamp(max=MOST_CAUTION) * variances
+        slopes = (along * along.square() / (along.square() + caution + 1e-300)) @ axes.T
     return float(kept.min()), torch.cat([slopes * kept[:, None], weights[:, -1:]], dim=1)
 
 

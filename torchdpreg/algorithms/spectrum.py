@@ -24,7 +24,7 @@ def denoised_spectrum(matrix: Tensor, noise: float) -> tuple[Tensor, Tensor]:
     """
     values, vectors = torch.linalg.eigh(matrix)
     gaps = values[:, None] - values
-    softening = noise**2 * max(1.0, len(values) ** (1 / 3))
+    softening = noise**2 * max(1.0, len(values) ** (1 / 3)) + 1e-300
     values = values - noise**2 * (gaps / (gaps.square() + softening)).sum(dim=1)
     signs = vectors.gather(0, vectors.abs().argmax(dim=0, keepdim=True)).sign()
     return values.sort().values.clamp(min=0), vectors * signs

@@ -23,8 +23,13 @@ MOST_ROUNDS = 9
 LEAST_GAIN = 3.0
 # The noise level up to which the radius follows the tail, and the most rows that it ever clips.
 AFFORDABLE_NOISE, TRIMMED = 0.08, 0.25
+# Past the first noise level a moment is shrunk towards the identity; past the second times
+# sqrt(width), not even its widest direction would show.
+DOUBTFUL_NOISE, USELESS_NOISE = 0.45, 0.6
+# The most by which a whitened variance is taken to exceed one.
+OVERSHOOT = 0.6
 # Eigenvalues under this many noise levels are raised to it before they are inverted.
-FLOOR = 0.7
+FLOOR = 0.55
 # A direction still unseen after its variance was stretched this much is dropped as collinear.
 COLLINEAR = 1e4
 # No direction is stretched further than this: rounding would pass for signal.
@@ -49,6 +54,16 @@ class Shape:
     radius: float
     # Directions that were dropped, as slopes on the standardised columns.
     dropped: Tensor
+    # How far the rounds have stretched the variance of the directions that they could not see.
+    stretch: float = 1.0
+
+    @property
+    def patience(self) -> float:
+        """The part of its usual time that a descent may run.
+
+        Noise piles up in directions that are still thin, and their stretch multiplies it.
+        """
+        return 1.0 if self.least > 0.5 else min(self.stretch**-0.5, 1.0)
 
     @property
     def mean_square(self) -> float:
@@ -76,23 +91,21 @@ def whiten(
     strength = power(budget, source.rows, width)
     radius = width * (1.2 if width > WIDE else clamp(0.6 * strength**0.3, 1.2, 4.0))
     identity = torch.eye(width - 1, dtype=torch.float64)
-    shape = Shape(frame, identity, 0.0, max(0.5 * (width - 1), 1.0), math.inf, radius, identity[:0])
+    shape = Shape(frame, identity, 0.0, math.sqrt(width), math.inf, radius, identity[:0])
     share = max(clamp(ROUND_COST / math.sqrt(strength), *ROUND_SHARES), 0.06 * spare)
     allowance = min(ALL_ROUNDS_SHARE + 0.25 * spare, budget.left * 0.6)
-    stretch = 1.0
     for _ in range(budget.allows(source.view, MOST_ROUNDS, reserve=5) if width > 1 else 0):
         share = min(share, allowance)
         statistic = SecondMoment(shape.radius, width)
         noise = budget.terms.noise_scale(statistic, share) / source.rows
-        if noise_level(noise, width) > 0.25 * width:  # Not even the widest direction would show.
+        if noise_level(noise, width) > USELESS_NOISE * math.sqrt(width):
             break
         allowance -= share
         shape, misfit = yield from _round(budget, source, shape, columns, share)
-        stretch /= FLOOR * shape.noise
-        hopeless = shape.noise * FLOOR * LEAST_GAIN > 1 or stretch > FARTHEST_STRETCH
+        hopeless = shape.noise * FLOOR * LEAST_GAIN > 1 or shape.stretch > FARTHEST_STRETCH
         if allowance < share / 2 or not (misfit or (shape.least < 1 and not hopeless)):
             break
-    return _without_collinear(shape) if width <= WIDE or stretch > COLLINEAR else shape
+    return _without_collinear(shape) if width <= WIDE or shape.stretch > COLLINEAR else shape
 
 
 def _centre(budget: Budget, source: Source, frame: Frame) -> Steps[Frame]:
@@ -128,9 +141,15 @@ def _round(
     mean = moment[-1, :-1] / weight
     covariance = moment[:-1, :-1] / weight - torch.outer(mean, mean)
     covariance += _clipped_away(frame, columns, shape.radius)
-    values, vectors = denoised_spectrum(covariance, noise)
+    believed = 1.0
+    if noise_level(noise, frame.width) > DOUBTFUL_NOISE and frame.width <= WIDE:
+        # The frame already roughly whitens, and a noisy moment should not undo that.
+        even = torch.eye(len(mean), dtype=torch.float64) * max(float(covariance.trace()) / len(mean), 0.3)
+        believed = trust(covariance - even, noise**2 * len(mean) * (len(mean) + 1) / 2)
+        covariance = even + believed * (covariance - even)
+    values, vectors = denoised_spectrum(covariance, noise * (believed == 1))
     level = max(noise_level(noise, frame.width), 1e-7 * float(values[-1]))
-    floored = values.clamp(min=FLOOR * level)
+    floored = values.clamp(min=FLOOR * level * max(believed, 0.3))
     spikes = values > FLOOR * level
     step: DenseMap | SpikeMap
     if frame.width > WIDE and spikes.sum() < frame.width / 4:
@@ -153,9 +172,9 @@ def _round(
     expected = frame.width if frame.width <= WIDE else float(after.trace()) + 1
     radius = expected * max(shape.radius * rescaling / before, 1.2)
     least = clamp(float(values[0]) / (2 * level), 0.0, 1.0)
-    greatest = 1 + level / float(floored[0]) / 2
+    greatest = 1 + min(level / float(floored[0]) / 2, OVERSHOOT)
     moved = frame.moved(mean * trust(mean, len(mean) * noise**2 / 2), step)
-    return Shape(moved, after, least, greatest, level, radius, shape.dropped), rescaling > 3 and profile.clipped() > 3 * profile.noise[0] + 0.2
+    return Shape(moved, after, least, greatest, level, radius, shape.dropped, shape.stretch / float(floored[0])), rescaling > 3 and profile.clipped() > 3 * profile.noise[0] + 0.2
 
 
 def _clipped_away(frame: Frame, columns: list[Column], radius: float) -> Tensor | float:
