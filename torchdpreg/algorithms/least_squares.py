@@ -25,7 +25,7 @@ HEAVY = 36.0
 # The first radius, in typical gradient lengths, is this times signal^0.35.
 FIRST_RADIUS = 0.2
 # Rows are weighted down beyond this many times the squared length that the whitening clipped at.
-LEVERAGE = 2.0
+LEVERAGE = 1.3
 # The search, which finds the radius and nears the optimum, has this many phases at least and at
 # most. Each costs SEARCH_COST / sqrt(signal), within these limits.
 SEARCH_PHASES, SEARCH_COST, SEARCH_SHARES = (2, 14), 0.5, (0.01, 0.09)
@@ -100,16 +100,17 @@ def fit_least_squares(budget: Budget, problem: Problem) -> Steps[Result]:
             break
 
     reserve = inference_share(budget, prepared)
-    share = (budget.left - reserve) / MAIN_PHASES
+    # A search on a sample has left only the sample's own error, which two full steps remove.
+    phases = 2 if sample is not full and shape.noise < 0.15 and not unfinished else MAIN_PHASES
     state.descent.restart_average()
-    for phase in range(MAIN_PHASES):
+    for phase in range(phases):
         # With few steps the first only removes the error that the search left.
         settling = steps < 3 and phase == 0
-        part = share / 4 if settling else (budget.left - reserve) / (MAIN_PHASES - phase)
+        part = (budget.left - reserve) / (6 if settling else phases - phase)
         profile = yield from _phase(budget, state, full, rows, pace, part, steps)
         if settling:
             state.descent.restart_average()
-        if phase + 1 < MAIN_PHASES:
+        if phase + 1 < phases:
             change = _change(profile, outside, rows)
             damped = change if change > 3.9 or outside < 1 else change**MAIN_CHANGE
             state.radius = max(state.radius * damped, LEAST_RADIUS)

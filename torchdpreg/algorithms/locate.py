@@ -154,7 +154,7 @@ def locate(
 
     share = clamp(FIRST_COST * math.sqrt(len(unknown)) / (source.rows * budget.mu), *FIRST_SHARES)
     yield from look(unknown, share)
-    zeros = [j for j in unknown if searches[j].all_zero]
+    zeros = [j for j in unknown if searches[j].all_zero and features < WIDE]
     if zeros and share < FIRST_SHARES[1] and budget.allows(source.view, 1, reserve=11):
         ones = vector([1.0] * len(zeros))
         sparse = SparseMagnitudeHistogram(torch.tensor(zeros), ones, bins, 1 + int(math.sqrt(len(zeros)) / 3))

@@ -19,12 +19,13 @@ from torchdpreg.statistics.losses import SoftmaxLoss
 # these limits. A small radius favours accuracy, and a large one the true likelihood.
 RADIUS_GROWTH, RADII = 0.15, (0.25, 6.0)
 # The descent runs until its noise alone would have moved a logit by this much.
-LOGIT_NOISE = 2.0
+LOGIT_NOISE = 1.5
 # Steps: when passes are dear, when they are cheap, and the products that make a pass cheap.
-FEW_STEPS, MANY_STEPS, CHEAP_PRODUCTS = 45, 200, 2e6
-MOMENTUM = 0.9
-# The stable step at a row curvature of one, once no gradient is clipped.
-STABLE_STEP = 3.0
+FEW_STEPS, MANY_STEPS, CHEAP_PRODUCTS = 32, 200, 2e6
+# Momentum remembers this part of the steps, and is at most the second number.
+MEMORY, MOST_MOMENTUM = 1 / 6, 0.9
+# The stable step in a whitened frame. Clipping flattens the loss, and allows longer ones.
+STABLE_STEP = 2.5
 # The later part of the iterates that is averaged.
 AVERAGED = 0.3
 # Clipping leaves logits too large or too small. One release finds the best of these scales.
@@ -43,8 +44,9 @@ def solve_softmax(budget: Budget, prepared: Prepared) -> Steps[tuple[dict[str, T
     steps = max(budget.allows(view, wanted, reserve=1), 1)
     share = budget.left * (1 - SCALING_SHARE * (ratio < 1.5))
     duration = LOGIT_NOISE * rows * budget.mu * math.sqrt(share) / (radius * length)
-    stable = STABLE_STEP / (shape.greatest * min(1.0, ratio))
-    pace = Pace(min(duration / steps * (1 - MOMENTUM), stable), MOMENTUM)
+    stable = STABLE_STEP / (max(shape.greatest - 0.5, 1.0) * min(1.0, ratio) ** 2)
+    momentum = clamp(1 - 1 / (MEMORY * steps), 0.0, MOST_MOMENTUM)
+    pace = Pace(min(duration / steps * (1 - momentum), stable), momentum)
 
     if classes == 2:  # The ridge is on the two logits' difference, whose square is twice theirs.
         prepared = replace(prepared, problem=replace(prepared.problem, ridge=2 * prepared.problem.ridge))

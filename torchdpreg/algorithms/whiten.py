@@ -28,8 +28,12 @@ AFFORDABLE_NOISE, TRIMMED = 0.08, 0.25
 DOUBTFUL_NOISE, USELESS_NOISE = 0.45, 0.6
 # The most by which a whitened variance is taken to exceed one.
 OVERSHOOT = 0.6
+# Unseen directions may be stretched this much before the descent is cut short for their sake.
+PATIENCE = 1.5
 # Eigenvalues under this many noise levels are raised to it before they are inverted.
 FLOOR = 0.55
+# Wide rows gain most from taming their few widest directions, which is cheap and sure.
+WIDE_SHARE, WIDE_FLOOR = 0.05, 1.2
 # A direction still unseen after its variance was stretched this much is dropped as collinear.
 COLLINEAR = 1e4
 # No direction is stretched further than this: rounding would pass for signal.
@@ -63,7 +67,7 @@ class Shape:
 
         Noise piles up in directions that are still thin, and their stretch multiplies it.
         """
-        return 1.0 if self.least > 0.5 else min(self.stretch**-0.5, 1.0)
+        return 1.0 if self.least > 0.5 else min(PATIENCE * self.stretch**-0.5, 1.0)
 
     @property
     def mean_square(self) -> float:
@@ -91,14 +95,15 @@ def whiten(
     strength = power(budget, source.rows, width)
     radius = width * (1.2 if width > WIDE else clamp(0.6 * strength**0.3, 1.2, 4.0))
     identity = torch.eye(width - 1, dtype=torch.float64)
-    shape = Shape(frame, identity, 0.0, math.sqrt(width), math.inf, radius, identity[:0])
+    shape = Shape(frame, identity, 0.0, max(math.sqrt(width), width / 7), math.inf, radius, identity[:0])
     share = max(clamp(ROUND_COST / math.sqrt(strength), *ROUND_SHARES), 0.06 * spare)
+    share = min(share, WIDE_SHARE) if width > WIDE else share
     allowance = min(ALL_ROUNDS_SHARE + 0.25 * spare, budget.left * 0.6)
     for _ in range(budget.allows(source.view, MOST_ROUNDS, reserve=5) if width > 1 else 0):
         share = min(share, allowance)
         statistic = SecondMoment(shape.radius, width)
         noise = budget.terms.noise_scale(statistic, share) / source.rows
-        if noise_level(noise, width) > USELESS_NOISE * math.sqrt(width):
+        if noise_level(noise, width) > max(USELESS_NOISE * math.sqrt(width), width / 10):
             break
         allowance -= share
         shape, misfit = yield from _round(budget, source, shape, columns, share)
@@ -149,13 +154,13 @@ def _round(
         covariance = even + believed * (covariance - even)
     values, vectors = denoised_spectrum(covariance, noise * (believed == 1))
     level = max(noise_level(noise, frame.width), 1e-7 * float(values[-1]))
-    floored = values.clamp(min=FLOOR * level * max(believed, 0.3))
-    spikes = values > FLOOR * level
+    floor = level * (WIDE_FLOOR if frame.width > WIDE else FLOOR * max(believed, 0.3))
+    floored, spikes = values.clamp(min=floor), values > floor
     step: DenseMap | SpikeMap
     if frame.width > WIDE and spikes.sum() < frame.width / 4:
         basis = vectors[:, spikes].T.contiguous()
-        step = SpikeMap(basis, values[spikes].rsqrt(), (FLOOR * level) ** -0.5)
-        bulk = float(values[~spikes].mean()) / (FLOOR * level)
+        step = SpikeMap(basis, values[spikes].rsqrt(), floor**-0.5)
+        bulk = float(values[~spikes].mean()) / floor
         after = basis.T @ basis * (1 - bulk)
         after.diagonal().add_(bulk)
     else:

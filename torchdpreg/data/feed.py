@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from typing import Any
@@ -15,7 +16,7 @@ from torchdpreg.data.backbone import check_backbone, embed, probe_backbone
 from torchdpreg.data.cells import Level
 from torchdpreg.data.loaders import once_each
 from torchdpreg.data.schema import Levels, Schema, from_list
-from torchdpreg.data.shards import InMemory, Shardable
+from torchdpreg.data.shards import InMemory, Shard, Shardable
 from torchdpreg.data.spool import Cache, Spool
 from torchdpreg.data.tables import is_table
 from torchdpreg.rows import Rows
@@ -110,7 +111,23 @@ class Feed:
         schema = Schema.of(x, y, self._levels, labelled=self._classes is not None)
         if self._backbone is None:
             schema.rows(x, y, self._classes)
+        if self._spool is None and not isinstance(self.batches, Shard | list | tuple):
+            self._check_restarts()
         return schema
+
+    def _check_restarts(self) -> None:
+        """Refuse a stream that looks re-iterable, but goes on from one shared iterator.
+
+        Only reading it to its end shows that, so a stream of unknown kind costs one more pass.
+        """
+        dataset = self.batches.dataset if isinstance(self.batches, DataLoader) else self.batches
+        if isinstance(dataset, Dataset) and not isinstance(dataset, IterableDataset):
+            return
+        deque(self.raw(), maxlen=0)
+        opened = iter(self.batches)
+        if (again := next(opened, None)) is None:
+            raise _one_shot()
+        self._opened = chain([again], opened)
 
     def start(self, schema: Schema) -> None:
         """Use the schema that all ranks agreed on."""

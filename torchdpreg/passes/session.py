@@ -10,7 +10,7 @@ from tqdm import tqdm
 from torchdpreg.algorithms.protocol import Request, Result
 from torchdpreg.passes.leader import Leader
 from torchdpreg.passes.ranks import Ranks
-from torchdpreg.passes.sweep import Kept, Sweep
+from torchdpreg.passes.sweep import Kept, Sweep, reuse_freed_memory
 from torchdpreg.privacy.ledger import PrivacyLedger
 from torchdpreg.privacy.noise import random_bits
 from torchdpreg.privacy.records import Entry
@@ -55,6 +55,7 @@ class Session:
             self.leader = lead()
             return self.leader
 
+        reuse_freed_memory()
         with plain_arithmetic(device):
             self._follow(start)
 

@@ -26,7 +26,15 @@ _LEAST_CHUNK_ROWS = 1024
 
 def chunk_rows(width: int) -> int:
     """The number of rows of this width to work on at a time."""
-    return min(BLOCK_ROWS, max(_LEAST_CHUNK_ROWS, _CHUNK_ENTRIES // max(width, 1)))
+    return min(BLOCK_ROWS, max(_LEAST_CHUNK_ROWS, _CHUNK_ENTRIES // max(width, 1) // 1024 * 1024))
+
+
+def reuse_freed_memory() -> None:
+    """Free one large block, after which glibc keeps freed chunks for reuse.
+
+    Otherwise each chunk's temporaries are fresh pages from the system, which can double the time.
+    """
+    torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
 
 
 class Chunker:

@@ -12,7 +12,7 @@ from torchdpreg.statistics.base import Counts, Statistic
 from torchdpreg.statistics.clipping import Clipped, clip_factors
 from torchdpreg.statistics.frame import SHORTEST
 from torchdpreg.statistics.losses import Loss, ScalarLoss, SoftmaxLoss
-from torchdpreg.statistics.moments import weighted_gram
+from torchdpreg.statistics.moments import weighted_gram, weighted_sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Gradient(Clipped):
     def clipped_sum(self, rows: Rows, norms: Tensor) -> tuple[Tensor, Tensor]:
         residuals, lengths = self.loss.residuals(rows)
         sizes = lengths.mul_(norms)
-        return residuals.mul_(clip_factors(sizes, self.radius)) @ rows.x, sizes
+        return weighted_sums(residuals.mul_(clip_factors(sizes, self.radius)), rows.x), sizes
 
 
 @dataclass(frozen=True, eq=False)

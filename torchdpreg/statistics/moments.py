@@ -14,6 +14,14 @@ from torchdpreg.statistics.clipping import Clipped, clip_factors
 _PANEL = 192
 
 
+def weighted_sums(weights: Tensor, rows: Tensor) -> Tensor:
+    """`weights @ rows`. Each CPU thread takes the rows that are already in its own cache."""
+    parts = torch.get_num_threads() if rows.is_cpu and 1 < len(weights) <= 64 else 1
+    if parts == 1 or len(rows) % parts or not rows.is_contiguous():
+        return weights @ rows
+    return torch.bmm(weights.unflatten(1, (parts, -1)).transpose(0, 1), rows.unflatten(0, (parts, -1))).sum(dim=0)
+
+
 def weighted_gram(rows: Tensor, weights: Tensor) -> Tensor:
     """The sum of `weight * outer(row, row)`."""
     width = rows.shape[1]

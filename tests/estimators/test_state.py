@@ -1,0 +1,83 @@
+"""Stored formats: those of earlier releases open, and damaged ones are refused."""
+
+import json
+import shutil
+
+import pytest
+import safetensors
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.helpers import EVERY, FIXTURES, assert_same_model, linear_data
+from torchdpreg import PrivacyLedger, PrivateGaussian, PrivateLinearRegression, StateError
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return PrivateLinearRegression(epsilon=1.0, seed=0).fit(*linear_data())
+
+
+def as_bytes(text):
+    return torch.tensor(list(text.encode()), dtype=torch.uint8)
+
+
+@pytest.mark.parametrize("subject", EVERY, ids=lambda subject: subject.name)
+def test_version_1_state_dicts_open(subject):
+    saved = torch.load(FIXTURES / "estimators-v1.pt", weights_only=True)[subject.name]
+    model = subject.make(subject.neighbours[0])()
+    model.load_state_dict(saved["state"])
+    torch.testing.assert_close(model(saved["x"]), saved["output"])
+    assert model.ledger.epsilon(1e-6) == pytest.approx(saved["epsilon"]) and not model.report().private
+
+
+def test_a_version_1_ledger_opens():
+    ledger = PrivacyLedger(path=shutil.copy(FIXTURES / "ledger-v1.json", "ledger.json"))
+    assert ledger.cap == (5.0, 1e-6)
+    assert [entry.label for entry in ledger.entries] == ["PrivateGaussian", "DP-SGD (Opacus)"]
+    assert ledger.releases[0].stage == "count" and 1.0 < ledger.epsilon() < 1.5
+
+
+def test_a_version_1_export_opens():
+    with safetensors.safe_open(FIXTURES / "export-v1.safetensors", "pt") as file:
+        torch.nn.Linear(3, 1).load_state_dict({name: file.get_tensor(name) for name in ("weight", "bias")})
+        assert json.loads(file.metadata()["features"]) == ["a", "b", "c"] and file.metadata()["version"] == "1"
+
+
+def test_a_newer_or_foreign_state_is_refused(fitted):
+    state = fitted.state_dict()
+    with pytest.raises(StateError, match="is of a PrivateLinearRegression"):
+        PrivateGaussian(epsilon=1.0).load_state_dict(state)
+    envelope = json.loads(bytes(state["_extra_state"].tolist()))
+    with pytest.raises(StateError, match="Upgrade torchdpreg"):
+        fitted.load_state_dict(state | {"_extra_state": as_bytes(json.dumps(envelope | {"version": 2}))})
+    with pytest.raises(RuntimeError, match="_extra_state"):
+        fitted.load_state_dict({"coef_": state["coef_"]})
+
+
+@given(data=st.data())
+def test_any_damage_is_refused_and_changes_nothing(fitted, data):
+    state, target = fitted.state_dict(), PrivateLinearRegression(epsilon=1.0)
+    name = data.draw(st.sampled_from(sorted(state)))
+    flat = state[name].clone().reshape(-1)
+    spot = data.draw(st.integers(0, len(flat) - 1))
+    changed = flat.index_fill(0, torch.tensor(spot), 1).reshape(state[name].shape)
+    state[name] = data.draw(st.sampled_from([changed, flat[:spot], "text", None]))
+    with pytest.raises(StateError, match="damaged"):
+        target.load_state_dict(state)
+    assert target.coef_ is None and not target.ledger.entries
+
+
+def test_a_state_is_never_unpickled(fitted, tmp_path):
+    payload = "cos\nmkdir\n(S'ran'\ntR."
+    with pytest.raises(StateError):
+        PrivateLinearRegression(epsilon=1.0).load_state_dict(fitted.state_dict() | {"_extra_state": as_bytes(payload)})
+    assert not (tmp_path / "ran").exists()
+
+
+def test_loading_brings_the_cap_along():
+    capped = PrivateLinearRegression(epsilon=1.0, ledger=PrivacyLedger(epsilon=1.0), seed=0).fit(*linear_data())
+    loaded = PrivateLinearRegression(epsilon=1.0)
+    loaded.load_state_dict(capped.state_dict())
+    assert_same_model(loaded, capped)
+    assert loaded.ledger.cap == (1.0, 1e-6)

@@ -1,0 +1,112 @@
+"""Each statistic alone: no row's term passes the bound, and no two terms the replace distance."""
+
+import math
+import pickle
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torchdpreg.algorithms.protocol import vector
+from torchdpreg.rows import Rows
+from torchdpreg.statistics import clipping, gradients, histograms, losses, moments, pairs
+from torchdpreg.statistics.base import BLOCK_ROWS, Total
+from torchdpreg.statistics.frame import DenseMap, Frame, SpikeMap
+from torchdpreg.statistics.views import Sample, Usable
+
+CPU = torch.device("cpu")
+ONES, COLUMNS = vector([1.0] * 3), torch.arange(3)
+WEIGHTS = vector([[0.5, -30.0, 1e-3], [2.0, 0.0, 1.0], [0.0, 1e9, 0.0]])
+SQUARED = losses.SquaredLoss(WEIGHTS[:1], vector([0.1]), leverage=9.0)
+BINARY, SOFTMAX = losses.BinaryLoss(WEIGHTS[:1]), losses.SoftmaxLoss(WEIGHTS)
+
+
+def frame(**more):
+    open_fence = vector([math.inf] * 2)
+    return Frame(parent=Usable(), columns=COLUMNS[:2], centre=vector([0.0, 1.0]), scale=vector([1.0, 1e-3]), fence=open_fence, target_centre=vector([0.0]), target_scale=ONES[:1], target_fence=open_fence[:1], **more)
+
+
+DENSE = frame(maps=(DenseMap(WEIGHTS[:2, :2], WEIGHTS[:2, :2].inverse()),))
+SPIKED = frame(maps=(SpikeMap(vector([[0.6, 0.8]]), vector([0.1]), 2.0),), dtype=torch.bfloat16)
+PROJECTED = pairs.Projected(parent=pairs.Joint(), matrix=WEIGHTS)
+CASES = [
+    (histograms.RowCount(), None),
+    (histograms.MagnitudeHistogram(COLUMNS, vector([1.0, 1.0, 1.4]), 64), Usable()),
+    (histograms.SparseMagnitudeHistogram(COLUMNS, ONES, 64, most=2), Usable()),
+    (histograms.RangeHistogram(COLUMNS, ONES, 6, low=-ONES, width=ONES * 1e-3), Usable()),
+    (moments.FirstMoment(2.0, 3), frame()),
+    (moments.SecondMoment(4.0, 3), DENSE),
+    (moments.SecondMoment(4.0, 3), SPIKED),
+    (gradients.Gradient(2.0, SQUARED), DENSE),
+    (gradients.Gradient(1e-12, SQUARED), frame()),
+    (gradients.PlainGradient(0.7, BINARY), frame()),
+    (gradients.PlainGradient(0.7, SOFTMAX), SPIKED),
+    (gradients.Curvature(1.5, SQUARED, 50.0), frame()),
+    (gradients.Curvature(0.2, BINARY, 2.0), frame()),
+    (gradients.GradientSpread(4.0, SQUARED), frame()),
+    (gradients.ResidualSquares(SQUARED, 3.0), frame()),
+    (gradients.TemperatureSlopes(SOFTMAX, (0.5, 1.0, 2.0), 3.0), frame()),
+    (pairs.TruncatedSecondMoment(4.0, 3), PROJECTED),
+    (pairs.ClampedSum(ONES, 2.0), PROJECTED),
+    (pairs.NegativeLabels(), None),
+]
+VALUES = st.one_of(st.floats(), st.floats(-100, 100), st.floats(0.99, 1.01), st.sampled_from([0.0, 1.0, -1.0]))
+
+
+def term(statistic, view, row):
+    rows = Rows(vector([row[:2]]), vector([row[2:]]))
+    if isinstance(getattr(statistic, "loss", None), losses.SoftmaxLoss):
+        rows = Rows(rows.x, (rows.y.abs() % 3).floor())
+    for step in view.chain() if view else ():
+        rows = step.apply(rows).widened(CPU)
+    total = Total(statistic, CPU)
+    total.add(rows)
+    return total.finish()
+
+
+@pytest.mark.parametrize(("statistic", "view"), CASES, ids=[type(s).__name__ for s, _ in CASES])
+@given(one=st.tuples(VALUES, VALUES, VALUES), other=st.tuples(VALUES, VALUES, VALUES))
+def test_one_row_moves_a_sum_by_at_most_its_sensitivity(statistic, view, one, other):
+    order = 2 if statistic.mechanism == "gaussian" else 1
+    first, second = (term(statistic, view, row) for row in (one, other))
+    assert first.dtype == torch.float64
+    assert first.norm(order) <= statistic.bound * (1 + 1e-12)
+    assert (first - second).norm(order) <= statistic.bound * statistic.replace_factor * (1 + 1e-12)
+    if not np.isfinite(one).all() and not isinstance(statistic, histograms.RowCount):
+        assert not first.any()
+
+
+def test_a_term_and_its_mark_fit_in_the_bound_at_every_size():
+    sizes = vector(np.r_[2.0 ** np.linspace(-18, 9, 3000), 1.0, 64.0])
+    norms = [math.hypot(size * clipping.clip_factors(size, 1.0), clipping.size_marks(size[None], 1.0).norm()) for size in sizes]
+    assert max(norms) == pytest.approx(math.sqrt(1 + clipping.PROFILE_ROOM), rel=1e-12)
+
+
+def test_the_total_is_compensated():
+    total, rows = Total(pairs.ClampedSum(vector([0.0]), 1e20), CPU), torch.zeros(BLOCK_ROWS, 1).double()
+    values = [1e16] + [0.9] * 100
+    for value in values:
+        rows[0] = value
+        total.add(Rows(rows, rows))
+    assert abs(Fraction(float(total.finish())) - sum(map(Fraction, values))) <= 2
+    with pytest.raises(TypeError, match="cannot be copied"):
+        pickle.dumps(total)
+
+
+def test_panelled_and_threaded_products_are_the_plain_ones(monkeypatch):
+    generator = torch.Generator().manual_seed(0)
+    rows, weights = (torch.rand(*shape, generator=generator).double() for shape in ((50, 500), (3, 50)))
+    torch.testing.assert_close(moments.weighted_gram(rows, weights[0]), rows.T * weights[0] @ rows)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    torch.testing.assert_close(moments.weighted_sums(weights, rows), weights @ rows)
+
+
+def test_a_sample_depends_on_each_row_alone():
+    x = vector(np.random.default_rng(0).integers(0, 1000, size=(40_000, 3)))
+    view, rows = Sample(rate=0.1), Rows(x[:, :2], x[:, 2:])
+    whole = view.apply(rows).x
+    assert abs(len(whole) - 4000) < 4 * 60
+    assert torch.equal(view.apply(rows[torch.arange(39_999, -1, -1)]).x.flip(0), whole)
