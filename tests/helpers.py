@@ -1,10 +1,12 @@
 import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import torch
+from lightning.pytorch import Callback, Trainer
 
 from torchdpreg.audit.suite import SUBJECTS
 
@@ -56,7 +58,7 @@ def finish(process, timeout=240):
     try:
         output = process.communicate(timeout=timeout)[0]
     finally:
-        process.kill()
+        process.terminate()
     assert process.returncode == 0, output
     return output
 
@@ -75,3 +77,26 @@ class Counting:
         self.passes += 1
         for start in range(0, max(len(self.x), 1), self.size):
             yield self.x[start : start + self.size], self.y[start : start + self.size]
+
+
+def torchrun(*arguments):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    return run_python("-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}", *arguments)
+
+
+def trainer(**options):
+    return Trainer(**{"accelerator": "cpu", "devices": 1, "enable_progress_bar": False, "enable_model_summary": False} | options)
+
+
+class Crash(Callback):
+    """Saves a checkpoint in the middle of a pass, and then fails."""
+
+    def __init__(self, epoch=1, batch=3, path="crash.ckpt"):
+        self.when, self.path = (epoch, batch), path
+
+    def on_train_batch_end(self, trainer, module, outputs, batch, index):
+        if (trainer.current_epoch, index) == self.when:
+            trainer.save_checkpoint(self.path)
+            raise OSError("crash")

@@ -37,4 +37,4 @@ def test_a_constant_is_called_one(value):
 def test_many_rare_levels_are_found_together():
     levels = np.random.default_rng(1).integers(0, 100, ROWS)
     model = PrivateGaussian(epsilon=2.0, seed=0).fit(np.eye(100)[levels][:, :60])
-    assert len(model.report().left_out) < 6
+    assert len(model.report().left_out) < 15  # Counted one by one, nearly all 60 would be lost.

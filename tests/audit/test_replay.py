@@ -23,7 +23,7 @@ from torchdpreg.statistics.gradients import Gradient
 from torchdpreg.statistics.views import Usable
 
 CASES = [pytest.param(s, kind, id=f"{s.name}-{kind}") for s in SUBJECTS for kind in s.neighbours]
-LINEAR, THREE_CLASSES = SUBJECTS[0], SUBJECTS[3]
+LINEAR, _, BINARY, THREE_CLASSES = SUBJECTS[:4]
 VALUES = st.one_of(st.sampled_from([*HOSTILE, -math.inf, 1e-310, 1e154, 1000.0]), st.floats(), st.floats(-30, 30))
 
 
@@ -158,8 +158,9 @@ def uncharged_release(patch):
     ],
 )
 def test_a_planted_bug_is_caught(plant, target, message, monkeypatch):
-    data = LINEAR.data()
+    subject = BINARY if plant is nan_let_through else LINEAR
+    make, data = subject.make("add-remove"), subject.data()
     planted, without = neighbouring(data, [data[0][0], target], "add-remove")
-    assert audit(LINEAR.make("add-remove"), without, planted) == []
+    assert audit(make, without, planted) == []
     plant(monkeypatch)
-    assert any(message in found for found in audit(LINEAR.make("add-remove"), without, planted))
+    assert any(message in found for found in audit(make, without, planted))

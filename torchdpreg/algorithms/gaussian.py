@@ -5,13 +5,15 @@ from dataclasses import replace
 
 from torchdpreg.algorithms.locate import CONSTANT, NOT_FOUND
 from torchdpreg.algorithms.prepare import Problem, prepare
-from torchdpreg.algorithms.profile import unpack
+from torchdpreg.algorithms.profile import BELIEVED, unpack
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, clamp
 from torchdpreg.algorithms.spectrum import denoised_spectrum, noise_level, symmetric
 from torchdpreg.statistics.moments import FirstMoment, SecondMoment
 
 # The part of the remaining budget for a first moment, whose profile sets the final radius.
-TRIAL = 0.1
+TRIAL, MOST_TRIALS = 0.1, 4
+# The noise grows with the radius squared, so it goes at most this far past the lengths seen.
+REACH = 1.4
 # Past this noise level the covariance is mostly noise.
 TOO_NOISY = 1.0
 
@@ -22,13 +24,14 @@ def fit_gaussian(budget: Budget, problem: Problem) -> Steps[Result]:
     shape, rows = prepared.shape, prepared.census.everything.rows
     frame = prepared.view(budget, shape.frame, everything=True, reused=False)
     width, radius = frame.width, shape.radius
-    for _ in range(budget.allows(frame, 3, reserve=1)):
+    for _ in range(budget.allows(frame, MOST_TRIALS, reserve=1)):
         trial = FirstMoment(math.sqrt(radius), width)
         released = yield from budget.one("solve", frame, trial, TRIAL * budget.left)
-        change = unpack(trial, released)[1].rescaling(width / budget.mu, rows)
-        radius *= change**2
-        if change < 2:
+        profile = unpack(trial, released)[1]
+        if profile.clipped() < max(BELIEVED * profile.noise[0], width / budget.mu):
+            radius *= profile.rescaling(width / budget.mu, rows, REACH) ** 2
             break
+        radius *= max(profile.rescaling(width / budget.mu, rows, 2.0), 1.5) ** 2
     statistic = SecondMoment(radius, width)
     released = yield from budget.one("solve", frame, statistic, budget.left)
     moment = symmetric(unpack(statistic, released)[0])

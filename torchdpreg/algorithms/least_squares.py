@@ -90,11 +90,12 @@ def fit_least_squares(budget: Budget, problem: Problem) -> Steps[Result]:
         allowance -= share
         state.descent.restart_average()
         profile = yield from _phase(budget, state, sample, census.sample.rows, pace, share, search_steps)
+        mean_square = profile.mean_square(census.sample.rows) * state.radius**2
         change = _change(profile, outside, census.sample.rows)
         state.radius = max(state.radius * change, LEAST_RADIUS)
         if problem.targets > 1:
             allowance -= share / 3
-            change = min(change, (yield from _balance(budget, state, sample, prepared, share / 3)))
+            change = min(change, (yield from _balance(budget, state, sample, prepared, mean_square, share / 3)))
         steady = 0.6 < change < 3.9 or state.radius == LEAST_RADIUS
         if allowance < share or (steady and phase + 1 >= SEARCH_PHASES[0]):
             break
@@ -170,15 +171,15 @@ def _phase(
 
 
 def _balance(
-    budget: Budget, state: _State, view: Frame, prepared: Prepared, share: float
+    budget: Budget, state: _State, view: Frame, prepared: Prepared, mean_square: float, share: float
 ) -> Steps[float]:
     """Even out the targets' residuals, so that a noisy target does not drown an exact one.
 
     Returns the least factor that a target's units were given.
     """
     rows, targets = prepared.census.sample.rows, prepared.problem.targets
-    cap = 2 * state.radius**2 / (targets * prepared.shape.mean_square)
-    statistic = ResidualSquares(state.loss(state.descent.average), cap)
+    cap = max(3 * mean_square / (targets * prepared.shape.mean_square), LEAST_RADIUS**2)
+    statistic = ResidualSquares(state.loss(state.descent.weights), cap)
     if budget.terms.noise_scale(statistic, share) > rows / 20:
         return 1.0
     released = yield from budget.one("solve", view, statistic, share)

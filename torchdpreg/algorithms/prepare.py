@@ -14,6 +14,8 @@ from torchdpreg.statistics.frame import Frame
 
 # With rows * mu / sqrt(columns) under this, not even a column that fills one bin can be found.
 HOPELESS = 7.0
+# With what is left of it under this, slopes would be noise, and would spoil the constant too.
+DROWNED = 6.0
 
 
 @dataclass(frozen=True)
@@ -95,9 +97,12 @@ def prepare(budget: Budget, problem: Problem) -> Steps[Prepared]:
         budget, source, problem.features, located, problem.indicators | skipped
     )
     features, targets = columns[: problem.features], columns[problem.features :]
-    if skipped or (targets and all(target.problem for target in targets)):
-        reason = NOT_FOUND if skipped or targets[0].problem != CONSTANT else "the target is constant"
-        features = [Column(problem=reason) for _ in features]
+    found = sum(column.problem is None for column in features)
+    drowned = census.everything.rows * budget.mu < DROWNED * math.sqrt(found / budget.left)
+    if targets and all(target.problem == CONSTANT for target in targets):
+        features = [Column(problem="the target is constant") for _ in features]
+    elif skipped or (targets and (drowned or all(target.problem for target in targets))):
+        features = [Column(problem=NOT_FOUND) for _ in features]
     used = [j for j, column in enumerate(features) if column.problem is None]
     scaled = targets or [Column()] * problem.targets
     frame = Frame(

@@ -43,22 +43,25 @@ class Profile:
         """The mean squared size of the clipped terms, in squared radii."""
         return max(float(self.counts[:-1] @ np.minimum(NODE_SIZES, 1) ** 2) / rows, 0.0)
 
-    def rescaling(self, outside: float, rows: float) -> float:
-        """The factor on the radius that would leave about `outside` terms clipped."""
+    def rescaling(self, outside: float, rows: float, reach: float = 4.0) -> float:
+        """The factor on the radius that would leave about `outside` terms clipped.
+
+        It goes at most `reach` times beyond the sizes that the counts vouch for.
+        """
         counts, noise = self.beyond()
         levels = np.minimum(np.maximum(outside, BELIEVED * noise), 0.5 * rows)
         within = np.flatnonzero(counts <= levels)
         if len(within) == 0:
             if self.counts[-1] > max(outside, 4 * self.noise[-1]):
                 return 32.0
-            return min(float(counts[0] / outside) ** (1 / _tail_power(counts[2], counts[0])), 4.0)
+            return min(float(counts[0] / outside) ** (1 / _tail_power(counts[2], counts[0])), reach)
         edge = int(within[-1])
         if edge == len(counts) - 1:  # Too few terms to go by.
             return 1.0
         level = levels[edge]
         onward = clamp((level - counts[edge]) / max(counts[edge + 1] - counts[edge], 1e-9), 0, 1)
         power = _tail_power(np.interp(edge + onward + 2, np.arange(len(counts)), counts), level)
-        return float(2 ** (-(edge + onward) / 2) * min(max(level / outside, 1) ** (1 / power), 4.0))
+        return float(2 ** (-(edge + onward) / 2) * min(max(level / outside, 1) ** (1 / power), reach))
 
 
 def _tail_power(beyond_half: float, beyond: float) -> float:

@@ -106,7 +106,7 @@ def same(a: Any, b: Any) -> bool:
     if type(a) is not type(b):
         return False
     if isinstance(a, Tensor | np.ndarray):
-        a, b = (torch.as_tensor(part).cpu().numpy() for part in (a, b))
+        a, b = (torch.as_tensor(part).cpu().double().numpy() for part in (a, b))
         return bool(np.array_equal(a, b, equal_nan=True))
     if is_dataclass(a):
         return all(same(getattr(a, f.name), getattr(b, f.name)) for f in fields(a) if f.name != "key")

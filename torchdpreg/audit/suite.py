@@ -57,7 +57,7 @@ def _thirds(scores: np.ndarray) -> np.ndarray:
 _THREE_CLASSES = partial(PrivateLogisticRegression, classes=range(3))
 SUBJECTS = (
     Subject("PrivateLinearRegression", PrivateLinearRegression, np.array, NEIGHBOURS),
-    Subject("PrivateLinearRegression, two targets", PrivateLinearRegression, lambda s: np.c_[s, s**2], NEIGHBOURS),
+    Subject("PrivateLinearRegression, two targets", PrivateLinearRegression, lambda s: np.c_[s, 1e3 * np.tanh(s)], NEIGHBOURS),
     Subject("PrivateLogisticRegression", PrivateLogisticRegression, _signs, NEIGHBOURS),
     Subject("PrivateLogisticRegression, three classes", _THREE_CLASSES, _thirds, NEIGHBOURS),
     Subject("PrivateLogisticRegression, wide", _THREE_CLASSES, _thirds, NEIGHBOURS, 140),

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch.utils.data import IterableDataset, get_worker_info
 
 from torchdpreg.data.schema import Levels
@@ -52,7 +53,7 @@ class InMemory(Shardable):
     ) -> None:
         for name, data in (("X", x), ("y", y)):
             shape = getattr(data, "shape", (0,) if hasattr(data, "type") else None)
-            if data is not None and (not shape or hasattr(data, "nnz")):
+            if data is not None and (not shape or hasattr(data, "nnz") or (isinstance(data, torch.Tensor) and data.layout != torch.strided)):
                 raise TypeError(
                     f"{name} must be a dense tensor, array or data frame with one item a row, "
                     f"not {type(data).__name__}."

@@ -9,28 +9,34 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
 from torchdpreg.data.feed import Feed
+from torchdpreg.passes.ranks import Ranks
 from torchdpreg.rows import Rows, concatenate
 
 
 class Batch:
-    """Rows, or None for the end of a pass. Lightning cannot look inside, so it casts nothing."""
+    """One step of a pass. Lightning cannot look inside, so it casts nothing."""
 
-    def __init__(self, rows: Rows | None) -> None:
-        self.rows = rows
+    def __init__(self, rows: Rows | None, first: bool, last: bool) -> None:
+        self.rows, self.first, self.last = rows, first, last
 
 
 class Epochs:
-    """Stands in for the user's loader. Each epoch ends with a mark, even on a rank with no rows."""
+    """Stands in for the user's loader.
 
-    def __init__(self, feed: Feed) -> None:
+    Lightning's ranks meet at every step, so one whose rows have run out takes empty steps.
+    """
+
+    def __init__(self, feed: Feed, ranks: Ranks) -> None:
         self.feed: Feed | None = feed
+        self._ranks = ranks
 
     def __iter__(self) -> Iterator[Batch]:
-        for rows in self.feed or ():
-            if len(rows):
-                # Lightning reads ahead, and a loader may reuse its buffer.
-                yield Batch(concatenate([rows]))
-        yield Batch(None)
+        blocks, first = (rows for rows in self.feed or () if len(rows)), True
+        while self._ranks.any((rows := next(blocks, None)) is not None):
+            # A copy, since Lightning reads ahead and a loader may reuse its buffer.
+            yield Batch(rows and concatenate([rows]), first, last=False)
+            first = False
+        yield Batch(None, first, last=True)
 
     def close(self) -> None:
         """Let go of the rows. Later epochs are empty."""
@@ -39,7 +45,7 @@ class Epochs:
         self.feed = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"feed": None}
+        return {**vars(self), "feed": None}
 
 
 def check_trainer(trainer: Trainer) -> None:

@@ -79,7 +79,7 @@ class PrivateFit(LightningModule):
         resuming = self.trainer.ckpt_path is not None
         feed = self.estimator._feed(loader, None, Ranks(), mode, new=not resuming, backbone=self.backbone, **self._options)
         self._schema = feed.schema
-        source.instance = self._epochs = Epochs(feed)
+        source.instance = self._epochs = Epochs(feed, Ranks())
 
     def on_train_start(self) -> None:
         progress, estimator = self._resumed, self.estimator
@@ -101,16 +101,15 @@ class PrivateFit(LightningModule):
         )
         self._resumed = None
 
-    def on_train_epoch_start(self) -> None:
-        if self._session is not None and self._session.result is None:
-            self._session.begin_pass()
-
     def training_step(self, batch: Batch, batch_idx: int) -> None:
         session = self._session
         if session is None or session.result is not None:
             return
+        if batch.first:  # However Lightning came to start the loader again, the sums start again.
+            session.begin_pass()
         if batch.rows is not None:
             session.add(batch.rows)
+        if not batch.last:
             return
         session.end_pass()
         optimiser: Any = self.optimizers()

@@ -27,7 +27,7 @@ class PrivacyMonitor(Callback):
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         session, estimator = pl_module._session, pl_module.estimator
-        if batch.rows is not None or session is None or not trainer.is_global_zero or self._finished:
+        if not batch.last or session is None or not trainer.is_global_zero or self._finished:
             return
 
         def log_scalars(scalars: dict[str, float], step: int) -> None:

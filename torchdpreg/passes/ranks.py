@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
@@ -34,6 +35,12 @@ class Ranks:
         outcomes: list[Any] = [None] * self.size
         dist.all_gather_object(outcomes, _attempt(work))
         return [_unwrap(outcome) for outcome in outcomes]
+
+    def any(self, flag: bool) -> bool:
+        """Whether `flag` is true on any rank."""
+        votes = torch.tensor([int(flag)], device="cpu")
+        self.add_up(votes)
+        return bool(votes)
 
     def add_up(self, total: Tensor | SparseCounts) -> None:
         """Replace each rank's `total` with the sum over ranks."""

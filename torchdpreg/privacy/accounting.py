@@ -77,7 +77,10 @@ def _edge(holds: Callable[[float], bool]) -> tuple[float, float]:
 def mu_for(epsilon: float, delta: float) -> float:
     """The largest mu for which mu-GDP implies (epsilon, delta)-DP, rounded down."""
     limit = math.log(delta)
-    return _edge(lambda mu: log_delta(mu, epsilon) <= limit)[0] * (1 - _MU_MARGIN)
+    found = _edge(lambda mu: log_delta(mu, epsilon) <= limit)[0] * (1 - _MU_MARGIN)
+    while epsilon_for(found, delta) > epsilon:  # Only at the extremes, where rounding is larger.
+        found *= 1 - 100 * _MU_MARGIN
+    return found
 
 
 @lru_cache(maxsize=1024)

@@ -1,0 +1,83 @@
+import pytest
+import torch
+
+from tests.helpers import EVERY, FIXTURES, Crash, assert_same_model, linear_data, trainer
+from torchdpreg import BudgetExceededError, PrivacyLedger, PrivateLinearRegression, StateError
+from torchdpreg.algorithms import count
+from torchdpreg.lightning import PrivateFit, RegressionDataModule
+
+DATA = linear_data(3000)
+
+
+def new(**more):
+    return PrivateLinearRegression(**{"epsilon": 1.0, "seed": 0} | more)
+
+
+def fit(model, data=DATA, resume=None, **options):
+    rows = RegressionDataModule.from_tensors(*data, batch_size=len(data[0]) // 10)
+    runner = trainer(**options)
+    runner.fit(PrivateFit(model), rows, ckpt_path=resume, weights_only=True)
+    return runner
+
+
+def crash(model, data=DATA, epoch=1):
+    with pytest.raises(OSError, match="crash"):
+        fit(model, data, callbacks=[Crash(epoch)])
+
+
+@pytest.mark.parametrize("subject", EVERY, ids=lambda subject: subject.name)
+def test_a_resumed_fit_restarts_its_pass_and_counts_no_row_twice(subject):
+    make, data = subject.make(subject.neighbours[0]), subject.data()
+    crash(make(), data)
+    fit(model := make(), data, "crash.ckpt")
+    assert_same_model(model, whole := make().fit(*data))
+    assert model.ledger.epsilon() == pytest.approx(whole.ledger.epsilon())
+
+
+def test_resuming_deep_in_a_fit_from_either_kind_of_checkpoint(monkeypatch, tmp_path):
+    monkeypatch.setattr(count, "KEPT_BYTES", 0)
+    crash(new(), epoch=15)
+    for checkpoint in ("crash.ckpt", *tmp_path.glob("lightning_logs/*/checkpoints/*")):
+        fit(model := new(), resume=checkpoint, enable_checkpointing=False)
+        assert_same_model(model, new().fit(*DATA))
+
+
+def test_two_resumes_from_one_checkpoint_both_count():
+    crash(new(ledger=PrivacyLedger(epsilon=1.6, path="ledger.json"), seed=None))
+    epsilons = []
+    for _ in range(2):
+        fit(model := new(ledger=PrivacyLedger(path="ledger.json"), seed=None), resume="crash.ckpt")
+        epsilons.append(model.report().epsilon)
+    assert epsilons == pytest.approx([1.0, 1.45], abs=0.01)
+    with pytest.raises(BudgetExceededError):
+        fit(new(ledger=PrivacyLedger(path="ledger.json"), seed=None), resume="crash.ckpt")
+    assert PrivacyLedger(path="ledger.json").epsilon() == epsilons[1]
+
+
+def test_resuming_a_finished_fit_spends_nothing():
+    runner = fit(first := new())
+    fit(second := new(), resume=runner.checkpoint_callback.best_model_path)
+    assert second.ledger.entries == first.ledger.entries
+    assert_same_model(second, first)
+
+
+@pytest.mark.parametrize("other", [{"epsilon": 2.0}, {"seed": None}, {"ridge": 1.0}], ids=str)
+def test_a_checkpoint_of_another_fit_is_refused(other):
+    crash(new())
+    with pytest.raises(StateError, match="same"):
+        fit(new(**other), resume="crash.ckpt")
+
+
+def test_a_damaged_checkpoint_is_refused():
+    crash(new())
+    saved = torch.load("crash.ckpt")
+    saved["torchdpreg"]["values"][0][0][0] += 1
+    torch.save(saved, "crash.ckpt")
+    with pytest.raises(StateError, match="damaged"):
+        fit(new(), resume="crash.ckpt")
+
+
+def test_a_version_1_checkpoint_resumes():
+    fit(model := new(), resume=FIXTURES / "checkpoint-v1.ckpt")
+    assert model.coef_.tolist() == pytest.approx([1.0, -2.0, 0.5], abs=0.15)
+    assert model.ledger.epsilon() == pytest.approx(1.0)

@@ -1,0 +1,72 @@
+"""What the tests run on two ranks. Each rank saves what it ended with."""
+
+import sys
+import warnings
+
+import pytest
+import torch
+import torch.distributed as dist
+from lightning.pytorch import Trainer
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+
+from tests.helpers import EVERY, linear_data, tensors
+from torchdpreg import BudgetExceededError, PrivacyLedger, PrivateLinearRegression
+from torchdpreg.lightning import PrivacyMonitor, PrivateFit, RegressionDataModule
+
+X, Y = tensors(*linear_data(3000))
+DATASET, FIVE = TensorDataset(X, Y), TensorDataset(X[:5], Y[:5])
+
+
+def new(epsilon=1.0, seed=0, **more):
+    return PrivateLinearRegression(epsilon=epsilon, seed=seed, **more)
+
+
+def plain(rank):
+    mine = slice(0, 2300) if rank else slice(2300, None)
+    models = {
+        "uneven": new().fit(X[mine], Y[mine]),
+        "empty": new().fit([(X, Y)] if rank else []),
+        "replicated": new().fit(X, Y, ranks="replicated"),
+        "sampler": new().fit(DataLoader(DATASET, 64, sampler=DistributedSampler(DATASET))),
+        "files": new().fit(RegressionDataModule.from_files("rows.parquet", "y")),
+        "five rows": new(1e4).fit(DataLoader(FIVE, sampler=DistributedSampler(FIVE))),
+        "unseeded": new(seed=None, ledger=PrivacyLedger(path="ledger.json")).fit(X[mine], Y[mine]),
+    }
+    for subject in EVERY:
+        data = [part[250:] if rank else part[:250] for part in subject.data()]
+        models[subject.name] = subject.make(subject.neighbours[0])().fit(*data)
+    if rank == 0:
+        new().fit(X, Y, ranks="local")
+    unspent = new()
+    with pytest.raises(ValueError, match="count twice"):
+        unspent.fit(X, Y)
+    with pytest.raises(ValueError, match="same number of rows"):
+        unspent.fit(X[mine], Y[mine][rank:])
+    with pytest.raises(BudgetExceededError):
+        new(ledger=PrivacyLedger(epsilon=2.0 if rank else 0.5)).fit(X[mine], Y[mine])
+    assert not unspent.ledger.entries
+    return models
+
+
+def lightning(rank):
+    def fit(model, data, **more):
+        trainer = Trainer(accelerator="cpu", devices=2, strategy="ddp", callbacks=[PrivacyMonitor()], enable_progress_bar=False, **more)
+        trainer.fit(PrivateFit(model, torch.nn.BatchNorm1d(3, eps=1e-30).double()), data)
+        return model
+
+    three_batches = DataLoader(TensorDataset(X[: 3000 * rank], Y[: 3000 * rank]), 1000)
+    return {
+        "sampler": fit(new(), DataLoader(DATASET, 64, shuffle=True)),
+        "replicated": fit(new(), RegressionDataModule.from_tensors(X, Y, validation=(X[:99], Y[:99]))),
+        "empty": fit(new(), three_batches, use_distributed_sampler=False),
+        "five rows": fit(new(1e4), DataLoader(FIVE)),
+        "unseeded": fit(new(seed=None, ledger=PrivacyLedger(path="ledger.json")), DataLoader(DATASET, 500)),
+    }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    dist.init_process_group("gloo")
+    fitted = {"plain": plain, "lightning": lightning}[sys.argv[1]](dist.get_rank())
+    torch.save({name: model.state_dict() for name, model in fitted.items()}, f"rank{dist.get_rank()}.pt")
+    dist.destroy_process_group()

@@ -1,0 +1,83 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import safetensors
+import torch
+
+from tests.helpers import COEF, linear_data
+from torchdpreg import PrivacyLedger, plan
+from torchdpreg.audit import suite
+from torchdpreg.cli import main
+from torchdpreg.privacy import gate
+
+FIT = ["fit", "rows.csv", "--target", "y", "--epsilon", "1"]
+
+
+@pytest.fixture(autouse=True)
+def frame(scratch_folder):
+    x, y = linear_data()
+    table = pd.DataFrame(x, columns=list("abc")).assign(y=y)
+    table.to_csv("rows.csv", index=False)
+    return table
+
+
+def test_fit_prints_and_saves(capsys, frame):
+    assert main([*FIT, "--json", "--output", "layer.safetensors", "--ledger", "ledger.json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    np.testing.assert_allclose(printed["coef"], COEF, atol=0.2)
+    with safetensors.safe_open("layer.safetensors", "pt") as file:
+        assert torch.equal(file.get_tensor("weight"), torch.tensor([printed["coef"]], dtype=torch.float64))
+        facts = {key: json.loads(file.metadata()[key]) for key in ("features", "epsilon", "delta", "private")}
+    assert facts == {"features": list("abc"), "epsilon": 1.0, "delta": 1e-6, "private": True}
+    assert PrivacyLedger(path="ledger.json").epsilon() == pytest.approx(1.0)
+
+
+@pytest.mark.parametrize("labels", [["no", "yes"], ["low", "mid", "high"]])
+def test_fit_with_classes_and_levels(labels, capsys, frame):
+    frame.assign(y=pd.qcut(frame.y, len(labels), labels), c=np.where(frame.c > 0, "up", "down")).to_csv("rows.csv", index=False)
+    assert main([*FIT, "--classes", *labels, "--levels", "c", "down", "up", "--seed", "0"]) == 0
+    output = capsys.readouterr()
+    assert "c=up" in output.out and "PrivateLogisticRegression" in output.out and not output.err
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        (["--output", "rows.csv", "--overwrite"], "names an input"),
+        (["--output", "earlier"], "--overwrite"),
+        (["--output", "missing/layer"], "can be written"),
+        (["--target", "z"], "'z'"),
+        (["--epsilon", "0"], "epsilon must"),
+        (["--levels", "a"], "at least two"),
+    ],
+)
+def test_an_error_is_one_line_and_spends_nothing(more, message, capsys):
+    Path("earlier").write_text("kept")
+    assert main([*FIT, "--ledger", "ledger.json", *more]) == 2
+    error = capsys.readouterr().err
+    assert message in error and error.count("\n") == 1
+    assert not PrivacyLedger(path="ledger.json").entries and Path("earlier").read_text() == "kept"
+
+
+def test_check_counts_exactly_and_says_it_is_not_private(capsys):
+    Path("rows.csv").write_text("Title\na;town;y\n1,5;Bern;2\nNA;Bern;3\n4;Bern\n")
+    assert main(["check", "rows.csv"]) == 0
+    output = capsys.readouterr().out
+    assert output.startswith("NOT PRIVATE") and "Bern" not in output
+    for fact in ("3 rows, 2 of them unusable", "decimal mark ','", "header on line 2", "text: declare it"):
+        assert fact in output
+
+
+def test_plan(capsys):
+    assert main(["plan", "--rows", "20000", "--features", "10", "--epsilon", "1", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["rows_needed"] == plan(20_000, 10, 1.0).rows_needed
+
+
+def test_audit_passes_and_can_fail(monkeypatch):
+    monkeypatch.setattr(suite, "SUBJECTS", suite.SUBJECTS[5:6])
+    assert main(["audit"]) == 0
+    monkeypatch.setattr(gate, "add_noise", lambda values, *_: values.copy())
+    assert main(["audit"]) == 1
