@@ -6,12 +6,18 @@ its error rates are bounded on the rest by Clopper-Pearson intervals, at 95% tog
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.stats import beta, norm
 
 from benchmarks.common import in_parallel, publish, table
-from torchdpreg import PrivacyLedger, PrivateGaussian, PrivateLinearRegression, PrivateLogisticRegression
+from torchdpreg import (
+    PrivacyLedger,
+    PrivateGaussian,
+    PrivateLinearRegression,
+    PrivateLogisticRegression,
+)
 from torchdpreg.privacy.accounting import epsilon_for, mu_for
 from torchdpreg.privacy.gate import Gate, Terms
 from torchdpreg.privacy.records import Cost
@@ -21,7 +27,9 @@ EPSILON, DELTA, ROWS = 8.0, 1e-6, 400
 
 
 def bare(planted: bool, overspend: float = 1.0) -> float:
-    gate = Gate.reserve(PrivacyLedger(), Terms(Cost(mu=overspend * mu_for(EPSILON, DELTA)), "add-remove"), "audit")
+    gate = Gate.reserve(
+        PrivacyLedger(), Terms(Cost(mu=overspend * mu_for(EPSILON, DELTA)), "add-remove"), "audit"
+    )
     return float(gate.release("count", RowCount(), 1.0, np.array([float(planted), 0, 0])).value[0])
 
 
@@ -51,7 +59,9 @@ def gaussian(planted: bool) -> float:
 
 def error_rates(without: np.ndarray, planted: np.ndarray, threshold: float) -> tuple[float, float]:
     wrong = (np.sum(without >= threshold), np.sum(planted < threshold))
-    return tuple(1.0 if k == len(without) else float(beta.ppf(0.975, k + 1, len(without) - k)) for k in wrong)
+    return tuple(
+        1.0 if k == len(without) else float(beta.ppf(0.975, k + 1, len(without) - k)) for k in wrong
+    )
 
 
 def mu_bound(a: float, b: float) -> float:
@@ -62,7 +72,9 @@ def epsilon_bound(a: float, b: float) -> float:
     return max(math.log(max(1 - b - DELTA, 1e-300) / a), 0.0)
 
 
-def lower_bound(bound, without: np.ndarray, planted: np.ndarray) -> float:
+def lower_bound(
+    bound: Callable[[float, float], float], without: np.ndarray, planted: np.ndarray
+) -> float:
     cut = len(without) // 10
     thresholds = np.quantile(np.r_[without[:cut], planted[:cut]], np.linspace(0.1, 0.99, 60))
     best = max(thresholds, key=lambda t: bound(*error_rates(without[:cut], planted[:cut], t)))
@@ -80,9 +92,26 @@ def main() -> None:
     ):
         outputs = np.reshape(in_parallel(observe, [(False,), (True,)] * runs), (runs, 2)).T
         mu = lower_bound(mu_bound, *outputs)
-        lines.append([name, f"{2 * runs:,}", f"{mu:.2f}", f"{epsilon_for(mu, DELTA):.2f}", f"{lower_bound(epsilon_bound, *outputs):.2f}"])
-    lines.insert(0, ["**The claim**", "", f"{mu_for(EPSILON, DELTA):.2f}", f"{EPSILON:.2f}", f"{EPSILON:.2f}"])
-    publish("black-box", table(["Mechanism", "Runs", "mu is at least", "That mu as epsilon", "epsilon is at least"], lines))
+        lines.append(
+            [
+                name,
+                f"{2 * runs:,}",
+                f"{mu:.2f}",
+                f"{epsilon_for(mu, DELTA):.2f}",
+                f"{lower_bound(epsilon_bound, *outputs):.2f}",
+            ]
+        )
+    lines.insert(
+        0,
+        ["**The claim**", "", f"{mu_for(EPSILON, DELTA):.2f}", f"{EPSILON:.2f}", f"{EPSILON:.2f}"],
+    )
+    publish(
+        "black-box",
+        table(
+            ["Mechanism", "Runs", "mu is at least", "That mu as epsilon", "epsilon is at least"],
+            lines,
+        ),
+    )
 
 
 if __name__ == "__main__":

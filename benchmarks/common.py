@@ -42,7 +42,9 @@ def figure(columns: int, rows: int = 1) -> tuple[Any, Any]:
     from matplotlib import pyplot
 
     pyplot.rcParams.update({"axes.grid": True, "grid.alpha": 0.25, "font.size": 9})
-    return pyplot.subplots(rows, columns, figsize=(max(3.6 * columns, 6.4), 3.4 * rows), layout="constrained")
+    return pyplot.subplots(
+        rows, columns, figsize=(max(3.6 * columns, 6.4), 3.4 * rows), layout="constrained"
+    )
 
 
 def save(plot: Any, name: str) -> None:

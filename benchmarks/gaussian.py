@@ -11,10 +11,22 @@ from torchdpreg import PrivateGaussian, PrivateLinearRegression, plan
 from torchdpreg.data.synthetic import SyntheticRows
 
 CONDITIONS, MEANS, RUNS = (1.0, 1e2, 1e4, 1e6, 1e8), (0.0, 1e3, 1e7), 21
-PLANS = [(1000, 5, 1.0), (3000, 10, 0.3), (3000, 10, 1.0), (10_000, 3, 0.1), (10_000, 30, 1.0), (20_000, 10, 1.0), (30_000, 20, 0.3), (100_000, 10, 0.1), (100_000, 10, 1.0)]
+PLANS = [
+    (1000, 5, 1.0),
+    (3000, 10, 0.3),
+    (3000, 10, 1.0),
+    (10_000, 3, 0.1),
+    (10_000, 30, 1.0),
+    (20_000, 10, 1.0),
+    (30_000, 20, 0.3),
+    (100_000, 10, 0.1),
+    (100_000, 10, 1.0),
+]
 
 
-def errors(rows: int, features: int, epsilon: float, options: dict[str, float], seed: int) -> tuple[float, float]:
+def errors(
+    rows: int, features: int, epsilon: float, options: dict[str, float], seed: int
+) -> tuple[float, float]:
     """Our Mahalanobis error, and OLS's."""
     data = SyntheticRows(rows, features, seed=seed, **options)
     x, y = data.tensors()
@@ -44,26 +56,57 @@ def planned_and_measured(index: int, epsilon: float) -> tuple[float, float]:
 
 
 def main() -> None:
-    found = medians([(100_000, 10, 1.0, {"condition": c, "mean": m}) for m in MEANS for c in CONDITIONS])
+    found = medians(
+        [(100_000, 10, 1.0, {"condition": c, "mean": m}) for m in MEANS for c in CONDITIONS]
+    )
     ratios = (found[:, 0] / found[:, 1]).reshape(len(MEANS), -1)
-    rows = [[f"mean {mean:g}", *(f"{ratio:.2f}" for ratio in line)] for mean, line in zip(MEANS, ratios, strict=True)]
+    rows = [
+        [f"mean {mean:g}", *(f"{ratio:.2f}" for ratio in line)]
+        for mean, line in zip(MEANS, ratios, strict=True)
+    ]
     publish("gaussian", table(["", *(f"condition {c:g}" for c in CONDITIONS)], rows))
     ratios = in_parallel(covariance_ratio, [(seed,) for seed in range(RUNS)])
-    publish("covariance", f"Median {np.median(ratios):.2f}, worst {max(ratios):.2f}, over {RUNS} runs.")
+    publish(
+        "covariance", f"Median {np.median(ratios):.2f}, worst {max(ratios):.2f}, over {RUNS} runs."
+    )
 
     rows = []
-    found = medians([(*setting, {"signal": 1.0, "condition": 10.0, "mean": 2.0}) for setting in PLANS])
+    found = medians(
+        [(*setting, {"signal": 1.0, "condition": 10.0, "mean": 2.0}) for setting in PLANS]
+    )
     for (count, features, epsilon), (ours, best) in zip(PLANS, found, strict=True):
         planned = plan(count, features, epsilon)
         measured = (1 - ours**2) / (1 - best**2)
-        rows.append([f"{count:,} x {features}", epsilon, f"{planned.error_ratio:.2f}", f"{ours / best:.2f}", f"{planned.r2_share:.3f}", f"{measured:.3f}"])
-    text = table(["Rows x columns", "epsilon", "Error ratio, planned", "measured", "Share, planned", "measured"], rows)
-    jobs = list(itertools.product([i for i, task in enumerate(PANEL) if not task.binary], (1.0, 0.3, 0.1)))
+        rows.append(
+            [
+                f"{count:,} x {features}",
+                epsilon,
+                f"{planned.error_ratio:.2f}",
+                f"{ours / best:.2f}",
+                f"{planned.r2_share:.3f}",
+                f"{measured:.3f}",
+            ]
+        )
+    text = table(
+        [
+            "Rows x columns",
+            "epsilon",
+            "Error ratio, planned",
+            "measured",
+            "Share, planned",
+            "measured",
+        ],
+        rows,
+    )
+    jobs = list(
+        itertools.product([i for i, task in enumerate(PANEL) if not task.binary], (1.0, 0.3, 0.1))
+    )
     gaps = [measured - planned for planned, measured in in_parallel(planned_and_measured, jobs)]
     index, epsilon = jobs[int(np.argmin(gaps))]
     text += (
-        f"\n\nOn the panel's 12 regressions at three budgets, the planned share is within 0.02 of the measured one\n"
-        f"in {np.sum(np.abs(gaps) < 0.02)} of {len(gaps)} cases. It is most optimistic on {PANEL[index].name} at epsilon {epsilon:g}, by {-min(gaps):.2f}."
+        "\n\nOn the panel's 12 regressions at three budgets, the planned share is within 0.02 of\n"
+        f"the measured one in {np.sum(np.abs(gaps) < 0.02)} of {len(gaps)} cases. It is most "
+        f"optimistic on {PANEL[index].name} at epsilon {epsilon:g}, by {-min(gaps):.2f}."
     )
     publish("plan", text)
 

@@ -35,7 +35,11 @@ class Repeated:
 def memory(times: int) -> tuple[float, float]:
     pixels, y = fashion.load("train")
     x = pixels.float().div_(255)
-    return timed(lambda: peak_growth(lambda: head(1.0).fit(*((x, y) if times == 1 else (Repeated(x, y, times),)))))
+    return timed(
+        lambda: peak_growth(
+            lambda: head(1.0).fit(*((x, y) if times == 1 else (Repeated(x, y, times),)))
+        )
+    )
 
 
 def main() -> None:
@@ -50,20 +54,61 @@ def main() -> None:
         runs = []
         for epochs, batch, rate in GRID:
             rate *= 1 if epsilon == 1 else 2
-            seconds, layer = timed(partial(opacus_fit, x / 255, y, 10, nn.CrossEntropyLoss(), epsilon, 1e-5, epochs, batch, rate))
+            seconds, layer = timed(
+                partial(
+                    opacus_fit,
+                    x / 255,
+                    y,
+                    10,
+                    nn.CrossEntropyLoss(),
+                    epsilon,
+                    1e-5,
+                    epochs,
+                    batch,
+                    rate,
+                )
+            )
             runs.append((accuracy(layer, 255), seconds))
-            rows.append([f"{epsilon:g}", f"Opacus, {epochs} epochs, batch {batch}, rate {rate}", f"{runs[-1][0]:.2%}", f"{seconds:.1f}", ""])
+            rows.append(
+                [
+                    f"{epsilon:g}",
+                    f"Opacus, {epochs} epochs, batch {batch}, rate {rate}",
+                    f"{runs[-1][0]:.2%}",
+                    f"{seconds:.1f}",
+                    "",
+                ]
+            )
         for scale, name in ((255, "0..1"), (1, "0..255")):
             fits = [timed(partial(head(epsilon).fit, x / scale, y)) for _ in range(3)]
             seconds = statistics.median(seconds for seconds, _ in fits)
             found = ", ".join(f"{accuracy(model, scale):.2%}" for _, model in fits)
-            rows.append([f"{epsilon:g}", f"torchdpreg, pixels {name}", found, f"{seconds:.1f}", f"{seconds / max(runs)[1]:.2f}"])
-    publish("head", table(["epsilon", "Method", "Test accuracy", "Seconds", "Time over the best Opacus run's"], rows))
+            rows.append(
+                [
+                    f"{epsilon:g}",
+                    f"torchdpreg, pixels {name}",
+                    found,
+                    f"{seconds:.1f}",
+                    f"{seconds / max(runs)[1]:.2f}",
+                ]
+            )
+    publish(
+        "head",
+        table(
+            ["epsilon", "Method", "Test accuracy", "Seconds", "Time over the best Opacus run's"],
+            rows,
+        ),
+    )
     rows = []
     for times, name in ((1, "60,000 x 784 in memory"), (10, "600,000 x 784 from a loader")):
         seconds, growth = alone(memory, times)
         rows.append([name, f"{growth:.0f}", f"{growth / (188.16 * times):.2f}", f"{seconds:.0f}"])
-    publish("head-memory", table(["Input (float32)", "Peak MB beyond the input", "Over the input's size", "Seconds"], rows))
+    publish(
+        "head-memory",
+        table(
+            ["Input (float32)", "Peak MB beyond the input", "Over the input's size", "Seconds"],
+            rows,
+        ),
+    )
 
 
 if __name__ == "__main__":

@@ -13,7 +13,9 @@ EPSILONS, RESAMPLES = (0.3, 1.0, 3.0), 40
 ERRORS = ("Gaussian", "Student's t, 3 degrees", "unequal variances", "logistic regression")
 
 
-def simulated(errors: str, epsilon: float, rows: int, features: int, seed: int) -> tuple[float, float, float]:
+def simulated(
+    errors: str, epsilon: float, rows: int, features: int, seed: int
+) -> tuple[float, float, float]:
     """The parts of the intervals that cover and that are finite, and their width over OLS's."""
     random = np.random.default_rng(seed)
     draws = random.normal(size=(rows, features + 1))
@@ -30,8 +32,14 @@ def simulated(errors: str, epsilon: float, rows: int, features: int, seed: int) 
     low, high = model.conf_int().numpy().T
     centred = x - x.mean(axis=0)
     influence = np.linalg.solve(centred.T @ centred, centred.T)
-    robust = 2 * 1.96 * np.linalg.norm(influence * (y - y.mean() - centred @ (influence @ y)), axis=1)
-    return np.mean((low <= coef) & (coef <= high)), np.mean(np.isfinite(low)), np.mean((high - low) / robust)
+    robust = (
+        2 * 1.96 * np.linalg.norm(influence * (y - y.mean() - centred @ (influence @ y)), axis=1)
+    )
+    return (
+        np.mean((low <= coef) & (coef <= high)),
+        np.mean(np.isfinite(low)),
+        np.mean((high - low) / robust),
+    )
 
 
 def resampled(index: int) -> tuple[float, float]:
@@ -49,16 +57,32 @@ def resampled(index: int) -> tuple[float, float]:
 
 
 def main() -> None:
-    jobs = [(errors, epsilon, 10_000, 5, seed) for errors in ERRORS for epsilon in EPSILONS for seed in range(FITS)]
-    found = np.reshape(in_parallel(simulated, jobs), (len(ERRORS), len(EPSILONS), FITS, 3)).mean(axis=2)
-    rows = [[errors, *(f"{covered:.1%} ({finite:.1%} finite)" for covered, finite, _ in line)] for errors, line in zip(ERRORS, found, strict=True)]
+    jobs = [
+        (errors, epsilon, 10_000, 5, seed)
+        for errors in ERRORS
+        for epsilon in EPSILONS
+        for seed in range(FITS)
+    ]
+    found = np.reshape(in_parallel(simulated, jobs), (len(ERRORS), len(EPSILONS), FITS, 3)).mean(
+        axis=2
+    )
+    rows = [
+        [errors, *(f"{covered:.1%} ({finite:.1%} finite)" for covered, finite, _ in line)]
+        for errors, line in zip(ERRORS, found, strict=True)
+    ]
     publish("coverage", table([f"{FITS:,} fits each", *(f"epsilon {e:g}" for e in EPSILONS)], rows))
     jobs = [(errors, 1.0, 100_000, 10, seed) for errors in ERRORS[:3] for seed in range(60)]
     found = np.reshape(in_parallel(simulated, jobs), (3, 60, 3)).mean(axis=1)
-    rows = [[errors, f"{width:.2f}", f"{covered:.1%}"] for errors, (covered, _, width) in zip(ERRORS, found, strict=False)]
+    rows = [
+        [errors, f"{width:.2f}", f"{covered:.1%}"]
+        for errors, (covered, _, width) in zip(ERRORS, found, strict=False)
+    ]
     publish("width", table(["60 fits each", "Width over OLS's robust interval", "Coverage"], rows))
     found = in_parallel(resampled, [(index,) for index in range(len(PANEL))])
-    rows = [[task.name, f"{finite:.0%}", f"{covered:.0%}" if finite else ""] for task, (covered, finite) in zip(PANEL, found, strict=True)]
+    rows = [
+        [task.name, f"{finite:.0%}", f"{covered:.0%}" if finite else ""]
+        for task, (covered, finite) in zip(PANEL, found, strict=True)
+    ]
     publish("resampled", table(["Task", "Finite intervals", "Of which cover"], rows))
 
 

@@ -1,4 +1,4 @@
-"""Accuracy on real tasks, beside the rivals. `--ours` skips the rivals' runs and reuses the last."""
+"""Accuracy on real tasks, beside the rivals. `--ours` reuses the rivals' last runs."""
 
 import json
 import sys
@@ -41,16 +41,22 @@ def shares(method: str, task: Task, epsilon: float) -> list[float]:
     if method == ORACLE:
 
         def runs(setting: tuple[float, int, float], count: int) -> list[float]:
-            return [share(rivals.gradient_descent(data, epsilon, setting, random)) for _ in range(count)]
+            return [
+                share(rivals.gradient_descent(data, epsilon, setting, random)) for _ in range(count)
+            ]
 
         return runs(max(rivals.ORACLE_SETTINGS, key=lambda s: np.median(runs(s, 5))), 15)
     if method == "diffprivlib":
-        return [share(rivals.diffprivlib_fit(x, y, task.binary, epsilon, seed)) for seed in range(5)]
+        return [
+            share(rivals.diffprivlib_fit(x, y, task.binary, epsilon, seed)) for seed in range(5)
+        ]
     if method == "Opacus":
         z, targets = torch.tensor(data.z[:, :-1]).float(), torch.tensor(data.y).float()[:, None]
         loss, rate = (nn.BCEWithLogitsLoss(), 0.3) if task.binary else (nn.MSELoss(), 0.05)
         epochs = 5 if len(x) < 100_000 else 1
-        layer = rivals.opacus_fit(z, targets, 1, loss, epsilon, rivals.DELTA, epochs, len(x) * epochs // 100, rate)
+        layer = rivals.opacus_fit(
+            z, targets, 1, loss, epsilon, rivals.DELTA, epochs, len(x) * epochs // 100, rate
+        )
         return [share(data.raw(torch.cat([layer.weight[0], layer.bias]).detach().double().numpy()))]
     solve = rivals.adassp if method == "AdaSSP" else rivals.boosted_adassp
     return [] if task.binary else [share(solve(data, epsilon, random)) for _ in range(9)]
@@ -63,7 +69,10 @@ def measure(methods: list[str]) -> dict[str, list[float]]:
         for task in (TASKS if method in (OURS, ORACLE) else PANEL)
         for epsilon in EPSILONS + LARGE_EPSILONS * (method == OURS)
     ]
-    return {f"{m}/{t.name}/{e}": runs for (m, t, e), runs in zip(jobs, in_parallel(shares, jobs), strict=True)}
+    return {
+        f"{m}/{t.name}/{e}": runs
+        for (m, t, e), runs in zip(jobs, in_parallel(shares, jobs), strict=True)
+    }
 
 
 def main() -> None:
@@ -82,43 +91,90 @@ def main() -> None:
 
     def scores(method: str, tasks: list[Task]) -> str:
         values = [panel_score(method, tasks, epsilon) for epsilon in EPSILONS]
-        return "" if np.isnan(values).any() else " / ".join(f"{value:.4f}"[: 6 if method == OURS else 5] for value in values)
+        return (
+            ""
+            if np.isnan(values).any()
+            else " / ".join(f"{value:.4f}"[: 6 if method == OURS else 5] for value in values)
+        )
 
     def ruined(method: str, tasks: list[Task]) -> str:
         pooled = ([run for task in tasks for run in runs(method, task, e)] for e in EPSILONS)
         return " / ".join(f"{np.mean(np.less(each, RUINED)):.1%}" for each in pooled)
 
-    regressions, binary = ([task for task in PANEL if task.binary == kind] for kind in (False, True))
-    rows = [[m, given, *(scores(m, group) for group in (PANEL, regressions, binary)), ruined(m, PANEL)] for m, given in GIVEN.items()]
-    publish("panel", table(["Method", "Is handed", "All 16", "12 regressions", "4 binary", "Ruined"], rows))
-    rows = [[m, *(f(m, group) for group in (TUNING, HELD_OUT) for f in (scores, ruined))] for m in (OURS, ORACLE)]
-    publish("extra", table(["Method", "5 tuning tasks", "Ruined", "5 held-out tasks", "Ruined"], rows))
+    regressions, binary = (
+        [task for task in PANEL if task.binary == kind] for kind in (False, True)
+    )
+    rows = [
+        [m, given, *(scores(m, group) for group in (PANEL, regressions, binary)), ruined(m, PANEL)]
+        for m, given in GIVEN.items()
+    ]
+    publish(
+        "panel",
+        table(["Method", "Is handed", "All 16", "12 regressions", "4 binary", "Ruined"], rows),
+    )
+    rows = [
+        [m, *(f(m, group) for group in (TUNING, HELD_OUT) for f in (scores, ruined))]
+        for m in (OURS, ORACLE)
+    ]
+    publish(
+        "extra", table(["Method", "5 tuning tasks", "Ruined", "5 held-out tasks", "Ruined"], rows)
+    )
 
     def cell(task: Task, epsilon: float) -> str:
         ours = np.median(runs(OURS, task, epsilon))
         if epsilon not in EPSILONS:
             return f"{ours:.3f}"
         theirs = np.median(runs(ORACLE, task, epsilon))
-        return f"{'**' * int(ours < theirs - 0.005)}{ours:.3f}{'**' * int(ours < theirs - 0.005)} ({theirs:.3f})"
+        bold = "**" if ours < theirs - 0.005 else ""
+        return f"{bold}{ours:.3f}{bold} ({theirs:.3f})"
 
     ordered = sorted(EPSILONS + LARGE_EPSILONS)
-    rows = [[t.name + " (binary)" * t.binary, "{:,} x {}".format(*load(t)[0].shape), *(cell(t, e) for e in ordered)] for t in TASKS]
+    rows = [
+        [
+            t.name + " (binary)" * t.binary,
+            "{:,} x {}".format(*load(t)[0].shape),
+            *(cell(t, e) for e in ordered),
+        ]
+        for t in TASKS
+    ]
     publish("tasks", table(["Task", "Rows x columns", *(f"epsilon {e:g}" for e in ordered)], rows))
 
     plot, axes = figure(2)
-    for axis, group, title in zip(axes, (regressions, binary), ("12 regressions", "4 binary tasks"), strict=True):
+    for axis, group, title in zip(
+        axes, (regressions, binary), ("12 regressions", "4 binary tasks"), strict=True
+    ):
         for method in GIVEN:
-            axis.semilogx(EPSILONS, [panel_score(method, group, e) for e in EPSILONS], "o-", label=method, linewidth=3 if method == OURS else 1)
-        axis.set(title=title, xlabel="epsilon", ylabel="share of the non-private test score", ylim=(-0.02, 1.02))
+            axis.semilogx(
+                EPSILONS,
+                [panel_score(method, group, e) for e in EPSILONS],
+                "o-",
+                label=method,
+                linewidth=3 if method == OURS else 1,
+            )
+        axis.set(
+            title=title,
+            xlabel="epsilon",
+            ylabel="share of the non-private test score",
+            ylim=(-0.02, 1.02),
+        )
         axis.set_xticks(EPSILONS, labels=map(str, EPSILONS))
         axis.minorticks_off()
-    plot.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    plot.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
+    )
     save(plot, "panel")
     plot, axes = figure(3)
     plot.set_figheight(5.5)
     for axis, epsilon in zip(axes, EPSILONS, strict=True):
-        axis.boxplot([np.clip(runs(OURS, t, epsilon), -0.5, None) for t in TASKS], orientation="horizontal", tick_labels=[t.name for t in TASKS], whis=(0, 100))
-        axis.set(title=f"epsilon {epsilon:g}", xlabel="share: least, quartiles, greatest (cut at -0.5)")
+        axis.boxplot(
+            [np.clip(runs(OURS, t, epsilon), -0.5, None) for t in TASKS],
+            orientation="horizontal",
+            tick_labels=[t.name for t in TASKS],
+            whis=(0, 100),
+        )
+        axis.set(
+            title=f"epsilon {epsilon:g}", xlabel="share: least, quartiles, greatest (cut at -0.5)"
+        )
         axis.invert_yaxis()
     save(plot, "spread")
 

@@ -33,7 +33,12 @@ class Standardised:
         return coef, float(weights[-1] * self.unit + self.shift - coef @ self.mean)
 
 
-def gradient_descent(data: Standardised, epsilon: float, setting: tuple[float, int, float], random: np.random.Generator) -> Fit:
+def gradient_descent(
+    data: Standardised,
+    epsilon: float,
+    setting: tuple[float, int, float],
+    random: np.random.Generator,
+) -> Fit:
     """Clipped full-batch gradient descent with momentum, its later half averaged."""
     clip, steps, size = setting[0] * math.sqrt(data.width), setting[1], setting[2]
     noise = clip * math.sqrt(steps) / mu_for(epsilon, DELTA)
@@ -65,7 +70,9 @@ def adassp(data: Standardised, epsilon: float, random: np.random.Generator) -> F
     return data.raw(np.linalg.solve(_noisy_gram(data.z, bound, mu, random), cross))
 
 
-def boosted_adassp(data: Standardised, epsilon: float, random: np.random.Generator, rounds: int = 20) -> Fit:
+def boosted_adassp(
+    data: Standardised, epsilon: float, random: np.random.Generator, rounds: int = 20
+) -> Fit:
     """Tang et al. (2023): one Gram matrix, then rounds on residuals that are clipped to one."""
     mu, bound = mu_for(epsilon, DELTA) / math.sqrt(3), math.sqrt(data.width)
     shrinkage = np.minimum(1, bound / data.norms)
@@ -73,7 +80,9 @@ def boosted_adassp(data: Standardised, epsilon: float, random: np.random.Generat
     gram, weights = _noisy_gram(z, bound, mu, random), np.zeros(data.width)
     for _ in range(rounds):
         residuals = (data.y * shrinkage - z @ weights).clip(-1, 1)
-        weights += np.linalg.solve(gram, residuals @ z + random.normal(0, bound * math.sqrt(rounds) / mu, data.width))
+        weights += np.linalg.solve(
+            gram, residuals @ z + random.normal(0, bound * math.sqrt(rounds) / mu, data.width)
+        )
     return data.raw(weights)
 
 
@@ -89,14 +98,24 @@ def diffprivlib_fit(x: np.ndarray, y: np.ndarray, binary: bool, epsilon: float, 
         shift, unit = 0.0, 1.0
     else:
         shift, unit = (y.max() + y.min()) / 2, np.ptp(y) / 2
-        model = LinearRegression(epsilon=epsilon, bounds_X=(-1, 1), bounds_y=(-1, 1), random_state=seed)
+        model = LinearRegression(
+            epsilon=epsilon, bounds_X=(-1, 1), bounds_y=(-1, 1), random_state=seed
+        )
         model.fit(z, (y - shift) / unit)
     coef = np.ravel(model.coef_) * unit / reach
     return coef, float(np.ravel(model.intercept_)[0] * unit + shift - coef @ middle)
 
 
 def opacus_fit(
-    x: Tensor, y: Tensor, outputs: int, loss: nn.Module, epsilon: float, delta: float, epochs: int, batch: int, rate: float
+    x: Tensor,
+    y: Tensor,
+    outputs: int,
+    loss: nn.Module,
+    epsilon: float,
+    delta: float,
+    epochs: int,
+    batch: int,
+    rate: float,
 ) -> nn.Linear:
     """The real Opacus, used as its tutorials do: DP-SGD with momentum and clip norm 1."""
     from opacus import PrivacyEngine

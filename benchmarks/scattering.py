@@ -32,7 +32,9 @@ def main() -> None:
     rows = []
     for run in range(2):
         start = time.perf_counter()
-        head = PrivateLogisticRegression(epsilon=3, delta=1e-5, classes=range(10)).fit(train, labels)
+        head = PrivateLogisticRegression(epsilon=3, delta=1e-5, classes=range(10)).fit(
+            train, labels
+        )
         seconds = time.perf_counter() - start
         accuracy = (head.predict(test) == test_labels).float().mean()
         rows.append([run + 1, f"{accuracy:.2%}", f"{seconds:.0f}"])

@@ -15,7 +15,17 @@ import pyarrow.parquet as pq
 import torch
 from sklearn.linear_model import LinearRegression
 
-from benchmarks.common import alone, figure, mahalanobis, peak_growth, publish, resident, save, table, timed
+from benchmarks.common import (
+    alone,
+    figure,
+    mahalanobis,
+    peak_growth,
+    publish,
+    resident,
+    save,
+    table,
+    timed,
+)
 from benchmarks.rivals import opacus_fit
 from torchdpreg import PrivateLinearRegression
 from torchdpreg.data.files import FileRows
@@ -36,7 +46,10 @@ def median_seconds(work: Callable[[], Any], runs: int = 3) -> float:
 
 
 def in_memory_growth() -> float:
-    x, y = torch.empty(2_000_000, 50, dtype=torch.float64), torch.empty(2_000_000, dtype=torch.float64)
+    x, y = (
+        torch.empty(2_000_000, 50, dtype=torch.float64),
+        torch.empty(2_000_000, dtype=torch.float64),
+    )
     for block, *places in zip(rows(2_000_000, 50), x.split(8192), y.split(8192), strict=True):
         for place, part in zip(places, block, strict=True):
             place.copy_(part)
@@ -45,12 +58,18 @@ def in_memory_growth() -> float:
 
 def parquet_fit(path: Path) -> tuple[float, float, float]:
     before = resident()
-    return timed(lambda: ours(FileRows(path, "y")))[0], resident("VmHWM"), resident("VmHWM") - before
+    return (
+        timed(lambda: ours(FileRows(path, "y")))[0],
+        resident("VmHWM"),
+        resident("VmHWM") - before,
+    )
 
 
 def write_parquet(path: Path, count: int) -> None:
     names = [*(f"x{j}" for j in range(20)), "y"]
-    with pq.ParquetWriter(path, pa.schema([(n, pa.float64()) for n in names]), use_dictionary=False) as writer:
+    with pq.ParquetWriter(
+        path, pa.schema([(n, pa.float64()) for n in names]), use_dictionary=False
+    ) as writer:
         group = []
         for number, (x, y) in enumerate(rows(count, 20), 1):
             group.append(pa.table([*x.T.contiguous().numpy(), y.numpy()], names))
@@ -65,14 +84,24 @@ def main() -> None:
     for seed in range(5):
         data = rows(2_000_000, 50, seed)
         x, y = (part.numpy() for part in data.tensors())
-        (mine, model), (theirs, reference) = timed(partial(ours, x, y)), timed(partial(LinearRegression().fit, x, y))
-        found = (mahalanobis(torch.as_tensor(m.coef_) - data.coef, data.covariance) for m in (model, reference))
+        (mine, model), (theirs, reference) = (
+            timed(partial(ours, x, y)),
+            timed(partial(LinearRegression().fit, x, y)),
+        )
+        found = (
+            mahalanobis(torch.as_tensor(m.coef_) - data.coef, data.covariance)
+            for m in (model, reference)
+        )
         runs.append([mine, theirs, timed(partial(np.matmul, x.T, x))[0], *found])
     mine, theirs, gram, error, best = np.median(runs, axis=0)
     tenth = median_seconds(partial(ours, x[:200_000], y[:200_000]))
     small_x, small_y = (part.float() for part in rows(20_000, 10).tensors())
     small = median_seconds(partial(ours, small_x, small_y), 9)
-    opacus = median_seconds(partial(opacus_fit, small_x, small_y[:, None], 1, torch.nn.MSELoss(), 1.0, 1e-6, 10, 256, 0.01))
+    opacus = median_seconds(
+        partial(
+            opacus_fit, small_x, small_y[:, None], 1, torch.nn.MSELoss(), 1.0, 1e-6, 10, 256, 0.01
+        )
+    )
     growth = alone(in_memory_growth)
     noise = median_seconds(partial(add_noise, np.zeros(10**7), 1.0, GAUSSIAN, os.urandom))
     unsafe = median_seconds(lambda: np.random.default_rng().normal(size=10**7))
@@ -88,21 +117,40 @@ def main() -> None:
         ("The same, over 200,000 rows", mine, tenth, "s"),
         ("The same fit's peak memory beyond the input, over the input", growth, 816.0, "MB"),
         ("20,000 x 10, over 10 epochs of Opacus (batch 256)", small, opacus, "s"),
-        ("Parquet, 20 columns: 20 million rows over 2 million, time", files[1][0], files[0][0], "s"),
+        (
+            "Parquet, 20 columns: 20 million rows over 2 million, time",
+            files[1][0],
+            files[0][0],
+            "s",
+        ),
         ("The same, the process's peak memory", files[1][1], files[0][1], "MB"),
         ("The same, its growth during the fit", files[1][2], files[0][2], "MB"),
         ("10 million safe Gaussian draws, over NumPy's unsafe ones", noise, unsafe, "s"),
     ]
-    publish("speed", table(["Measure", "Ratio", "Figures"], [[n, f"{a / b:.3g}", f"{a:.3g} / {b:.3g} {u}"] for n, a, b, u in lines]))
+    publish(
+        "speed",
+        table(
+            ["Measure", "Ratio", "Figures"],
+            [[n, f"{a / b:.3g}", f"{a:.3g} / {b:.3g} {u}"] for n, a, b, u in lines],
+        ),
+    )
 
     plot, axes = figure(2)
-    sweeps = ([(n, 20) for n in (10**4, 10**5, 10**6, 4 * 10**6)], [(200_000, d) for d in (5, 20, 80, 320)])
+    sweeps = (
+        [(n, 20) for n in (10**4, 10**5, 10**6, 4 * 10**6)],
+        [(200_000, d) for d in (5, 20, 80, 320)],
+    )
     for which, (axis, sizes) in enumerate(zip(axes, sweeps, strict=True)):
         seconds = []
         for size in sizes:
             x, y = (part.numpy() for part in rows(*size).tensors())
             seconds.append([timed(partial(fit, x, y))[0] for fit in (ours, LinearRegression().fit)])
-        axis.loglog([size[which] for size in sizes], seconds, "o-", label=["torchdpreg", "scikit-learn, not private"])
+        axis.loglog(
+            [size[which] for size in sizes],
+            seconds,
+            "o-",
+            label=["torchdpreg", "scikit-learn, not private"],
+        )
         axis.set(xlabel=("rows (20 columns)", "columns (200,000 rows)")[which], ylabel="seconds")
     axes[0].legend()
     save(plot, "time")

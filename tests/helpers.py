@@ -51,7 +51,14 @@ def assert_same_model(one, other, rtol=1e-6):
 
 def start_python(*arguments, **options):
     environment = {**os.environ, "PYTHONPATH": str(ROOT), "GLOO_SOCKET_IFNAME": "lo"}
-    return subprocess.Popen([sys.executable, *map(str, arguments)], env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, **options)
+    return subprocess.Popen(
+        [sys.executable, *map(str, arguments)],
+        env=environment,
+        text=True,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        **options,
+    )
 
 
 def finish(process, timeout=240):
@@ -83,11 +90,26 @@ def torchrun(*arguments):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    return run_python("-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}", *arguments)
+    return run_python(
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+        *arguments,
+    )
 
 
 def trainer(**options):
-    return Trainer(**{"accelerator": "cpu", "devices": 1, "enable_progress_bar": False, "enable_model_summary": False} | options)
+    return Trainer(
+        **{
+            "accelerator": "cpu",
+            "devices": 1,
+            "enable_progress_bar": False,
+            "enable_model_summary": False,
+        }
+        | options
+    )
 
 
 class Crash(Callback):

@@ -29,15 +29,22 @@ def test_fit_prints_and_saves(capsys, frame):
     printed = json.loads(capsys.readouterr().out)
     np.testing.assert_allclose(printed["coef"], COEF, atol=0.2)
     with safetensors.safe_open("layer.safetensors", "pt") as file:
-        assert torch.equal(file.get_tensor("weight"), torch.tensor([printed["coef"]], dtype=torch.float64))
-        facts = {key: json.loads(file.metadata()[key]) for key in ("features", "epsilon", "delta", "private")}
+        assert torch.equal(
+            file.get_tensor("weight"), torch.tensor([printed["coef"]], dtype=torch.float64)
+        )
+        facts = {
+            key: json.loads(file.metadata()[key])
+            for key in ("features", "epsilon", "delta", "private")
+        }
     assert facts == {"features": list("abc"), "epsilon": 1.0, "delta": 1e-6, "private": True}
     assert PrivacyLedger(path="ledger.json").epsilon() == pytest.approx(1.0)
 
 
 @pytest.mark.parametrize("labels", [["no", "yes"], ["low", "mid", "high"]])
 def test_fit_with_classes_and_levels(labels, capsys, frame):
-    frame.assign(y=pd.qcut(frame.y, len(labels), labels), c=np.where(frame.c > 0, "up", "down")).to_csv("rows.csv", index=False)
+    frame.assign(
+        y=pd.qcut(frame.y, len(labels), labels), c=np.where(frame.c > 0, "up", "down")
+    ).to_csv("rows.csv", index=False)
     assert main([*FIT, "--classes", *labels, "--levels", "c", "down", "up", "--seed", "0"]) == 0
     output = capsys.readouterr()
     assert "c=up" in output.out and "PrivateLogisticRegression" in output.out and not output.err
@@ -67,7 +74,12 @@ def test_check_counts_exactly_and_says_it_is_not_private(capsys):
     assert main(["check", "rows.csv"]) == 0
     output = capsys.readouterr().out
     assert output.startswith("NOT PRIVATE") and "Bern" not in output
-    for fact in ("3 rows, 2 of them unusable", "decimal mark ','", "header on line 2", "text: declare it"):
+    for fact in (
+        "3 rows, 2 of them unusable",
+        "decimal mark ','",
+        "header on line 2",
+        "text: declare it",
+    ):
         assert fact in output
 
 

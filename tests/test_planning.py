@@ -10,7 +10,13 @@ def test_the_predicted_error_is_near_the_measured_one(rows, features, epsilon):
     errors = []
     for seed in range(15):
         data = SyntheticRows(rows, features, signal=1.0, seed=seed)
-        errors.append(float((PrivateLinearRegression(epsilon=epsilon, seed=seed).fit(data).coef_ - data.coef).norm()))
+        errors.append(
+            float(
+                (
+                    PrivateLinearRegression(epsilon=epsilon, seed=seed).fit(data).coef_ - data.coef
+                ).norm()
+            )
+        )
     ratio = np.median(errors) / np.sqrt(features / rows)
     assert ratio == pytest.approx(plan(rows, features, epsilon).error_ratio, rel=0.35)
 
@@ -23,7 +29,9 @@ def test_more_rows_or_budget_never_hurt_and_rows_needed_reaches_the_goal():
     assert plan(1, 10, 3.0).rows_needed < needed and "Assumes" in str(plan(1, 10, 0.3))
 
 
-@pytest.mark.parametrize("wrong", [{"rows": 0}, {"features": 2.5}, {"epsilon": -1}, {"r2": 1.0}], ids=str)
+@pytest.mark.parametrize(
+    "wrong", [{"rows": 0}, {"features": 2.5}, {"epsilon": -1}, {"r2": 1.0}], ids=str
+)
 def test_a_wrong_argument_is_named(wrong):
     with pytest.raises(ValueError, match=next(iter(wrong))):
         plan(**{"rows": 10, "features": 2, "epsilon": 1.0} | wrong)

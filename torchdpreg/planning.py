@@ -20,7 +20,8 @@ GOAL = 0.99
 
 ASSUMPTIONS = (
     "Assumes linear regression, add-remove neighbours, one row a person, and roughly bell-shaped "
-    "columns and errors. Heavy tails, rare indicators or rare classes can need several times the rows."
+    "columns and errors. Heavy tails, rare indicators or rare classes can need several times "
+    "the rows."
 )
 
 

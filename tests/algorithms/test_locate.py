@@ -29,7 +29,9 @@ def test_a_column_is_found_with_no_bounds(name):
 
 @pytest.mark.parametrize("value", [0.0, 1.0, 2013.0, -0.1, 1e30])
 def test_a_constant_is_called_one(value):
-    model = PrivateGaussian(epsilon=1.0, seed=0).fit(np.c_[np.full(ROWS, value), COLUMNS["negative"]])
+    model = PrivateGaussian(epsilon=1.0, seed=0).fit(
+        np.c_[np.full(ROWS, value), COLUMNS["negative"]]
+    )
     assert "constant" in model.report().left_out["x0"]
     assert float(model.mean_[0]) == pytest.approx(value, rel=1e-9) and model.covariance_[0, 0] == 0
 

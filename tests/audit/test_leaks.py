@@ -24,13 +24,17 @@ X, Y = linear_data(ROWS)
 
 def words(blob):
     """Every eight bytes of `blob`, at any offset."""
-    return np.concatenate([np.frombuffer(blob[start:][: (len(blob) - start) // 8 * 8], "<u8") for start in range(8)])
+    return np.concatenate(
+        [np.frombuffer(blob[start:][: (len(blob) - start) // 8 * 8], "<u8") for start in range(8)]
+    )
 
 
 def leaks(blob, secrets):
     values = np.concatenate([np.ravel(secret) for secret in secrets])
     values = values[values.view("<u8") % 2**24 != 0]  # Round numbers occur by chance.
-    return bool(np.isin(words(blob), np.r_[values.view("<u8"), values.byteswap().view("<u8")]).any())
+    return bool(
+        np.isin(words(blob), np.r_[values.view("<u8"), values.byteswap().view("<u8")]).any()
+    )
 
 
 def saved(value):
@@ -42,11 +46,17 @@ def saved(value):
 def leaves(value):
     if isinstance(value, dict):
         return [*value, *leaves(list(value.values()))]
-    return [leaf for item in value for leaf in leaves(item)] if isinstance(value, list | tuple) else [value]
+    return (
+        [leaf for item in value for leaf in leaves(item)]
+        if isinstance(value, list | tuple)
+        else [value]
+    )
 
 
 def test_the_search_finds_a_planted_value():
-    assert leaks(saved({"kept": torch.tensor(X[5:6])}), [X]) and leaks(pickle.dumps(float(Y[7])), [Y])
+    assert leaks(saved({"kept": torch.tensor(X[5:6])}), [X]) and leaks(
+        pickle.dumps(float(Y[7])), [Y]
+    )
 
 
 @pytest.mark.parametrize("crashing", [False, True])
@@ -63,14 +73,25 @@ def test_nothing_stored_at_any_moment_holds_a_secret(crashing, monkeypatch):
         def on_train_batch_end(self, runner, module, outputs, batch, index):
             if index in (60, BATCHES):
                 runner.save_checkpoint(f"{runner.current_epoch}-{index}.ckpt")
-                blobs.extend([pickle.dumps(module.estimator), saved(module.state_dict()), saved(copy.deepcopy(module.estimator))])
+                blobs.extend(
+                    [
+                        pickle.dumps(module.estimator),
+                        saved(module.state_dict()),
+                        saved(copy.deepcopy(module.estimator)),
+                    ]
+                )
 
     monkeypatch.setattr(Total, "add", add)
     module = PrivateFit(PrivateLinearRegression(epsilon=1.0))
     callbacks = [PrivacyMonitor(), Snapshots(), *[Crash(6, 70)] * crashing]
     with pytest.raises(OSError) if crashing else contextlib.nullcontext():
-        trainer(callbacks=callbacks).fit(module, RegressionDataModule.from_tensors(X, Y, batch_size=BATCH))
-    blobs += [pickle.dumps(module), *(path.read_bytes() for path in Path().rglob("*") if path.is_file())]
+        trainer(callbacks=callbacks).fit(
+            module, RegressionDataModule.from_tensors(X, Y, batch_size=BATCH)
+        )
+    blobs += [
+        pickle.dumps(module),
+        *(path.read_bytes() for path in Path().rglob("*") if path.is_file()),
+    ]
     assert len(secrets) > 6 and not any(leaks(blob, secrets) for blob in blobs)
     assert not any(total._block.any() for total in totals)
     assert not any(name in blob for blob in blobs for name in (b"PCG64", b"MT19937", b"rng_state"))

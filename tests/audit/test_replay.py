@@ -24,12 +24,17 @@ from torchdpreg.statistics.views import Usable
 
 CASES = [pytest.param(s, kind, id=f"{s.name}-{kind}") for s in SUBJECTS for kind in s.neighbours]
 LINEAR, _, BINARY, THREE_CLASSES = SUBJECTS[:4]
-VALUES = st.one_of(st.sampled_from([*HOSTILE, -math.inf, 1e-310, 1e154, 1000.0]), st.floats(), st.floats(-30, 30))
+VALUES = st.one_of(
+    st.sampled_from([*HOSTILE, -math.inf, 1e-310, 1e154, 1000.0]), st.floats(), st.floats(-30, 30)
+)
 
 
 @pytest.mark.parametrize(("subject", "kind"), CASES)
 @settings(max_examples=5)
-@given(values=st.lists(st.one_of(st.none(), VALUES), min_size=5, max_size=5), label=st.sampled_from([0.0, 1.0, 2.0, -1.0, 7.5]))
+@given(
+    values=st.lists(st.one_of(st.none(), VALUES), min_size=5, max_size=5),
+    label=st.sampled_from([0.0, 1.0, 2.0, -1.0, 7.5]),
+)
 def test_hostile_neighbours(subject, kind, values, label):
     data = subject.data()
     row = data[0][1].copy()
@@ -45,44 +50,88 @@ def test_the_audited_fits_run_to_their_end(subject, kind):
     assert recording.error is None and not recording.warnings and len(recording.steps) > 5
 
 
-@pytest.mark.parametrize("dtype", [torch.bool, torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64, torch.float16, torch.bfloat16, torch.float32])
+@pytest.mark.parametrize(
+    "dtype",
+    [
+        torch.bool,
+        torch.uint8,
+        torch.int8,
+        torch.int16,
+        torch.int32,
+        torch.int64,
+        torch.float16,
+        torch.bfloat16,
+        torch.float32,
+    ],
+)
 @pytest.mark.parametrize("kind", LINEAR.neighbours)
 def test_every_input_dtype(dtype, kind):
     x, y = (torch.tensor(part).abs().round().clamp(max=100).to(dtype) for part in LINEAR.data())
     planted = x.clone()
-    planted[0] = True if dtype == torch.bool else (torch.finfo if dtype.is_floating_point else torch.iinfo)(dtype).max
-    assert audit(LINEAR.make(kind), (planted, y), (x, y) if kind == "replace" else (x[1:], y[1:])) == []
+    planted[0] = (
+        True
+        if dtype == torch.bool
+        else (torch.finfo if dtype.is_floating_point else torch.iinfo)(dtype).max
+    )
+    assert (
+        audit(LINEAR.make(kind), (planted, y), (x, y) if kind == "replace" else (x[1:], y[1:]))
+        == []
+    )
 
 
 @pytest.mark.parametrize("nudge", [1 - 1e-9, 1.0, 1 + 1e-9])
 def test_a_row_at_the_clip_radius(nudge):
     x, y = LINEAR.data()
     first = record(LINEAR.make("add-remove")(), (x, y))
-    request = [step.request for step in first.steps if isinstance(step.request.parts[0][0], Gradient)][-1]
+    request = [
+        step.request for step in first.steps if isinstance(step.request.parts[0][0], Gradient)
+    ][-1]
     frame, statistic = request.view, request.parts[0][0]
     centre = x[0].copy()
     centre[frame.columns] = frame.centre  # There z = (0, ..., 0, 1), so the residual is the size.
-    target = frame.target_centre + frame.target_scale * (statistic.loss.weights[0, -1] + statistic.radius * nudge)
-    second = record(LINEAR.make("add-remove")(), (np.r_[x, [centre]], np.r_[y, target]), replaying=first)
-    ours, theirs = (next(s.sums[0] for s, t in zip(r.steps, first.steps, strict=True) if t.request is request) for r in (first, second))
-    assert 0.99 * statistic.bound < np.linalg.norm(ours - theirs) <= statistic.sensitivity("add-remove")
+    target = frame.target_centre + frame.target_scale * (
+        statistic.loss.weights[0, -1] + statistic.radius * nudge
+    )
+    second = record(
+        LINEAR.make("add-remove")(), (np.r_[x, [centre]], np.r_[y, target]), replaying=first
+    )
+    ours, theirs = (
+        next(s.sums[0] for s, t in zip(r.steps, first.steps, strict=True) if t.request is request)
+        for r in (first, second)
+    )
+    assert (
+        0.99 * statistic.bound
+        < np.linalg.norm(ours - theirs)
+        <= statistic.sensitivity("add-remove")
+    )
 
 
 @pytest.mark.parametrize("low", [0.0, -100.0])
 def test_features_of_one_sign(low):
     x = np.random.default_rng(0).uniform(low, low + 100, (600, 2))
-    assert audit(LINEAR.make("replace"), *neighbouring([x, x[:, 0]], [low + 100, low], "replace")) == []
+    assert (
+        audit(LINEAR.make("replace"), *neighbouring([x, x[:, 0]], [low + 100, low], "replace"))
+        == []
+    )
 
 
 @pytest.mark.parametrize("rows", [0, 2])
 def test_the_row_count_steers_nothing(rows):
     x, y = LINEAR.data()
-    assert audit(LINEAR.make("add-remove"), (x[: rows + 1], y[: rows + 1]), (x[:rows], y[:rows])) == []
+    assert (
+        audit(LINEAR.make("add-remove"), (x[: rows + 1], y[: rows + 1]), (x[:rows], y[:rows])) == []
+    )
 
 
 def test_the_only_row_of_a_class_does_not_show():
     x, y = THREE_CLASSES.data()
-    assert audit(THREE_CLASSES.make("add-remove"), *neighbouring([x, y.clip(max=1)], [x[0], 2], "add-remove")) == []
+    assert (
+        audit(
+            THREE_CLASSES.make("add-remove"),
+            *neighbouring([x, y.clip(max=1)], [x[0], 2], "add-remove"),
+        )
+        == []
+    )
 
 
 def test_a_sampled_fit(monkeypatch):
@@ -133,17 +182,34 @@ def exact_count_as_divisor(patch):
 def nan_let_through(patch):
     real = Frame.apply
     patch.setattr(Usable, "apply", lambda self, rows: rows)
-    patch.setattr(Frame, "apply", lambda self, rows: replace(out := real(self, replace(rows, y=rows.y.nan_to_num())), y=out.y + 0 * rows.y[: len(out)]))
+    patch.setattr(
+        Frame,
+        "apply",
+        lambda self, rows: replace(
+            out := real(self, replace(rows, y=rows.y.nan_to_num())),
+            y=out.y + 0 * rows.y[: len(out)],
+        ),
+    )
 
 
 def row_counted_twice(patch):
     real = Sweep.add
-    patch.setattr(Sweep, "add", lambda self, rows: (real(self, rows), real(self, rows[:1])) if rows.y[0] > 20 else real(self, rows))
+    patch.setattr(
+        Sweep,
+        "add",
+        lambda self, rows: (
+            (real(self, rows), real(self, rows[:1])) if rows.y[0] > 20 else real(self, rows)
+        ),
+    )
 
 
 def uncharged_release(patch):
     real = PrivacyLedger._charge
-    patch.setattr(PrivacyLedger, "_charge", lambda self, entry, release: release.stage == "whiten" or real(self, entry, release))
+    patch.setattr(
+        PrivacyLedger,
+        "_charge",
+        lambda self, entry, release: release.stage == "whiten" or real(self, entry, release),
+    )
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,10 @@ LEVELS = {"town": ["Bern", "Zürich"]}
 EXPECTED = [[1234.5, 1, 1, -0.25], [7, 0, 0, 1e6]]
 VARIANTS = {
     "clean": CLEAN.encode(),
-    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252")},
+    **{
+        name: CLEAN.encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252")
+    },
     "gzip": gzip.compress(CLEAN.encode()),
     "crlf": CLEAN.replace("\n", "\r\n").encode(),
     "cr, no last line end": CLEAN.replace("\n", "\r")[:-1].encode(),
@@ -42,7 +45,9 @@ VARIANTS = {
     "padding": CLEAN.replace(",", " , ").encode(),
     "trailing delimiters": CLEAN.replace("\n", ",\n").encode(),
     "trailing on rows only": CLEAN.replace("5\n", "5,\n").replace("0\n", "0,\n").encode(),
-    "index column": "".join(f"{i},{line}\n" for i, line in zip(("", 0, 1), CLEAN.splitlines(), strict=True)).encode(),
+    "index column": "".join(
+        f"{i},{line}\n" for i, line in zip(("", 0, 1), CLEAN.splitlines(), strict=True)
+    ).encode(),
 }
 
 
@@ -60,7 +65,15 @@ def test_files_as_people_save_them(name):
 
 
 def test_bad_cells_and_rows_are_unusable_and_leave_the_rest_alone():
-    bad = ["NA,1,Bern,2", "#N/A,1,Bern,2", ",1,Bern,2", "1,1,Oslo,2", "1,1,Bern,oops", "1,1", "1,1,Bern,2,9"]
+    bad = [
+        "NA,1,Bern,2",
+        "#N/A,1,Bern,2",
+        ",1,Bern,2",
+        "1,1,Oslo,2",
+        "1,1,Bern,oops",
+        "1,1",
+        "1,1,Bern,2,9",
+    ]
     rows = read((CLEAN + "\n".join(bad)).encode())
     assert rows[:2].tolist() == EXPECTED and rows[2:].isnan().any(dim=1).tolist() == [True] * 7
 
@@ -77,7 +90,12 @@ def test_a_quoted_cell_cannot_forge_rows_even_across_blocks(monkeypatch):
         (b"size;price\n1.234;5\n", "decimal=", {"decimal": ","}, [[1234, 5]]),
         (b"size\tprice\n1,234\t5\n", "decimal=", {"decimal": "."}, [[1234, 5]]),
         (b"size:price\n1:5\n", "delimiter=", {"delimiter": ":"}, [[1, 5]]),
-        ("town,price\nОмск,5\n".encode("cp1251"), "encoding=", {"encoding": "cp1251"}, [[1, 5]]),
+        (
+            ("town,price\n" + "Омск,5\n").encode("cp1251"),
+            "encoding=",
+            {"encoding": "cp1251"},
+            [[1, 5]],
+        ),
     ],
 )
 def test_an_ambiguous_file_names_the_option_that_settles_it(content, message, option, expected):
@@ -126,7 +144,13 @@ def test_every_format_gives_the_model_that_memory_does(frame):
     frame[:1000].to_csv("parts/1.tsv", sep="\t", index=False)
     frame[1000:].iloc[:, ::-1].rename(columns=str.upper).to_parquet("parts/2.parquet")
     expected = fit(frame[list("abc")], frame.y)
-    for paths, target in (("all.csv.gz", "y"), ("all.parquet", "y"), ("all.npy", 3), ("parts", "y"), ("parts/*", "y")):
+    for paths, target in (
+        ("all.csv.gz", "y"),
+        ("all.parquet", "y"),
+        ("all.npy", 3),
+        ("parts", "y"),
+        ("parts/*", "y"),
+    ):
         assert_same_model(fit(FileRows(paths, target)), expected)
     torch.testing.assert_close(expected.predict("all.csv.gz"), expected.predict(frame))
     with pytest.raises(ValueError, match="none twice"):
@@ -139,7 +163,12 @@ def test_parts_hold_each_row_once(frame, parts, monkeypatch):
     frame[:1000].to_csv("1.csv", index=False)
     frame[1000:].to_parquet("2.parquet", row_group_size=300)
     rows = FileRows(["1.csv", "2.parquet"], "y")
-    seen = [value for part in range(parts) for _, y in rows.shard(part, parts) for value in y.to_pylist()]
+    seen = [
+        value
+        for part in range(parts)
+        for _, y in rows.shard(part, parts)
+        for value in y.to_pylist()
+    ]
     assert sorted(seen) == sorted(frame.y)
 
 
@@ -148,7 +177,11 @@ def test_text_is_parsed_once_where_a_cache_is_allowed(frame, cache, monkeypatch)
     frame.to_csv("all.csv", index=False)
     monkeypatch.setattr(count, "KEPT_BYTES", 0)
     parsed = []
-    monkeypatch.setattr(delimited, "parse_numbers", lambda cells, mark: parsed.append(len(cells)) or parse_numbers(cells, mark))
+    monkeypatch.setattr(
+        delimited,
+        "parse_numbers",
+        lambda cells, mark: parsed.append(len(cells)) or parse_numbers(cells, mark),
+    )
     PrivateLinearRegression(epsilon=1.0, seed=0).fit(FileRows("all.csv", "y", cache=cache))
     assert (sum(parsed) == frame.size) == cache
 
@@ -156,8 +189,12 @@ def test_text_is_parsed_once_where_a_cache_is_allowed(frame, cache, monkeypatch)
 @given(cell=st.one_of(st.floats().map(repr), st.text("0123456789.,+-eEx_ infa", max_size=7)))
 @settings(max_examples=300)
 def test_a_cell_reads_the_same_whatever_its_neighbours_hold(cell):
-    alone, beside = (parse_numbers(pa.array(cells), ".")[0].as_py() for cells in ([cell], [cell, "oops"]))
-    assert alone == beside or not any(value is not None and np.isfinite(value) for value in (alone, beside))
+    alone, beside = (
+        parse_numbers(pa.array(cells), ".")[0].as_py() for cells in ([cell], [cell, "oops"])
+    )
+    assert alone == beside or not any(
+        value is not None and np.isfinite(value) for value in (alone, beside)
+    )
 
 
 def _binary_samples():
@@ -171,11 +208,16 @@ def _binary_samples():
 @settings(max_examples=400)
 def test_fuzzed_files_are_read_or_clearly_refused(sample, data):
     start = data.draw(st.integers(0, len(sample)))
-    junk = data.draw(st.one_of(st.binary(max_size=4), st.sampled_from([b'"', b"\n", b",", b";", b"\0"])))
+    junk = data.draw(
+        st.one_of(st.binary(max_size=4), st.sampled_from([b'"', b"\n", b",", b";", b"\0"]))
+    )
     content = sample[:start] + junk + sample[start + data.draw(st.sampled_from([0, 1, 5, 10**6])) :]
     try:
         with warnings.catch_warnings(action="ignore"):
-            assert read(content, levels=None if sample[:1] in b"P\x93" else LEVELS).dtype == torch.float64
+            assert (
+                read(content, levels=None if sample[:1] in b"P\x93" else LEVELS).dtype
+                == torch.float64
+            )
     except (ValueError, TypeError) as error:
         assert type(error) in (ValueError, TypeError)
         assert "table.csv" in str(error) or "olumn" in str(error) or "numeric" in str(error)

@@ -58,11 +58,16 @@ SAME = {
     "big-endian, column-major": lambda: (np.asfortranarray(X.astype(">f8")), Y),
     "read-only": lambda: (np.broadcast_to(X, X.shape), Y),
     "objects": lambda: ([[Decimal(v) for v in row] for row in X], Y),
-    "pandas": lambda: (pd.DataFrame(COLUMNS, index=range(3000, 0, -1)).astype("Float64"), pd.Series(Y)),
+    "pandas": lambda: (
+        pd.DataFrame(COLUMNS, index=range(3000, 0, -1)).astype("Float64"),
+        pd.Series(Y),
+    ),
     "polars": lambda: (pl.DataFrame(COLUMNS), pl.Series(Y)),
     "arrow": lambda: (pa.table(COLUMNS), pa.array(Y)),
     "dataset": lambda: (DATASET,),
-    "shuffled, dropping the last": lambda: (td.DataLoader(DATASET, 128, shuffle=True, drop_last=True),),
+    "shuffled, dropping the last": lambda: (
+        td.DataLoader(DATASET, 128, shuffle=True, drop_last=True),
+    ),
     "sampler with a repeat": lambda: (td.DataLoader(DATASET, 128, sampler=[*range(3000), 5, -1]),),
     "unsharded workers": lambda: (td.DataLoader(Unsharded(), 128, num_workers=2),),
     "reused buffer": lambda: (Reusing(),),
@@ -90,8 +95,14 @@ def test_every_form_gives_the_same_model(name):
         (([],), "no batch"),
         ((iter([(X, Y)]),), "only once"),
         ((np.zeros((2, 8193)), Y[:2]), "8,192 features"),
-        ((td.DataLoader(DATASET, sampler=td.RandomSampler(DATASET, replacement=True)),), "replacement"),
-        ((td.DataLoader(DATASET, sampler=td.WeightedRandomSampler([1.0] * 3000, 3000)),), "may repeat"),
+        (
+            (td.DataLoader(DATASET, sampler=td.RandomSampler(DATASET, replacement=True)),),
+            "replacement",
+        ),
+        (
+            (td.DataLoader(DATASET, sampler=td.WeightedRandomSampler([1.0] * 3000, 3000)),),
+            "may repeat",
+        ),
         ((td.DataLoader(td.ConcatDataset([DATASET, td.Subset(DATASET, [7])])),), "twice"),
         ((td.DataLoader(DATASET, sampler=td.DistributedSampler(DATASET, 2, 0)),), "other ranks"),
     ],
@@ -110,12 +121,20 @@ def test_a_generator_in_disguise_is_refused_before_any_spend():
     refused(TypeError, "only once", Wrapped())
 
 
-@given(rows=st.integers(0, 12), ranks=st.integers(1, 4), batch=st.integers(1, 5), drop=st.booleans(), shuffle=st.booleans())
+@given(
+    rows=st.integers(0, 12),
+    ranks=st.integers(1, 4),
+    batch=st.integers(1, 5),
+    drop=st.booleans(),
+    shuffle=st.booleans(),
+)
 def test_ranks_see_each_row_of_a_loader_once(rows, ranks, batch, drop, shuffle):
     seen = []
     for rank in range(ranks):
         sampler = td.DistributedSampler(range(rows), ranks, rank, shuffle=shuffle, drop_last=drop)
-        loader, disjoint = once_each(td.DataLoader(range(rows), batch, sampler=sampler, drop_last=drop), rank, ranks, False)
+        loader, disjoint = once_each(
+            td.DataLoader(range(rows), batch, sampler=sampler, drop_last=drop), rank, ranks, False
+        )
         seen += [int(row) for block in loader for row in block]
     assert disjoint and sorted(seen) == list(range(rows))
 
@@ -137,7 +156,10 @@ def test_names_are_kept_and_checked():
         model.predict(frame.rename(columns={"b": "B2"}))
 
 
-@pytest.mark.parametrize("table", [pd.DataFrame, pl.DataFrame, pa.table, lambda d: pd.DataFrame(d).astype({"cut": "category"})])
+@pytest.mark.parametrize(
+    "table",
+    [pd.DataFrame, pl.DataFrame, pa.table, lambda d: pd.DataFrame(d).astype({"cut": "category"})],
+)
 def test_text_is_encoded_from_declared_levels_only(table):
     cut = np.array(["Fair", "Good", " ideal"])[np.arange(3000) % 3].tolist()
     cut[:2] = "SECRET", None
@@ -168,7 +190,11 @@ def test_a_backbone_runs_once_frozen_and_is_left_as_it_was(on_disk, tmp_path):
     model = new().fit(stream, backbone=backbone, cache=tmp_path if on_disk else None)
     assert backbone.rows == 3000 + 8  # Eight made-up rows test it for mixing.
     assert [m.training for m in backbone.modules()] == [True, True, True, True, False]
-    assert backbone[1].num_batches_tracked == 0 and not os.listdir(tmp_path) and np.array_equal(X, original)
+    assert (
+        backbone[1].num_batches_tracked == 0
+        and not os.listdir(tmp_path)
+        and np.array_equal(X, original)
+    )
     with torch.no_grad():
         assert_same_model(model, new().fit(backbone.eval()(torch.tensor(X)), Y))
 
@@ -178,7 +204,9 @@ class Centring(nn.Module):
         return x - x.mean(dim=0)
 
 
-@pytest.mark.parametrize("backbone", [nn.BatchNorm1d(3, track_running_stats=False), Centring(), nn.Softmax(dim=0)])
+@pytest.mark.parametrize(
+    "backbone", [nn.BatchNorm1d(3, track_running_stats=False), Centring(), nn.Softmax(dim=0)]
+)
 def test_a_backbone_that_mixes_rows_is_refused(backbone):
     refused(ValueError, "mixes rows", X, Y, backbone=backbone)
 

@@ -11,7 +11,9 @@ def test_covariance_error_is_under_twice_the_samples():
     x = data.tensors()[0]
     model = PrivateGaussian(epsilon=1.0, seed=0).fit(x)
     whiten = torch.linalg.cholesky(data.covariance).inverse()
-    ours, best = ((whiten @ c @ whiten.T - torch.eye(10)).norm() for c in (model.covariance_, x.T.cov()))
+    ours, best = (
+        (whiten @ c @ whiten.T - torch.eye(10)).norm() for c in (model.covariance_, x.T.cov())
+    )
     assert ours < 2 * best
     assert (whiten @ (model.mean_ - data.mean)).norm() < 0.025
     torch.testing.assert_close(model.to_distribution().covariance_matrix, model.covariance_)
@@ -21,6 +23,20 @@ def test_covariance_error_is_under_twice_the_samples():
 
 def test_degenerate_data_still_gives_a_distribution():
     x = np.random.default_rng(0).normal(size=(5000, 1))
-    assert PrivateGaussian(epsilon=1.0, seed=0).fit(np.c_[x, x, 0 * x]).to_distribution().sample().isfinite().all()
+    assert (
+        PrivateGaussian(epsilon=1.0, seed=0)
+        .fit(np.c_[x, x, 0 * x])
+        .to_distribution()
+        .sample()
+        .isfinite()
+        .all()
+    )
     with pytest.warns(FitWarning, match="too little data"):
-        assert PrivateGaussian(epsilon=1.0, seed=0).fit(x[:0]).to_distribution().sample().isfinite().all()
+        assert (
+            PrivateGaussian(epsilon=1.0, seed=0)
+            .fit(x[:0])
+            .to_distribution()
+            .sample()
+            .isfinite()
+            .all()
+        )

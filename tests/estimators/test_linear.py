@@ -29,7 +29,10 @@ def test_error_is_near_that_of_ols_whatever_the_conditioning(condition, mean):
     for seed in range(3):
         data = SyntheticRows(100_000, 10, condition=condition, mean=mean, seed=seed)
         x, y = (part.numpy() for part in data.tensors())
-        ours, best = (torch.as_tensor(coef) - data.coef for coef in (fit(x, y, seed=seed).coef_, least_squares(x, y)))
+        ours, best = (
+            torch.as_tensor(coef) - data.coef
+            for coef in (fit(x, y, seed=seed).coef_, least_squares(x, y))
+        )
         ratios.append((ours @ data.covariance @ ours / (best @ data.covariance @ best)).sqrt())
     assert np.median(ratios) < 1.25
 
@@ -37,7 +40,15 @@ def test_error_is_near_that_of_ols_whatever_the_conditioning(condition, mean):
 def test_accuracy_rises_to_ols_even_with_skewed_errors():
     x, y = linear_data(4000, noise=0.0)
     y += np.random.default_rng(1).lognormal(0, 1.2, len(y)) * (1 + x[:, 0] ** 2)
-    gaps = [np.median([np.linalg.norm(fit(x, y, e, seed).coef_.numpy() - least_squares(x, y)) for seed in range(5)]) for e in (0.1, 1, 10, 100)]
+    gaps = [
+        np.median(
+            [
+                np.linalg.norm(fit(x, y, e, seed).coef_.numpy() - least_squares(x, y))
+                for seed in range(5)
+            ]
+        )
+        for e in (0.1, 1, 10, 100)
+    ]
     assert gaps == sorted(gaps, reverse=True) and gaps[-1] < 0.1  # OLS itself is off by about 0.35.
 
 
@@ -52,7 +63,10 @@ def test_targets_keep_their_shape_and_each_is_fitted_well():
     for target in (y, y[:, None], np.c_[y * 1e-8, exact, y * 1e9 + 1e12]):
         model = fit(x, target)
         assert model.predict(x).shape == target.shape
-        assert model.coef_.shape == (*target.shape[1:], 3) and model.intercept_.shape == target.shape[1:]
+        assert (
+            model.coef_.shape == (*target.shape[1:], 3)
+            and model.intercept_.shape == target.shape[1:]
+        )
         assert np.all(r2(model, x, target) > 0.83)  # The best possible is 0.84.
     np.testing.assert_allclose(model.coef_[1], COEF[::-1], atol=1e-3)
 
@@ -62,7 +76,10 @@ def test_targets_keep_their_shape_and_each_is_fitted_well():
 def test_the_objective_is_scikit_learns(ridge, intercept):
     x, y = linear_data()
     x = x * [1, 0.1, 30] + [2, 0, -50]
-    model, reference = fit(x, y, 300.0, ridge=ridge, fit_intercept=intercept), Ridge(ridge, fit_intercept=intercept).fit(x, y)
+    model, reference = (
+        fit(x, y, 300.0, ridge=ridge, fit_intercept=intercept),
+        Ridge(ridge, fit_intercept=intercept).fit(x, y),
+    )
     np.testing.assert_allclose(model.predict(x), reference.predict(x), atol=0.03)
     assert intercept or model.intercept_ == 0
 
@@ -99,7 +116,9 @@ def test_constant_and_duplicate_columns():
 
 def test_a_constant_target_is_predicted():
     x, _ = linear_data()
-    torch.testing.assert_close(fit(x, np.full(len(x), 42.5)).predict(x[:2]), torch.full((2,), 42.5).double())
+    torch.testing.assert_close(
+        fit(x, np.full(len(x), 42.5)).predict(x[:2]), torch.full((2,), 42.5).double()
+    )
 
 
 @pytest.mark.parametrize("shape", [(0, 3), (1, 3), (30, 3), (20, 300)])
@@ -128,7 +147,9 @@ def test_no_signal_is_rarely_worse_than_a_constant():
 def test_wide_regression():
     random = np.random.default_rng(0)
     factors = random.normal(size=(8000, 5))
-    x = (factors @ random.normal(size=(5, 400)) + random.normal(size=(8000, 400)) + 3).astype(np.float32)
+    x = (factors @ random.normal(size=(5, 400)) + random.normal(size=(8000, 400)) + 3).astype(
+        np.float32
+    )
     y = factors[:, 0] + 0.3 * random.normal(size=8000)
     assert r2(fit(x, y, 3.0), x, y) > 0.8  # The best possible is 0.92.
 

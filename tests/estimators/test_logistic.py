@@ -16,7 +16,11 @@ def three_classes(rows=20_000):
     random = np.random.default_rng(0)
     x = np.c_[random.exponential(size=rows), random.random(rows) < 0.3]
     logits = x @ [[1.0, 0.0, -1.0], [0.0, 1.5, 0.0]] + [0.0, 0.0, 1.0]
-    return x * [1e4, 1], (logits + random.gumbel(size=logits.shape)).argmax(axis=1), torch.tensor(logits).softmax(1)
+    return (
+        x * [1e4, 1],
+        (logits + random.gumbel(size=logits.shape)).argmax(axis=1),
+        torch.tensor(logits).softmax(1),
+    )
 
 
 @pytest.mark.parametrize("offset", [0.0, -6.0])
@@ -31,7 +35,12 @@ def test_coefficients_are_recovered_even_for_a_rare_class(offset):
 def test_the_limit_is_scikit_learns_fit(classes, more):
     x, y, _ = three_classes(4000)
     x, y = np.c_[x[:, 0] ** 2 / 1e8, x[:, 1]], y.clip(max=classes - 1)
-    reference = LogisticRegression(C=1 / more.get("ridge", 1e-9), fit_intercept=more.get("fit_intercept", True), tol=1e-8, max_iter=1000)
+    reference = LogisticRegression(
+        C=1 / more.get("ridge", 1e-9),
+        fit_intercept=more.get("fit_intercept", True),
+        tol=1e-8,
+        max_iter=1000,
+    )
     ours = fit(x, y, 1000.0, classes=range(classes), **more).predict_proba(x).numpy()
     assert np.abs(ours - reference.fit(x, y).predict_proba(x)).mean() < 0.005
 
@@ -71,11 +80,15 @@ def test_bad_classes(classes):
         PrivateLogisticRegression(epsilon=1.0, classes=classes)
 
 
-@pytest.mark.parametrize(("rows", "classes", "scale"), [(6000, 10, 1.0), (6000, 2, 255.0), (1200, 4, 1e-4)])
+@pytest.mark.parametrize(
+    ("rows", "classes", "scale"), [(6000, 10, 1.0), (6000, 2, 255.0), (1200, 4, 1e-4)]
+)
 def test_a_head_on_a_wide_embedding(rows, classes, scale):
     generator = torch.Generator().manual_seed(0)
     y = torch.randint(classes, (rows,), generator=generator)
-    x = torch.randn(classes, 256, generator=generator)[y] * 0.4 + torch.randn(rows, 256, generator=generator)
+    x = torch.randn(classes, 256, generator=generator)[y] * 0.4 + torch.randn(
+        rows, 256, generator=generator
+    )
     x = x.relu() * scale
     assert (fit(x, y, 3.0, classes=range(classes)).predict(x) == y).float().mean() > 0.93
 

@@ -74,7 +74,9 @@ def test_the_callers_torch_settings_change_nothing(make, data):
 
 
 def test_batch_size_changes_nothing(make, data):
-    batches = [tuple(part[start : start + 7] for part in data) for start in (*range(0, 600, 7), 600)]
+    batches = [
+        tuple(part[start : start + 7] for part in data) for start in (*range(0, 600, 7), 600)
+    ]
     assert_same_model(make().fit(batches), make().fit(*data))
 
 
@@ -113,7 +115,9 @@ def test_a_wrong_argument_is_named(wrong):
 def test_compile():
     x, y = tensors(*linear_data())
     model = PrivateLinearRegression(epsilon=1.0, seed=0).fit(x, y)
-    torch.testing.assert_close(torch.compile(model, backend="aot_eager", fullgraph=True)(x), model(x))
+    torch.testing.assert_close(
+        torch.compile(model, backend="aot_eager", fullgraph=True)(x), model(x)
+    )
 
 
 def test_export_is_a_plain_frozen_layer_that_passes_gradients():
@@ -133,7 +137,9 @@ def test_export_is_a_plain_frozen_layer_that_passes_gradients():
     )
 
 
-@pytest.mark.parametrize(("shift", "scale", "dtype"), [(1e7, 1, torch.float32), (0, 1e9, torch.float16)])
+@pytest.mark.parametrize(
+    ("shift", "scale", "dtype"), [(1e7, 1, torch.float32), (0, 1e9, torch.float16)]
+)
 def test_export_warns_of_a_dtype_that_is_too_coarse(shift, scale, dtype, recwarn):
     x, y = linear_data()
     model = PrivateLinearRegression(epsilon=1.0, seed=0).fit(x * scale + shift, y)
@@ -145,7 +151,8 @@ def test_export_warns_of_a_dtype_that_is_too_coarse(shift, scale, dtype, recwarn
 def test_import_and_fit_need_no_lightning_pandas_or_scikit_learn():
     run_python(
         "-c",
-        "import sys; sys.modules.update(dict.fromkeys(['pandas', 'sklearn', 'polars', 'dp_accounting']));"
+        "import sys;"
+        "sys.modules.update(dict.fromkeys(['pandas', 'sklearn', 'polars', 'dp_accounting']));"
         "import torch, torchdpreg, torchdpreg.paper; x = torch.randn(3000, 2);"
         "torchdpreg.PrivateLinearRegression(epsilon=1.0).fit(x, x[:, 0]).predict(x);"
         "assert 'lightning' not in sys.modules",

@@ -28,7 +28,9 @@ def test_version_1_state_dicts_open(subject):
     model = subject.make(subject.neighbours[0])()
     model.load_state_dict(saved["state"])
     torch.testing.assert_close(model(saved["x"]), saved["output"])
-    assert model.ledger.epsilon(1e-6) == pytest.approx(saved["epsilon"]) and not model.report().private
+    assert (
+        model.ledger.epsilon(1e-6) == pytest.approx(saved["epsilon"]) and not model.report().private
+    )
 
 
 def test_a_version_1_ledger_opens():
@@ -40,8 +42,13 @@ def test_a_version_1_ledger_opens():
 
 def test_a_version_1_export_opens():
     with safetensors.safe_open(FIXTURES / "export-v1.safetensors", "pt") as file:
-        torch.nn.Linear(3, 1).load_state_dict({name: file.get_tensor(name) for name in ("weight", "bias")})
-        assert json.loads(file.metadata()["features"]) == ["a", "b", "c"] and file.metadata()["version"] == "1"
+        torch.nn.Linear(3, 1).load_state_dict(
+            {name: file.get_tensor(name) for name in ("weight", "bias")}
+        )
+        assert (
+            json.loads(file.metadata()["features"]) == ["a", "b", "c"]
+            and file.metadata()["version"] == "1"
+        )
 
 
 def test_a_newer_or_foreign_state_is_refused(fitted):
@@ -50,7 +57,9 @@ def test_a_newer_or_foreign_state_is_refused(fitted):
         PrivateGaussian(epsilon=1.0).load_state_dict(state)
     envelope = json.loads(bytes(state["_extra_state"].tolist()))
     with pytest.raises(StateError, match="Upgrade torchdpreg"):
-        fitted.load_state_dict(state | {"_extra_state": as_bytes(json.dumps(envelope | {"version": 2}))})
+        fitted.load_state_dict(
+            state | {"_extra_state": as_bytes(json.dumps(envelope | {"version": 2}))}
+        )
     with pytest.raises(RuntimeError, match="_extra_state"):
         fitted.load_state_dict({"coef_": state["coef_"]})
 
@@ -71,12 +80,16 @@ def test_any_damage_is_refused_and_changes_nothing(fitted, data):
 def test_a_state_is_never_unpickled(fitted, tmp_path):
     payload = "cos\nmkdir\n(S'ran'\ntR."
     with pytest.raises(StateError):
-        PrivateLinearRegression(epsilon=1.0).load_state_dict(fitted.state_dict() | {"_extra_state": as_bytes(payload)})
+        PrivateLinearRegression(epsilon=1.0).load_state_dict(
+            fitted.state_dict() | {"_extra_state": as_bytes(payload)}
+        )
     assert not (tmp_path / "ran").exists()
 
 
 def test_loading_brings_the_cap_along():
-    capped = PrivateLinearRegression(epsilon=1.0, ledger=PrivacyLedger(epsilon=1.0), seed=0).fit(*linear_data())
+    capped = PrivateLinearRegression(epsilon=1.0, ledger=PrivacyLedger(epsilon=1.0), seed=0).fit(
+        *linear_data()
+    )
     loaded = PrivateLinearRegression(epsilon=1.0)
     loaded.load_state_dict(capped.state_dict())
     assert_same_model(loaded, capped)

@@ -28,15 +28,25 @@ def run(block, x=X, mu=0.5, batch=8192):
 
     def algorithm(budget):
         pairs = yield from pair_up(budget, Joint())
-        return Result({"value": (yield from block(budget, covariance.Differences(pairs, 0, x.shape[1])))})
+        return Result(
+            {"value": (yield from block(budget, covariance.Differences(pairs, 0, x.shape[1])))}
+        )
 
     rows = Rows(x, x[:, :0])
-    session = Session(lambda: Leader(algorithm(Budget(terms)), Gate.reserve(ledger, terms, "test")), ledger, rows[:0], x.device, Ranks())
+    session = Session(
+        lambda: Leader(algorithm(Budget(terms)), Gate.reserve(ledger, terms, "test")),
+        ledger,
+        rows[:0],
+        x.device,
+        Ranks(),
+    )
     return session.run(list(rows.split(batch))).tensors["value"]
 
 
 def naive(kappa):
-    return lambda budget, data: covariance.naive_pce(budget, data, covariance.Preconditioner(EYE, kappa), 1.0, "test")
+    return lambda budget, data: covariance.naive_pce(
+        budget, data, covariance.Preconditioner(EYE, kappa), 1.0, "test"
+    )
 
 
 def learned(budget, data):
@@ -85,14 +95,18 @@ def test_the_stable_histogram_finds_a_mode_anywhere_or_fails():
 
 def test_the_univariate_mean_needs_no_bound():
     def block(budget, data):
-        return mean.karwa_vadhan_mean(budget, Projected(parent=Joint(), matrix=EYE[:1, :1]), 1, len(X), 20.0, 1.0)
+        return mean.karwa_vadhan_mean(
+            budget, Projected(parent=Joint(), matrix=EYE[:1, :1]), 1, len(X), 20.0, 1.0
+        )
 
     assert abs(run(block, X[:, :1] - 1e12) - (X[:, 0].mean() - 1e12)) < 0.03  # Ten Laplace scales.
 
 
 def test_the_multivariate_mean_undoes_a_preconditioner_that_is_not_symmetric():
     known = covariance.Preconditioner(ROOT.inverse(), 1.0)
-    estimate = run(lambda budget, data: mean.learn_mean(budget, Joint(), len(X), 0, known, 1.0, 1.0))
+    estimate = run(
+        lambda budget, data: mean.learn_mean(budget, Joint(), len(X), 0, known, 1.0, 1.0)
+    )
     assert (ROOT.inverse() @ (estimate - X.mean(dim=0))).norm() < 0.005
 
 

@@ -17,12 +17,19 @@ def test_two_ranks_give_one_fit(driver):
     subjects = {subject.name: subject for subject in EVERY}
     for name in first:
         subject = subjects.get(name)
-        make = subject.make(subject.neighbours[0]) if subject else lambda: PrivateLinearRegression(epsilon=1.0, seed=0)
+        make = (
+            subject.make(subject.neighbours[0])
+            if subject
+            else lambda: PrivateLinearRegression(epsilon=1.0, seed=0)
+        )
         models = [make(), make()]
         for model, state in zip(models, (first, second), strict=True):
             model.load_state_dict(state[name])
         assert_same_model(*models, rtol=0)
-        assert models[0].ledger.entries == models[1].ledger.entries and len(models[0].ledger.entries) == 1
+        assert (
+            models[0].ledger.entries == models[1].ledger.entries
+            and len(models[0].ledger.entries) == 1
+        )
         if name == "five rows":
             assert round(float(models[0].rows_)) == 5
         elif name == "unseeded":

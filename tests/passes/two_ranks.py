@@ -50,17 +50,28 @@ def plain(rank):
 
 def lightning(rank):
     def fit(model, data, **more):
-        trainer = Trainer(accelerator="cpu", devices=2, strategy="ddp", callbacks=[PrivacyMonitor()], enable_progress_bar=False, **more)
+        trainer = Trainer(
+            accelerator="cpu",
+            devices=2,
+            strategy="ddp",
+            callbacks=[PrivacyMonitor()],
+            enable_progress_bar=False,
+            **more,
+        )
         trainer.fit(PrivateFit(model, torch.nn.BatchNorm1d(3, eps=1e-30).double()), data)
         return model
 
     three_batches = DataLoader(TensorDataset(X[: 3000 * rank], Y[: 3000 * rank]), 1000)
     return {
         "sampler": fit(new(), DataLoader(DATASET, 64, shuffle=True)),
-        "replicated": fit(new(), RegressionDataModule.from_tensors(X, Y, validation=(X[:99], Y[:99]))),
+        "replicated": fit(
+            new(), RegressionDataModule.from_tensors(X, Y, validation=(X[:99], Y[:99]))
+        ),
         "empty": fit(new(), three_batches, use_distributed_sampler=False),
         "five rows": fit(new(1e4), DataLoader(FIVE)),
-        "unseeded": fit(new(seed=None, ledger=PrivacyLedger(path="ledger.json")), DataLoader(DATASET, 500)),
+        "unseeded": fit(
+            new(seed=None, ledger=PrivacyLedger(path="ledger.json")), DataLoader(DATASET, 500)
+        ),
     }
 
 
@@ -68,5 +79,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     dist.init_process_group("gloo")
     fitted = {"plain": plain, "lightning": lightning}[sys.argv[1]](dist.get_rank())
-    torch.save({name: model.state_dict() for name, model in fitted.items()}, f"rank{dist.get_rank()}.pt")
+    torch.save(
+        {name: model.state_dict() for name, model in fitted.items()}, f"rank{dist.get_rank()}.pt"
+    )
     dist.destroy_process_group()

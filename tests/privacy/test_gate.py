@@ -14,7 +14,9 @@ from torchdpreg.statistics.pairs import SparseHistogram
 
 
 def gate(ledger=None, **more):
-    return Gate.reserve(ledger or PrivacyLedger(), Terms(Cost(1.0, 1.0, 0.05), "replace", seed=0, **more), "test")
+    return Gate.reserve(
+        ledger or PrivacyLedger(), Terms(Cost(1.0, 1.0, 0.05), "replace", seed=0, **more), "test"
+    )
 
 
 def test_a_release_is_charged_and_its_sum_erased():
@@ -59,14 +61,23 @@ def test_a_bin_that_one_person_fills_shows_less_often_than_delta_allows(people):
 
 @pytest.mark.parametrize("intercept", [True, False])
 def test_releases_add_up_to_no_more_than_the_reservation(intercept):
-    ledger = PrivateLinearRegression(epsilon=1.0, fit_intercept=intercept, seed=0).fit(*linear_data()).ledger
+    ledger = (
+        PrivateLinearRegression(epsilon=1.0, fit_intercept=intercept, seed=0)
+        .fit(*linear_data())
+        .ledger
+    )
     spent = math.hypot(*(release.sensitivity / release.noise_scale for release in ledger.releases))
     assert 0.999 * ledger.mu < spent <= ledger.mu
     assert 0.999999 < ledger.epsilon(1e-6) <= 1.0
 
 
 def test_rows_per_person_scales_the_noise_and_not_the_guarantee():
-    row, person = (PrivateLinearRegression(epsilon=1.0, rows_per_person=k, seed=0).fit(*linear_data()) for k in (1, 5))
-    assert person.ledger.releases[0].noise_scale == pytest.approx(5 * row.ledger.releases[0].noise_scale)
+    row, person = (
+        PrivateLinearRegression(epsilon=1.0, rows_per_person=k, seed=0).fit(*linear_data())
+        for k in (1, 5)
+    )
+    assert person.ledger.releases[0].noise_scale == pytest.approx(
+        5 * row.ledger.releases[0].noise_scale
+    )
     assert person.ledger.epsilon() == row.ledger.epsilon()
     assert "one person, who has at most 5 rows" in str(person.report())

@@ -84,7 +84,9 @@ def test_opacus_steps_compose_with_gaussian_spend():
     reserve(ledger)
     renyi = dp_accounting.rdp.RdpAccountant()
     renyi.compose(dp_accounting.GaussianDpEvent(1 / MU))
-    renyi.compose(dp_accounting.PoissonSampledDpEvent(0.02, dp_accounting.GaussianDpEvent(1.5)), 200)
+    renyi.compose(
+        dp_accounting.PoissonSampledDpEvent(0.02, dp_accounting.GaussianDpEvent(1.5)), 200
+    )
     assert 1.3 * max(alone, 1.0) < ledger.epsilon(1e-6) < renyi.get_epsilon(1e-6)
     assert pickle.loads(pickle.dumps(ledger)).epsilon(1e-6) == ledger.epsilon(1e-6)
 

@@ -15,7 +15,10 @@ from torchdpreg import PrivateLinearRegression
 from torchdpreg.privacy import noise
 from torchdpreg.privacy.noise import GAUSSIAN, LAPLACE, add_noise, grid_for, random_bits
 
-LAWS = [pytest.param(GAUSSIAN, stats.norm, id="gaussian"), pytest.param(LAPLACE, stats.laplace, id="laplace")]
+LAWS = [
+    pytest.param(GAUSSIAN, stats.norm, id="gaussian"),
+    pytest.param(LAPLACE, stats.laplace, id="laplace"),
+]
 
 
 @pytest.mark.parametrize(("law", "reference"), LAWS)
@@ -23,7 +26,9 @@ def test_distribution(law, reference):
     """A chi-squared test on whole cells, tails included. A right sampler fails one seed in 1e4."""
     value, scale = 0.3, 1.7
     draws = add_noise(np.full(2_000_000, value), scale, law, random_bits(0, "test"))
-    inner = reference.ppf([1e-5, 1e-4, 1e-3, *np.linspace(0.01, 0.99, 99), 1 - 1e-3, 1 - 1e-4, 1 - 1e-5], value, scale)
+    inner = reference.ppf(
+        [1e-5, 1e-4, 1e-3, *np.linspace(0.01, 0.99, 99), 1 - 1e-3, 1 - 1e-4, 1 - 1e-5], value, scale
+    )
     edges = np.r_[-np.inf, (np.floor(inner / grid_for(scale)) + 0.5) * grid_for(scale), np.inf]
     expected = np.diff(reference.cdf(edges, value, scale)) * len(draws)
     assert stats.chisquare(np.histogram(draws, edges)[0], expected).pvalue > 1e-4
@@ -53,7 +58,9 @@ def test_the_slow_path_agrees_with_the_fast_one(law, monkeypatch):
     fast = add_noise(values, 1.0, law, random_bits(1, "test"))
     monkeypatch.setattr(noise, "QUANTILE_ERROR", 1.0)
     settled = []
-    counted = replace(law, exact_magnitude=lambda mp, u: settled.append(u) or law.exact_magnitude(mp, u))
+    counted = replace(
+        law, exact_magnitude=lambda mp, u: settled.append(u) or law.exact_magnitude(mp, u)
+    )
     np.testing.assert_array_equal(add_noise(values, 1.0, counted, random_bits(1, "test")), fast)
     assert len(settled) >= 2 * len(values)
 
@@ -66,7 +73,10 @@ def scripted(*words):
 def test_later_bits_decide_a_draw_that_spans_an_edge():
     with mpmath.workdps(60):
         rank = int(mpmath.erfc(mpmath.mpf(100.5) / 1024 / mpmath.sqrt(2)) * 2**52)
-    ends = [add_noise(np.zeros(1), 1.0, GAUSSIAN, scripted(rank << 12, more))[0] for more in (0, 2**64 - 1)]
+    ends = [
+        add_noise(np.zeros(1), 1.0, GAUSSIAN, scripted(rank << 12, more))[0]
+        for more in (0, 2**64 - 1)
+    ]
     assert ends == [101 / 1024, 100 / 1024]
 
 

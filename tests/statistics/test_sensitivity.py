@@ -26,7 +26,17 @@ BINARY, SOFTMAX = losses.BinaryLoss(WEIGHTS[:1]), losses.SoftmaxLoss(WEIGHTS)
 
 def frame(**more):
     open_fence = vector([math.inf] * 2)
-    return Frame(parent=Usable(), columns=COLUMNS[:2], centre=vector([0.0, 1.0]), scale=vector([1.0, 1e-3]), fence=open_fence, target_centre=vector([0.0]), target_scale=ONES[:1], target_fence=open_fence[:1], **more)
+    return Frame(
+        parent=Usable(),
+        columns=COLUMNS[:2],
+        centre=vector([0.0, 1.0]),
+        scale=vector([1.0, 1e-3]),
+        fence=open_fence,
+        target_centre=vector([0.0]),
+        target_scale=ONES[:1],
+        target_fence=open_fence[:1],
+        **more,
+    )
 
 
 DENSE = frame(maps=(DenseMap(WEIGHTS[:2, :2], WEIGHTS[:2, :2].inverse()),))
@@ -53,7 +63,9 @@ CASES = [
     (pairs.ClampedSum(ONES, 2.0), PROJECTED),
     (pairs.NegativeLabels(), None),
 ]
-VALUES = st.one_of(st.floats(), st.floats(-100, 100), st.floats(0.99, 1.01), st.sampled_from([0.0, 1.0, -1.0]))
+VALUES = st.one_of(
+    st.floats(), st.floats(-100, 100), st.floats(0.99, 1.01), st.sampled_from([0.0, 1.0, -1.0])
+)
 
 
 def term(statistic, view, row):
@@ -81,12 +93,20 @@ def test_one_row_moves_a_sum_by_at_most_its_sensitivity(statistic, view, one, ot
 
 def test_a_term_and_its_mark_fit_in_the_bound_at_every_size():
     sizes = vector(np.r_[2.0 ** np.linspace(-18, 9, 3000), 1.0, 64.0])
-    norms = [math.hypot(size * clipping.clip_factors(size, 1.0), clipping.size_marks(size[None], 1.0).norm()) for size in sizes]
+    norms = [
+        math.hypot(
+            size * clipping.clip_factors(size, 1.0), clipping.size_marks(size[None], 1.0).norm()
+        )
+        for size in sizes
+    ]
     assert max(norms) == pytest.approx(math.sqrt(1 + clipping.PROFILE_ROOM), rel=1e-12)
 
 
 def test_the_total_is_compensated():
-    total, rows = Total(pairs.ClampedSum(vector([0.0]), 1e20), CPU), torch.zeros(BLOCK_ROWS, 1).double()
+    total, rows = (
+        Total(pairs.ClampedSum(vector([0.0]), 1e20), CPU),
+        torch.zeros(BLOCK_ROWS, 1).double(),
+    )
     values = [1e16] + [0.9] * 100
     for value in values:
         rows[0] = value
@@ -98,7 +118,9 @@ def test_the_total_is_compensated():
 
 def test_panelled_and_threaded_products_are_the_plain_ones(monkeypatch):
     generator = torch.Generator().manual_seed(0)
-    rows, weights = (torch.rand(*shape, generator=generator).double() for shape in ((50, 500), (3, 50)))
+    rows, weights = (
+        torch.rand(*shape, generator=generator).double() for shape in ((50, 500), (3, 50))
+    )
     torch.testing.assert_close(moments.weighted_gram(rows, weights[0]), rows.T * weights[0] @ rows)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     torch.testing.assert_close(moments.weighted_sums(weights, rows), weights @ rows)

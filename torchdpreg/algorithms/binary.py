@@ -37,7 +37,8 @@ WOBBLE = 1.2
 LONGEST_STEP = 2.0
 # The curvature is released once its noise level, beside its size, is under this.
 USEFUL_NOISE = 0.7
-# A new frame whitens the plain covariance by this much over sqrt(signal), and the curvature by the rest.
+# A new frame whitens the plain covariance by this much over sqrt(signal), and the curvature by
+# the rest.
 CAUTION = 1.0
 # One new frame stretches no direction's variance more than this.
 MOST_STRETCH = 10.0
@@ -73,7 +74,8 @@ class _Model:
         axis = pull / spread
         centre = torch.cat([self.mean + first * axis, vector([1.0])])
         around = torch.block_diag(self.covariance + (variance - 1) * axis.outer(axis), vector(0.0))
-        return (around + centre.outer(centre)) * masses.sum()
+        curvature: Tensor = (around + centre.outer(centre)) * masses.sum()
+        return curvature
 
     def weight(self, weights: Tensor) -> float:
         """The mean of 4 p (1 - p)."""
@@ -105,7 +107,9 @@ class _Solver:
         self.width, self.rows = frame.width, prepared.census.everything.rows
         zeros = torch.zeros(1, self.width, dtype=torch.float64)
         self.model = _Model(frame, zeros, zeros[0, :-1], torch.eye(self.width - 1).double())
-        wanted = round(clamp(MANY_STEPS * CHEAP_ENTRIES / (self.rows * self.width), FEW_STEPS, MANY_STEPS))
+        wanted = round(
+            clamp(MANY_STEPS * CHEAP_ENTRIES / (self.rows * self.width), FEW_STEPS, MANY_STEPS)
+        )
         if prepared.shape.least < 0.5:
             wanted = MANY_STEPS
         full = prepared.view(budget, frame, everything=True)
@@ -119,14 +123,20 @@ class _Solver:
     def radius(self) -> tuple[float, float]:
         """The clip radius, and the mean factor that it puts on a row."""
         ratio = max(RADIUS_GROWTH * math.sqrt(self.signal()), LEAST_RADIUS)
-        return 0.75 * ratio * math.sqrt(self.width), ratio / math.hypot(ratio, 0.8) if ratio < 3 else 1.0
+        return 0.75 * ratio * math.sqrt(self.width), ratio / math.hypot(
+            ratio, 0.8
+        ) if ratio < 3 else 1.0
 
-    def phase(self, view: Frame, rows: float, share: float, steps: int, settle: int) -> Steps[Descent]:
+    def phase(
+        self, view: Frame, rows: float, share: float, steps: int, settle: int
+    ) -> Steps[Descent]:
         """Descend, and average all but the first `settle` steps."""
         model, shape = self.model, self.prepared.shape
         radius, efficiency = self.radius()
         descent = Descent(Geometry(self.prepared, model.frame), model.weights)
-        stride = max(DURATION * self.signal(), LEAST_DURATION) / ((SEARCH_PHASES[0] + 4) * self.steps)
+        stride = max(DURATION * self.signal(), LEAST_DURATION) / (
+            (SEARCH_PHASES[0] + 4) * self.steps
+        )
         pace = Pace.of(stride, max(shape.least * 0.7, 0.01), max(shape.greatest, 1.25))
         noise = radius * math.sqrt(steps / share) / (rows * self.budget.mu)
         wobble = 4 * noise * math.sqrt(self.width) / (efficiency * model.weight(model.weights))
@@ -162,7 +172,10 @@ class _Solver:
         # Rows of little curvature now could gain much, so no direction may ignore them wholly.
         everyone = torch.block_diag(model.covariance, vector(0.0)) * curvature[-1, -1]
         caution = min(CAUTION / math.sqrt(self.signal()), 1.0)
-        model.reframe(curvature + caution * (everyone - torch.block_diag(_centred(curvature), vector(0.0))), floor)
+        model.reframe(
+            curvature + caution * (everyone - torch.block_diag(_centred(curvature), vector(0.0))),
+            floor,
+        )
 
 
 def solve_binary(budget: Budget, prepared: Prepared) -> Steps[tuple[dict[str, Tensor], float]]:
@@ -174,7 +187,9 @@ def solve_binary(budget: Budget, prepared: Prepared) -> Steps[tuple[dict[str, Te
         view = prepared.view(budget, model.frame, everything=False)
         if budget.allows(view, steps + 1, reserve=2 * steps + 1) <= steps:
             break
-        share = whole * max(clamp(SEARCH_COST / math.sqrt(solver.signal()), *SEARCH_SHARES), 0.03 * prepared.spare)
+        share = whole * max(
+            clamp(SEARCH_COST / math.sqrt(solver.signal()), *SEARCH_SHARES), 0.03 * prepared.spare
+        )
         before, left = model.weights, budget.left
         descent = yield from solver.phase(view, census.sample.rows, share, steps, steps // 2)
         moved = float((model.weights - before).norm())
@@ -189,13 +204,19 @@ def solve_binary(budget: Budget, prepared: Prepared) -> Steps[tuple[dict[str, Te
     radius, efficiency = solver.radius()
     view = prepared.view(budget, model.frame, everything=True)
     steps = max(budget.allows(view, 4 * steps if steps > FEW_STEPS else 4, reserve=1), 1)
-    descent = yield from solver.phase(view, solver.rows, budget.left - reserve, steps, int(2 < steps <= 4))
+    descent = yield from solver.phase(
+        view, solver.rows, budget.left - reserve, steps, int(2 < steps <= 4)
+    )
     identity = torch.eye(solver.width, dtype=torch.float64)
     noise = vector([4 * descent.noise / (weight * efficiency)])
-    kept, weights = shrink(descent.average, model.frame, identity.diagonal()[1:], noise, solver.duration)
+    kept, weights = shrink(
+        descent.average, model.frame, identity.diagonal()[1:], noise, solver.duration
+    )
     optimum = Optimum(
         geometry=descent.geometry,
-        view=view if census.sample is census.everything else prepared.view(budget, model.frame, False, False),
+        view=view
+        if census.sample is census.everything
+        else prepared.view(budget, model.frame, False, False),
         loss=BinaryLoss(descent.average),
         weights=descent.geometry.settle(weights, 0.0),
         units=vector([1.0]),

@@ -43,7 +43,10 @@ class Census:
     def warnings(self, target_problem: str) -> list[str]:
         """What to tell the user about unusable rows."""
         kinds = [
-            (self.bad_features, "a feature is missing, infinite, not a number or of no known level"),
+            (
+                self.bad_features,
+                "a feature is missing, infinite, not a number or of no known level",
+            ),
             (self.bad_targets, target_problem),
         ]
         return [
@@ -68,7 +71,7 @@ def count(budget: Budget, width: int) -> Steps[Census]:
     keep = fits_in_memory(rows, width)
     sample = everything = Source(Usable(keep=keep), rows)
     rate = max(SAMPLE_ROWS, SAMPLE_POWER * width**1.5 / budget.mu) / rows
-    if rate < LARGEST_SAMPLE and not keep:
+    if rate < LARGEST_SAMPLE and not keep and budget.exact:
         view = Sample(parent=everything.view, rate=rate)
         found = yield from budget.one("count", view, RowCount(), COUNT_SHARE / 4)
         expected = rate * rows

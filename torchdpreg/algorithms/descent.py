@@ -37,7 +37,8 @@ class Geometry:
         for step in frame.maps:
             origin = step.apply(origin)
         self.origin = torch.cat([origin[0], origin.new_ones(1)])
-        self._stiffness = self._axes = None
+        self._stiffness: Tensor | None = None
+        self._axes: Tensor | None = None
         if problem.ridge > 0 and frame.width > 1:
             per_row = problem.ridge / prepared.census.everything.rows
             roots = (math.sqrt(per_row) / frame.scale).clamp(max=math.sqrt(_STIFFEST))

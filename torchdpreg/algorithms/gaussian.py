@@ -42,7 +42,9 @@ def fit_gaussian(budget: Budget, problem: Problem) -> Steps[Result]:
     if width > 1 and noise < TOO_NOISY:
         values, vectors = denoised_spectrum(moment[:-1, :-1] / weight - mean.outer(mean), noise)
         covariance = (vectors * values.clamp(min=noise)) @ vectors.T
-    shape = replace(shape, frame=frame.moved(mean / max(1.0, noise**2), None), covariance=covariance)
+    shape = replace(
+        shape, frame=frame.moved(mean / max(1.0, noise**2), None), covariance=covariance
+    )
     prepared = replace(prepared, shape=shape)
     result = prepared.result({"covariance_": prepared.covariance()}, "")
     if (noisy and width > 1) or any(c.problem not in (None, CONSTANT) for c in prepared.features):

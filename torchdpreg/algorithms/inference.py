@@ -88,7 +88,9 @@ def describe(
     if share == 0:
         return tensors
     shares = [min(share, budget.left) * part / sum(PARTS[: len(statistics)]) for part in PARTS]
-    released = yield from budget.ask("describe", optimum.view, *zip(statistics, shares, strict=False))
+    released = yield from budget.ask(
+        "describe", optimum.view, *zip(statistics, shares, strict=False)
+    )
     tensors["unshrunk_"], tensors["stderr_"] = _sandwich(prepared, optimum, *released[:2])
     if isinstance(loss, SquaredLoss):
         residual, total = (
@@ -104,7 +106,9 @@ def _squares(optimum: Optimum, prepared: Prepared, signal: float) -> list[Statis
     """Sums of squares around the fit and around the mean, capped where their noise is a few %."""
     targets = len(optimum.units)
     reach = clamp(math.sqrt(signal / math.sqrt(targets)), 4.0, 1000.0)
-    variance = (optimum.mean_square or optimum.clip_radius**2) / targets / prepared.shape.mean_square
+    variance = (
+        (optimum.mean_square or optimum.clip_radius**2) / targets / prepared.shape.mean_square
+    )
     constant = torch.zeros_like(optimum.weights)
     constant[:, -1] = optimum.weights[:, -1]
     return [

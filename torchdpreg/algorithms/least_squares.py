@@ -1,7 +1,7 @@
 """Private least squares: clipped gradient descent whose radius follows the residuals."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -68,16 +68,26 @@ def fit_least_squares(budget: Budget, problem: Problem) -> Steps[Result]:
     outside = OUTSIDE * math.sqrt(size) / budget.mu + rows * min((HEAVY / signal) ** 2, 0.5)
     geometry = Geometry(prepared, frame)
     start = torch.zeros(problem.targets, frame.width, dtype=torch.float64)
-    radius = math.sqrt(problem.targets * shape.mean_square) * clamp(FIRST_RADIUS * signal**0.35, 0.5, 3.0)
-    state = _State(Descent(geometry, start), radius, vector([1.0] * problem.targets), LEVERAGE * shape.radius)
+    radius = math.sqrt(problem.targets * shape.mean_square) * clamp(
+        FIRST_RADIUS * signal**0.35, 0.5, 3.0
+    )
+    state = _State(
+        Descent(geometry, start), radius, vector([1.0] * problem.targets), LEVERAGE * shape.radius
+    )
 
     cost = rows * size
     unfinished = shape.least < 0.5 or shape.noise > 0.3
-    steps = MANY_STEPS if unfinished else round(clamp(MANY_STEPS * CHEAP_ENTRIES / cost, FEW_STEPS, MANY_STEPS))
+    steps = (
+        MANY_STEPS
+        if unfinished
+        else round(clamp(MANY_STEPS * CHEAP_ENTRIES / cost, FEW_STEPS, MANY_STEPS))
+    )
     sample = prepared.view(budget, frame, everything=False)
     full = sample if census.sample is census.everything else prepared.view(budget, frame, True)
     steps = max(budget.allows(full, 6 * steps, reserve=1) // 6, 1)
-    stride = max(DURATION * shape.patience * signal / math.sqrt(shape.mean_square), LEAST_DURATION) / ((SEARCH_PHASES[0] + MAIN_PHASES) * steps)
+    stride = max(
+        DURATION * shape.patience * signal / math.sqrt(shape.mean_square), LEAST_DURATION
+    ) / ((SEARCH_PHASES[0] + MAIN_PHASES) * steps)
     least = max(shape.least * 0.9, 1e-3)
     pace = Pace.of(stride, least, shape.greatest if unfinished else max(1.0, shape.greatest - 0.2))
 
@@ -89,13 +99,18 @@ def fit_least_squares(budget: Budget, problem: Problem) -> Steps[Result]:
             break
         allowance -= share
         state.descent.restart_average()
-        profile = yield from _phase(budget, state, sample, census.sample.rows, pace, share, search_steps)
+        profile = yield from _phase(
+            budget, state, sample, census.sample.rows, pace, share, search_steps
+        )
         mean_square = profile.mean_square(census.sample.rows) * state.radius**2
         change = _change(profile, outside, census.sample.rows)
         state.radius = max(state.radius * change, LEAST_RADIUS)
         if problem.targets > 1:
             allowance -= share / 3
-            change = min(change, (yield from _balance(budget, state, sample, prepared, mean_square, share / 3)))
+            change = min(
+                change,
+                (yield from _balance(budget, state, sample, prepared, mean_square, share / 3)),
+            )
         steady = 0.6 < change < 3.9 or state.radius == LEAST_RADIUS
         if allowance < share or (steady and phase + 1 >= SEARCH_PHASES[0]):
             break
@@ -119,7 +134,13 @@ def fit_least_squares(budget: Budget, problem: Problem) -> Steps[Result]:
     descent = state.descent
     efficiency = 1 - min(profile.clipped() / rows, 0.4)
     duration = state.duration
-    kept, weights = shrink(descent.average, frame, shape.covariance.diagonal(), state.units * descent.noise / efficiency, duration)
+    kept, weights = shrink(
+        descent.average,
+        frame,
+        shape.covariance.diagonal(),
+        state.units * descent.noise / efficiency,
+        duration,
+    )
     weights = geometry.settle(weights, 0.0)
     for k, target in enumerate(prepared.targets):
         if target.problem:
@@ -150,7 +171,9 @@ def fit_least_squares(budget: Budget, problem: Problem) -> Steps[Result]:
 
 def _change(profile: Profile, outside: float, rows: float) -> float:
     """The factor on the radius, nearer to one the noisier the profile is."""
-    return float(profile.rescaling(outside, rows) ** (1 / (1 + (profile.noise[0] / rows / DOUBTFUL) ** 2)))
+    return float(
+        profile.rescaling(outside, rows) ** (1 / (1 + (profile.noise[0] / rows / DOUBTFUL) ** 2))
+    )
 
 
 def _phase(
@@ -158,7 +181,13 @@ def _phase(
 ) -> Steps[Profile]:
     """Some steps at one radius. Returns the profile of the later ones."""
     profiles = []
-    pace = pace.calmed(len(state.units) ** 0.5 * view.width * math.sqrt(steps / share) / (rows * budget.mu) / WOBBLE)
+    pace = pace.calmed(
+        len(state.units) ** 0.5
+        * view.width
+        * math.sqrt(steps / share)
+        / (rows * budget.mu)
+        / WOBBLE
+    )
     for _ in range(steps):
         statistic = Gradient(state.radius, state.loss(state.descent.ahead))
         released = yield from budget.one("solve", view, statistic, share / steps)

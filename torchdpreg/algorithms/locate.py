@@ -10,7 +10,11 @@ import torch
 from torchdpreg.algorithms.cells import GAP, LEAST_FENCE, Cells, magnitude_cells, range_cells
 from torchdpreg.algorithms.count import Source
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
-from torchdpreg.statistics.histograms import MagnitudeHistogram, RangeHistogram, SparseMagnitudeHistogram
+from torchdpreg.statistics.histograms import (
+    MagnitudeHistogram,
+    RangeHistogram,
+    SparseMagnitudeHistogram,
+)
 
 # The first histogram's share is this many times sqrt(columns) / (rows * mu), within these limits.
 FIRST_COST, FIRST_SHARES = 7.0, (0.015, 0.26)
@@ -107,7 +111,9 @@ class _Search:
             # lie within the last zoom that did not have them outside it.
             if rest > TOGETHER * math.hypot(noise, *known.noise):
                 earlier = self.sides[side] or [(edges[side] + (2 * side - 1) * heavy.extent, 0.0)]
-                end = next((e for e, beyond in reversed(earlier) if beyond < rest / 2), earlier[0][0])
+                end = next(
+                    (e for e, beyond in reversed(earlier) if beyond < rest / 2), earlier[0][0]
+                )
                 finer += Cells(*np.array([*sorted((end, edges[side])), rest, 0.0])[:, None])
             self.sides[side].append((edges[side], rest))
         self.cells, self.zooms = finer, self.zooms + 1
@@ -116,7 +122,9 @@ class _Search:
         if not self.found:
             return Column(problem=NOT_FOUND)
         cells, heavy = self.cells.without_codes(), self.heavy()
-        if heavy is not None and self.zooms > 1 and heavy.count.max() > LOPSIDED * heavy.mass:  # Zooming never found a spread: one exact value.
+        if (
+            heavy is not None and self.zooms > 1 and heavy.count.max() > LOPSIDED * heavy.mass
+        ):  # Zooming never found a spread: one exact value.
             value = heavy.low[[np.argmax(heavy.count)]]
             others = self.cells[~np.isin(self.cells.low, heavy.low)].certain()
             cells = Cells(value, value, np.array([heavy.mass]), heavy.noise[:1]) + others
@@ -157,7 +165,9 @@ def locate(
     zeros = [j for j in unknown if searches[j].all_zero and features < WIDE]
     if zeros and share < FIRST_SHARES[1] and budget.allows(source.view, 1, reserve=11):
         ones = vector([1.0] * len(zeros))
-        sparse = SparseMagnitudeHistogram(torch.tensor(zeros), ones, bins, 1 + int(math.sqrt(len(zeros)) / 3))
+        sparse = SparseMagnitudeHistogram(
+            torch.tensor(zeros), ones, bins, 1 + int(math.sqrt(len(zeros)) / 3)
+        )
         released = yield from budget.one("locate", source.view, sparse, SPARSE_COST * share)
         for j, counts in zip(zeros, released.value.reshape(-1, bins), strict=True):
             searches[j].observe(np.append(searches[j].counts[0], counts[1:]), released.noise)
@@ -186,14 +196,18 @@ def _zoom(budget: Budget, source: Source, searches: dict[int, _Search]) -> Steps
             # When a zoom is dear, trust two well-filled cells to show the spread.
             blurred = {j: h for j, h in blurred.items() if h.count.max() > LOPSIDED * h.mass}
         share = max(len(blurred) * (ZOOM_SIGNAL / strength) ** 2, LEAST_ZOOM_SHARE)
-        share = max(share, min(len(blurred) * (AMPLE_SIGNAL / strength) ** 2, AMPLE_SHARE, allowance / 4))
+        share = max(
+            share, min(len(blurred) * (AMPLE_SIGNAL / strength) ** 2, AMPLE_SHARE, allowance / 4)
+        )
         if not blurred or share > 1.5 * allowance:
             return
         share = min(share, allowance)
         allowance -= share
         signal = strength * math.sqrt(share / len(blurred))
         # A column that stays narrow is likely to be much narrower still, so split it finer.
-        bins = 2 ** int(clamp(math.log2(signal) - 1 + min(zoom, 4), 4, 8 if len(blurred) > WIDE else 12))
+        bins = 2 ** int(
+            clamp(math.log2(signal) - 1 + min(zoom, 4), 4, 8 if len(blurred) > WIDE else 12)
+        )
         statistic = RangeHistogram(
             torch.tensor(list(blurred)),
             vector([1.0] * len(blurred)),
@@ -202,7 +216,9 @@ def _zoom(budget: Budget, source: Source, searches: dict[int, _Search]) -> Steps
             width=vector([heavy.extent / bins for heavy in blurred.values()]),
         )
         released = yield from budget.one("locate", source.view, statistic, share)
-        for (j, heavy), counts in zip(blurred.items(), released.value.reshape(-1, bins + 2), strict=True):
+        for (j, heavy), counts in zip(
+            blurred.items(), released.value.reshape(-1, bins + 2), strict=True
+        ):
             searches[j].refine(heavy, counts, released.noise)
 
 
@@ -227,7 +243,7 @@ def _pool(columns: list[Column], searches: dict[int, _Search], rows: float) -> N
     if len(alike) < 0.8 * len(searches):
         return
     noise = math.sqrt(sum(1 / searches[j].precision for j in alike)) / len(alike)
-    cells = magnitude_cells(sum(searches[j].counts for j in alike) / len(alike), noise)
+    cells = magnitude_cells(np.mean([searches[j].counts for j in alike], axis=0), noise)
     if cells.mass < 0.7 * rows or cells.extent == 0:
         return
     centre, scale = cells.without_codes().centre_and_scale()

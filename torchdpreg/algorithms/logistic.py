@@ -1,11 +1,11 @@
 """Private logistic regression, for two classes or more."""
 
 from torchdpreg.algorithms.binary import solve_binary
+from torchdpreg.algorithms.locate import WIDE
 from torchdpreg.algorithms.prepare import Problem, prepare
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
 from torchdpreg.algorithms.shrink import add_fallback_advice
 from torchdpreg.algorithms.softmax import solve_softmax
-from torchdpreg.algorithms.locate import WIDE
 
 UNKNOWN_LABEL = (
     "their label is missing or not among the declared classes. If the labels are -1/+1, 1/2 or "

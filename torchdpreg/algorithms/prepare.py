@@ -115,6 +115,8 @@ def prepare(budget: Budget, problem: Problem) -> Steps[Prepared]:
         target_scale=vector([target.scale for target in scaled]),
         target_fence=vector([target.fence for target in scaled]),
     )
-    spare = surplus(budget, census.everything.rows, frame.width * max(located, problem.classes - 1, 1))
+    spare = surplus(
+        budget, census.everything.rows, frame.width * max(located, problem.classes - 1, 1)
+    )
     shape = yield from whiten(budget, source, frame, [features[j] for j in used], spare)
     return Prepared(problem, census, features, targets, shape, spare)

@@ -61,7 +61,9 @@ class Profile:
         level = levels[edge]
         onward = clamp((level - counts[edge]) / max(counts[edge + 1] - counts[edge], 1e-9), 0, 1)
         power = _tail_power(np.interp(edge + onward + 2, np.arange(len(counts)), counts), level)
-        return float(2 ** (-(edge + onward) / 2) * min(max(level / outside, 1) ** (1 / power), reach))
+        return float(
+            2 ** (-(edge + onward) / 2) * min(max(level / outside, 1) ** (1 / power), reach)
+        )
 
 
 def _tail_power(beyond_half: float, beyond: float) -> float:
@@ -73,4 +75,6 @@ def unpack(statistic: Clipped, released: Released) -> tuple[Tensor, Profile]:
     size = math.prod(statistic.shape)
     marks = MARKS * statistic.radius
     counts = released.value[size:] / marks if statistic.profiled else np.zeros(len(marks))
-    return vector(released.value[:size]).reshape(statistic.shape), Profile(counts, released.noise / marks)
+    return vector(released.value[:size]).reshape(statistic.shape), Profile(
+        counts, released.noise / marks
+    )

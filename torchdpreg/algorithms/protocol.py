@@ -44,14 +44,21 @@ class Result:
 class Budget:
     """The share of mu squared, and the passes over the data, that a fit has not used yet."""
 
-    def __init__(self, terms: Terms, passes: float = math.inf, spare_bytes: float = 0) -> None:
+    def __init__(
+        self, terms: Terms, passes: float = math.inf, spare_bytes: float = 0, exact: bool = True
+    ) -> None:
         self.terms = terms
         self.left = 1.0
         self.passes = passes
         # Memory that the driver can spare for a compact copy of wide rows.
         self.spare_bytes = spare_bytes
+        # Whether a row's bits are its own. A backbone's rounding can depend on the rest of the
+        # batch, and a sample by hash would turn that into whole rows coming and going.
+        self.exact = exact
         # The mu that add-remove of one row would need for the same noise, for planning only.
-        self.mu = terms.cost.mu / terms.rows_per_person / (1.7 if terms.neighbours == "replace" else 1)
+        self.mu = (
+            terms.cost.mu / terms.rows_per_person / (1.7 if terms.neighbours == "replace" else 1)
+        )
         self._kept: dict[type, str] = {}
 
     def is_kept(self, view: View | None) -> bool:

@@ -39,7 +39,9 @@ def shrink(
     doubt = DOUBT * math.sqrt(2 / len(curvatures))
     kept = (1 - ratios * (1 + doubt * (2 * ratios).clamp(max=1))).clamp(min=0)
     if len(curvatures) <= WIDE:
-        axes, stretches, _ = torch.linalg.svd(frame.to_standard(torch.eye(len(curvatures)).double()), full_matrices=False)
+        axes, stretches, _ = torch.linalg.svd(
+            frame.to_standard(torch.eye(len(curvatures)).double()), full_matrices=False
+        )
         variances = noise[:, None].square() * ((passed / curvatures) @ axes.square())
         along = slopes @ axes
         caution = (STRAY_VARIANCE * stretches.square()).clamp(max=MOST_CAUTION) * variances

@@ -49,7 +49,9 @@ def solve_softmax(budget: Budget, prepared: Prepared) -> Steps[tuple[dict[str, T
     pace = Pace(min(duration / steps * (1 - momentum), stable), momentum)
 
     if classes == 2:  # The ridge is on the two logits' difference, whose square is twice theirs.
-        prepared = replace(prepared, problem=replace(prepared.problem, ridge=2 * prepared.problem.ridge))
+        prepared = replace(
+            prepared, problem=replace(prepared.problem, ridge=2 * prepared.problem.ridge)
+        )
     geometry = Geometry(prepared, shape.frame)
     descent = Descent(geometry, torch.zeros(classes, view.width, dtype=torch.float64))
     for step in range(steps):

@@ -81,7 +81,7 @@ def power(budget: Budget, rows: float, width: int) -> float:
 
 
 def surplus(budget: Budget, rows: float, width: int) -> float:
-    """From 0 to 1: how far the final noise lies under the sampling error, so that budget is free."""
+    """From 0 to 1: how far the final noise lies under the sampling error, which frees budget."""
     return clamp(budget.mu**2 * rows / width / 1500, 0.0, 1.0)
 
 
@@ -95,7 +95,9 @@ def whiten(
     strength = power(budget, source.rows, width)
     radius = width * (1.2 if width > WIDE else clamp(0.6 * strength**0.3, 1.2, 4.0))
     identity = torch.eye(width - 1, dtype=torch.float64)
-    shape = Shape(frame, identity, 0.0, max(math.sqrt(width), width / 7), math.inf, radius, identity[:0])
+    shape = Shape(
+        frame, identity, 0.0, max(math.sqrt(width), width / 7), math.inf, radius, identity[:0]
+    )
     share = max(clamp(ROUND_COST / math.sqrt(strength), *ROUND_SHARES), 0.06 * spare)
     share = min(share, WIDE_SHARE) if width > WIDE else share
     allowance = min(ALL_ROUNDS_SHARE + 0.25 * spare, budget.left * 0.6)
@@ -149,7 +151,9 @@ def _round(
     believed = 1.0
     if noise_level(noise, frame.width) > DOUBTFUL_NOISE and frame.width <= WIDE:
         # The frame already roughly whitens, and a noisy moment should not undo that.
-        even = torch.eye(len(mean), dtype=torch.float64) * max(float(covariance.trace()) / len(mean), 0.3)
+        even = torch.eye(len(mean), dtype=torch.float64) * max(
+            float(covariance.trace()) / len(mean), 0.3
+        )
         believed = trust(covariance - even, noise**2 * len(mean) * (len(mean) + 1) / 2)
         covariance = even + believed * (covariance - even)
     values, vectors = denoised_spectrum(covariance, noise * (believed == 1))
@@ -179,7 +183,16 @@ def _round(
     least = clamp(float(values[0]) / (2 * level), 0.0, 1.0)
     greatest = 1 + min(level / float(floored[0]) / 2, OVERSHOOT)
     moved = frame.moved(mean * trust(mean, len(mean) * noise**2 / 2), step)
-    return Shape(moved, after, least, greatest, level, radius, shape.dropped, shape.stretch / float(floored[0])), rescaling > 3 and profile.clipped() > 3 * profile.noise[0] + 0.2
+    return Shape(
+        moved,
+        after,
+        least,
+        greatest,
+        level,
+        radius,
+        shape.dropped,
+        shape.stretch / float(floored[0]),
+    ), rescaling > 3 and profile.clipped() > 3 * profile.noise[0] + 0.2
 
 
 def _clipped_away(frame: Frame, columns: list[Column], radius: float) -> Tensor | float:

@@ -31,7 +31,9 @@ class Recording:
     error: str | None = None
 
 
-def record(estimator: Estimator, data: Sequence[Any], replaying: Recording | None = None) -> Recording:
+def record(
+    estimator: Estimator, data: Sequence[Any], replaying: Recording | None = None
+) -> Recording:
     """Fit `estimator` on `data`. When `replaying`, the algorithm is given that fit's releases."""
     recording = Recording(estimator)
 

@@ -25,7 +25,9 @@ from torchdpreg.privacy.records import Cost, total
 _NOISE_ERRORS = 6.5
 
 
-def audit(make: Callable[[], Estimator], data: Sequence[Any], neighbour: Sequence[Any]) -> list[str]:
+def audit(
+    make: Callable[[], Estimator], data: Sequence[Any], neighbour: Sequence[Any]
+) -> list[str]:
     """The violations that two neighbouring data sets show. `make` gives a new, seeded estimator."""
     first = record(make(), data)
     second = record(make(), neighbour, replaying=first)
@@ -48,7 +50,8 @@ def compare(first: Recording, second: Recording) -> Iterator[str]:
             stated = estimator.rows_per_person * statistic.sensitivity(estimator.neighbours)
             moved = distance(a, b, 2 if statistic.mechanism == "gaussian" else 1)
             if not moved <= stated:
-                yield f"{where}: {type(statistic).__name__} moved by {moved:.6g}, past its sensitivity {stated:.6g}"
+                name = type(statistic).__name__
+                yield f"{where}: {name} moved by {moved:.6g}, past its sensitivity {stated:.6g}"
     for what, here, there in (
         ("number of requests", len(first.steps), len(second.steps)),
         ("error", first.error, second.error),
@@ -64,8 +67,14 @@ def check_spend(recording: Recording) -> Iterator[str]:
     estimator, costs = recording.estimator, []
     for step in recording.steps:
         for (statistic, _), released in zip(step.request.parts, step.released, strict=False):
-            ratio = estimator.rows_per_person * statistic.sensitivity(estimator.neighbours) / released.noise
-            costs.append(Cost(mu=ratio) if statistic.mechanism == "gaussian" else Cost(epsilon=ratio))
+            ratio = (
+                estimator.rows_per_person
+                * statistic.sensitivity(estimator.neighbours)
+                / released.noise
+            )
+            costs.append(
+                Cost(mu=ratio) if statistic.mechanism == "gaussian" else Cost(epsilon=ratio)
+            )
     charged = estimator.ledger.releases
     if len(charged) != len(costs):
         yield f"{len(costs)} releases were made, and {len(charged)} were charged"
@@ -79,7 +88,9 @@ def check_noise(recording: Recording) -> Iterator[str]:
     """Whether each kind of statistic got noise of the stated size, on the stated grid."""
     errors = defaultdict(list)
     for step in recording.steps:
-        for (statistic, _), exact, released in zip(step.request.parts, step.sums, step.released, strict=False):
+        for (statistic, _), exact, released in zip(
+            step.request.parts, step.sums, step.released, strict=False
+        ):
             name = type(statistic).__name__
             if isinstance(exact, Counter):
                 continue
@@ -109,7 +120,9 @@ def same(a: Any, b: Any) -> bool:
         a, b = (torch.as_tensor(part).cpu().double().numpy() for part in (a, b))
         return bool(np.array_equal(a, b, equal_nan=True))
     if is_dataclass(a):
-        return all(same(getattr(a, f.name), getattr(b, f.name)) for f in fields(a) if f.name != "key")
+        return all(
+            same(getattr(a, f.name), getattr(b, f.name)) for f in fields(a) if f.name != "key"
+        )
     if isinstance(a, list | tuple):
         return len(a) == len(b) and all(map(same, a, b))
     return bool(a == b)
@@ -119,4 +132,8 @@ def _outputs(recording: Recording) -> list[Any]:
     estimator = recording.estimator
     if recording.error is not None:
         return []
-    return [list(estimator.named_buffers()), estimator.report().to_dict(), estimator._fitted().settings]
+    return [
+        list(estimator.named_buffers()),
+        estimator.report().to_dict(),
+        estimator._fitted().settings,
+    ]

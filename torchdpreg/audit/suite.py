@@ -33,7 +33,9 @@ class Subject:
 
     def make(self, neighbours: str, **arguments: Any) -> Callable[[], Estimator]:
         """A maker of new, seeded estimators."""
-        return partial(self.build, **{"epsilon": EPSILON, "seed": 0, "neighbours": neighbours} | arguments)
+        return partial(
+            self.build, **{"epsilon": EPSILON, "seed": 0, "neighbours": neighbours} | arguments
+        )
 
     def data(self) -> list[np.ndarray]:
         """X, and y if there is one. The defaults also get an offset and a rare indicator."""
@@ -57,7 +59,12 @@ def _thirds(scores: np.ndarray) -> np.ndarray:
 _THREE_CLASSES = partial(PrivateLogisticRegression, classes=range(3))
 SUBJECTS = (
     Subject("PrivateLinearRegression", PrivateLinearRegression, np.array, NEIGHBOURS),
-    Subject("PrivateLinearRegression, two targets", PrivateLinearRegression, lambda s: np.c_[s, 1e3 * np.tanh(s)], NEIGHBOURS),
+    Subject(
+        "PrivateLinearRegression, two targets",
+        PrivateLinearRegression,
+        lambda s: np.c_[s, 1e3 * np.tanh(s)],
+        NEIGHBOURS,
+    ),
     Subject("PrivateLogisticRegression", PrivateLogisticRegression, _signs, NEIGHBOURS),
     Subject("PrivateLogisticRegression, three classes", _THREE_CLASSES, _thirds, NEIGHBOURS),
     Subject("PrivateLogisticRegression, wide", _THREE_CLASSES, _thirds, NEIGHBOURS, 140),
@@ -86,5 +93,7 @@ def run() -> Iterator[tuple[str, int, list[str]]]:
         if len(data) == 2:
             rows += [[data[0][0], 1e300], [data[0][0] * 1.01 + 5, 1 - data[1][0]]]
         for kind in subject.neighbours:
-            found = [v for row in rows for v in audit(subject.make(kind), *neighbouring(data, row, kind))]
+            found = [
+                v for row in rows for v in audit(subject.make(kind), *neighbouring(data, row, kind))
+            ]
             yield f"{subject.name} ({kind})", len(rows), found

@@ -13,14 +13,18 @@ from torchdpreg.data.selection import Selection
 from torchdpreg.data.tables import is_numeric, positions_of, values_of
 from torchdpreg.estimators.report import printable
 
-BANNER = "NOT PRIVATE: these are exact facts about the rows. Do not share them, or tune a fit by them."
+BANNER = (
+    "NOT PRIVATE: these are exact facts about the rows. Do not share them, or tune a fit by them."
+)
 
 
 def check(arguments: Namespace) -> None:
     """Print how each file is read, and what in it is unusable."""
     levels = check_declared(declared_levels(arguments))
     targets = (arguments.target,) if arguments.target else ()
-    selection = Selection(targets, arguments.features and tuple(arguments.features), levels, any_text=True)
+    selection = Selection(
+        targets, arguments.features and tuple(arguments.features), levels, any_text=True
+    )
     known = {tidy(name): values for name, values in levels.items()}
     print(BANNER)
     for path in list_files(arguments.files):
@@ -32,13 +36,22 @@ def check(arguments: Namespace) -> None:
             faults = np.zeros(len(table), dtype=bool)
             for name in file.wanted.keys() - text:
                 declared = known.get(tidy(name))
-                missing = ~np.isfinite(positions_of(table[name], declared) if declared else values_of(table[name]))
+                missing = ~np.isfinite(
+                    positions_of(table[name], declared) if declared else values_of(table[name])
+                )
                 bad[name] += int(missing.sum())
                 faults |= missing
             rows, unusable = rows + len(table), unusable + int(faults.sum())
-        print(f"\n{printable(str(path))}: {file.describe()}\n{rows:,} rows, {unusable:,} of them unusable")
+        print(
+            f"\n{printable(str(path))}: {file.describe()}\n"
+            f"{rows:,} rows, {unusable:,} of them unusable"
+        )
         pad = max(len(printable(name)) for name in file.wanted)
         for name in file.wanted:
             kind = f"{len(known[tidy(name)])} levels" if tidy(name) in known else "numbers"
-            state = "text: declare it with --levels, or leave it out" if name in text else f"{kind}, {bad[name]:,} unusable"
+            state = (
+                "text: declare it with --levels, or leave it out"
+                if name in text
+                else f"{kind}, {bad[name]:,} unusable"
+            )
             print(f"  {printable(name):<{pad}}  {state}")

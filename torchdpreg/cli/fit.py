@@ -45,7 +45,12 @@ def fit(arguments: Namespace) -> None:
     }
     # Printing comes first, so that a disk that is full cannot lose what was paid for.
     if arguments.json:
-        print(json.dumps({"coef": model.coef_.tolist(), "intercept": model.intercept_.tolist(), **facts}, indent=2))
+        print(
+            json.dumps(
+                {"coef": model.coef_.tolist(), "intercept": model.intercept_.tolist(), **facts},
+                indent=2,
+            )
+        )
     else:
         print(_table(model, arguments.classes), model.report(), sep="\n\n")
     if output is not None:
@@ -59,15 +64,23 @@ def _table(model: Regression, classes: list[str] | None) -> str:
     pad = max(map(len, names))
     values = torch.cat([model.intercept_[None], model.coef_.T]).tolist()
     lines = [" " * pad + "".join(f" {printable(label):>12}" for label in classes)]
-    lines += [f"{n:<{pad}}" + "".join(f" {v:12.5g}" for v in row) for n, row in zip(names, values, strict=True)]
+    lines += [
+        f"{n:<{pad}}" + "".join(f" {v:12.5g}" for v in row)
+        for n, row in zip(names, values, strict=True)
+    ]
     return "\n".join(lines)
 
 
 def _export(model: Regression, facts: dict[str, Any]) -> bytes:
     """`weight` and `bias` in float64. Each metadata value but the format's name is JSON."""
     report = facts["report"]
-    guarantee = {key: report[key] for key in ("epsilon", "delta", "neighbours", "rows_per_person", "private")}
-    metadata = {key: json.dumps(value) for key, value in {"version": VERSIONS["export"], **guarantee, **facts}.items()}
+    guarantee = {
+        key: report[key] for key in ("epsilon", "delta", "neighbours", "rows_per_person", "private")
+    }
+    metadata = {
+        key: json.dumps(value)
+        for key, value in {"version": VERSIONS["export"], **guarantee, **facts}.items()
+    }
     layer = model.to_linear(dtype=torch.float64)
     return safetensors.torch.save(layer.state_dict(), {"format": "torchdpreg.export", **metadata})
 

@@ -32,7 +32,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _plan(arguments: argparse.Namespace) -> None:
-    result = plan(arguments.rows, arguments.features, arguments.epsilon, delta=arguments.delta, r2=arguments.r2)
+    result = plan(
+        arguments.rows,
+        arguments.features,
+        arguments.epsilon,
+        delta=arguments.delta,
+        r2=arguments.r2,
+    )
     print(json.dumps(asdict(result), indent=2) if arguments.json else result)
 
 
@@ -48,7 +54,9 @@ def _audit(arguments: argparse.Namespace) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="torchdpreg", description="Differentially private regression, with no bounds and no tuning.", allow_abbrev=False
+        prog="torchdpreg",
+        description="Differentially private regression, with no bounds and no tuning.",
+        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="command")
@@ -64,14 +72,23 @@ def _parser() -> argparse.ArgumentParser:
     command("audit", _audit, "Check every estimator's guarantee on made-up data.")
 
     for sub in (fitting, checking):
-        sub.add_argument("files", nargs="+", metavar="FILE", help="CSV, TSV (also .gz), Parquet or .npy")
+        sub.add_argument(
+            "files", nargs="+", metavar="FILE", help="CSV, TSV (also .gz), Parquet or .npy"
+        )
         sub.add_argument("--target", required=sub is fitting, help="the column to predict")
-        sub.add_argument("--features", nargs="+", metavar="NAME", help="by default all other columns")
+        sub.add_argument(
+            "--features", nargs="+", metavar="NAME", help="by default all other columns"
+        )
         sub.add_argument(
             "--levels", nargs="+", action="append", default=[], metavar=("NAME", "LEVEL"),
             help="a text column and its public levels, the reference first; repeat for each column",
         )  # fmt: skip
-        sub.add_argument("--classes", nargs="+", metavar="LABEL", help="the public labels, for logistic regression")
+        sub.add_argument(
+            "--classes",
+            nargs="+",
+            metavar="LABEL",
+            help="the public labels, for logistic regression",
+        )
         sub.add_argument("--encoding", help="such as cp1251")
         sub.add_argument("--delimiter", type=lambda text: text.replace("\\t", "\t"))
         sub.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
@@ -86,9 +103,13 @@ def _parser() -> argparse.ArgumentParser:
     fitting.add_argument("--rows-per-person", type=int, default=1)
     fitting.add_argument("--ridge", type=float, default=0.0)
     fitting.add_argument("--no-intercept", action="store_true")
-    fitting.add_argument("--no-cache", action="store_true", help="write no parsed copy to the temporary folder")
+    fitting.add_argument(
+        "--no-cache", action="store_true", help="write no parsed copy to the temporary folder"
+    )
     fitting.add_argument("--seed", type=int, help="for tests only: the fit is then NOT PRIVATE")
     planning.add_argument("--rows", type=int, required=True)
     planning.add_argument("--features", type=int, required=True)
-    planning.add_argument("--r2", type=float, default=0.5, help="a guess at the non-private R squared")
+    planning.add_argument(
+        "--r2", type=float, default=0.5, help="a guess at the non-private R squared"
+    )
     return parser

@@ -43,7 +43,9 @@ def embed(backbone: nn.Module, inputs: Any) -> Tensor:
         return value.to(first.device, first.dtype if floats else value.dtype, copy=True)
 
     with _frozen(backbone):
-        features = backbone(tree_map(placed, dict(inputs) if isinstance(inputs, Mapping) else inputs))
+        features = backbone(
+            tree_map(placed, dict(inputs) if isinstance(inputs, Mapping) else inputs)
+        )
     if not isinstance(features, Tensor):
         raise TypeError(
             f"The backbone must return a tensor (rows, features), not {type(features).__name__}. "
@@ -85,7 +87,9 @@ def probe_backbone(backbone: nn.Module, like: Any) -> Tensor:
     if len(first) != 4:
         raise _mixing("it does not return one row for each input row")
     alone, among = first[0].double(), second[-1].double()
-    tolerance = max(_TOLERANCE, 4 * torch.finfo(first.dtype).eps if first.is_floating_point() else 0)
+    tolerance = max(
+        _TOLERANCE, 4 * torch.finfo(first.dtype).eps if first.is_floating_point() else 0
+    )
     if (alone - among).norm() > tolerance * (first.double() - first.double().mean(dim=0)).norm():
         raise _mixing("a row's features changed when only the other rows did")
     return first

@@ -23,7 +23,9 @@ def _readable(path: Path, kind: str) -> Iterator[None]:
     try:
         yield
     except (pa.ArrowException, OSError, ValueError, EOFError, TokenError, SyntaxError) as error:
-        raise ValueError(f"{path} is not a readable {kind} ({type(error).__name__}). Save it again.") from error
+        raise ValueError(
+            f"{path} is not a readable {kind} ({type(error).__name__}). Save it again."
+        ) from error
 
 
 class ParquetFile:
@@ -34,7 +36,9 @@ class ParquetFile:
         with _readable(path, "Parquet file"):
             schema = pq.read_schema(path)
             index = (schema.pandas_metadata or {}).get("index_columns", [])
-            self.names = [name for name in schema.names if name not in index or name in selection.named]
+            self.names = [
+                name for name in schema.names if name not in index or name in selection.named
+            ]
         self.wanted = selection.resolve(self.names, path)
         self._stored = [self.names[j] for j in self.wanted.values()]
         self._empty = schema.empty_table().select(self._stored).rename_columns(list(self.wanted))
@@ -51,7 +55,10 @@ class ParquetFile:
     def tables(self, part: int, parts: int, strict: bool = False) -> Iterator[Any]:
         """The wanted columns of every `parts`-th row group."""
         rows = max(_BATCH_ENTRIES // len(self._stored) // 8192 * 8192, 1024)
-        with _readable(self.path, "Parquet file"), pq.ParquetFile(self.path, buffer_size=2**18, pre_buffer=False) as file:
+        with (
+            _readable(self.path, "Parquet file"),
+            pq.ParquetFile(self.path, buffer_size=2**18, pre_buffer=False) as file,
+        ):
             for group in range(part, file.num_row_groups, parts):
                 for batch in file.iter_batches(rows, [group], self._stored, use_threads=False):
                     yield pa.table(batch).select(self._stored).rename_columns(list(self.wanted))
@@ -65,7 +72,11 @@ class NumpyFile:
         array = self._open()
         fields = array.dtype.names
         kinds = [array.dtype[name].kind for name in fields] if fields else [array.dtype.kind]
-        if array.ndim != (1 if fields else 2) or not set(kinds) <= set("biuf") or array.shape[1:] > (2**16,):
+        if (
+            array.ndim != (1 if fields else 2)
+            or not set(kinds) <= set("biuf")
+            or array.shape[1:] > (2**16,)
+        ):
             raise ValueError(f"{path} must hold a matrix of real numbers, or records of them.")
         self.names = list(fields or map(str, range(array.shape[1])))
         self.wanted = selection.resolve(self.names, path)
@@ -90,5 +101,7 @@ class NumpyFile:
             return np.asarray(np.load(self.path, mmap_mode="r", allow_pickle=False))
 
     def _table(self, array: np.ndarray) -> Any:
-        columns = (array[self.names[j]] if array.dtype.names else array[:, j] for j in self.wanted.values())
+        columns = (
+            array[self.names[j]] if array.dtype.names else array[:, j] for j in self.wanted.values()
+        )
         return pa.table(dict(zip(self.wanted, map(as_float, columns), strict=True)))

@@ -40,7 +40,9 @@ def _readable(path: Path) -> Iterator[None]:
         raise ValueError(f"{path} is a damaged or truncated gzip file. Make it again.") from error
     except UnicodeError:
         # Such an error carries the file's bytes, so it is not chained.
-        raise ValueError(f"{path} is not in that encoding. Pass the right one as encoding=.") from None
+        raise ValueError(
+            f"{path} is not in that encoding. Pass the right one as encoding=."
+        ) from None
 
 
 def detect_encoding(path: Path, given: str | None) -> str:
@@ -54,7 +56,9 @@ def detect_encoding(path: Path, given: str | None) -> str:
         try:
             "".encode(given)
         except LookupError:
-            raise ValueError(f"encoding={given!r} is unknown. Try 'cp1252' or 'utf-16-le'.") from None
+            raise ValueError(
+                f"encoding={given!r} is unknown. Try 'cp1252' or 'utf-16-le'."
+            ) from None
         return given
     if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path} is a workbook or a zip file. Save it as CSV or Parquet.")

@@ -39,8 +39,12 @@ class TextOptions:
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}.")
         delimiter = self.delimiter
-        if delimiter is not None and (len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0'):
-            raise ValueError(f"delimiter must be one ASCII character, such as ';', not {delimiter!r}.")
+        if delimiter is not None and (
+            len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0'
+        ):
+            raise ValueError(
+                f"delimiter must be one ASCII character, such as ';', not {delimiter!r}."
+            )
 
 
 class DelimitedFile:
@@ -61,7 +65,9 @@ class DelimitedFile:
             if selection.has_levels(name) or is_text(cells)
         }
         selection.check_text(self.text)
-        numeric = {n: cells for n, cells in zip(self.wanted, sample, strict=True) if n not in self.text}
+        numeric = {
+            n: cells for n, cells in zip(self.wanted, sample, strict=True) if n not in self.text
+        }
         self.decimal = options.decimal or self._find_decimal(numeric)
 
     def describe(self) -> str:
@@ -101,7 +107,11 @@ class DelimitedFile:
         found = []
         for delimiter in given or DELIMITERS:
             for start in range(len(lines)):
-                reader = csv.reader((f"{line}\n" for line in lines[start:]), delimiter=delimiter, skipinitialspace=delimiter != " ")
+                reader = csv.reader(
+                    (f"{line}\n" for line in lines[start:]),
+                    delimiter=delimiter,
+                    skipinitialspace=delimiter != " ",
+                )
                 try:
                     cells = next(reader)
                 except csv.Error:
@@ -115,7 +125,8 @@ class DelimitedFile:
             named = "".join(f"the column {name!r} and " for name in selection.named[:1])
             raise ValueError(
                 f"No header with {named}several names is in the first "
-                f"{HEADER_LINES} lines of {self.path}. Check the name, or pass delimiter= or encoding=."
+                f"{HEADER_LINES} lines of {self.path}. Check the name, or pass delimiter= or "
+                "encoding=."
             )
         # With no name to go by, a title may have delimiters in it, so the fullest line wins.
         return min(found, key=lambda header: (bool(sought) * header[0], header[1], header[0]))[2:]
@@ -131,7 +142,9 @@ class DelimitedFile:
         if "\ufffd" in head and declared.encode("cp1252", "ignore").decode("cp1252") != declared:
             raise ValueError(f"{self.path} is not UTF-8, and the levels are not Western. {advice}")
         if "\ufffd" in "".join(head.split("\n", self.header_lines)[: self.header_lines][-1:]):
-            warnings.warn(f"The header of {self.path} was read as Windows-1252. {advice}", stacklevel=2)
+            warnings.warn(
+                f"The header of {self.path} was read as Windows-1252. {advice}", stacklevel=2
+            )
 
     def _sample(self) -> list[Any]:
         block = next(self._blocks(), "\n")
@@ -144,8 +157,8 @@ class DelimitedFile:
             columns, broken = self._split(block)
         if broken > len(columns[0]) + 1:
             raise ValueError(
-                f"Most rows of {self.path} have more or fewer cells than its header. Pass the right "
-                "delimiter=, and if the numbers have commas in them, save them in quotes."
+                f"Most rows of {self.path} have more or fewer cells than its header. Pass the "
+                "right delimiter=, and if the numbers have commas in them, save them in quotes."
             )
         return [cells[:SAMPLE_RECORDS] for cells in columns]
 
@@ -159,8 +172,8 @@ class DelimitedFile:
             return "."
         name = max(votes, key=lambda name: votes[name][1] + votes[name][2])
         raise ValueError(
-            f"The numbers in column {name!r} of {self.path} could have a decimal point or a decimal "
-            "comma. Say which, with decimal='.' or decimal=','."
+            f"The numbers in column {name!r} of {self.path} could have a decimal point or a "
+            "decimal comma. Say which, with decimal='.' or decimal=','."
         )
 
     def _blocks(self) -> Iterator[str]:
@@ -202,9 +215,15 @@ class DelimitedFile:
         data = f"{self.delimiter * (self._width - 1)}\n{block}".encode(errors="replace")
         table = pyarrow.csv.read_csv(
             pa.BufferReader(data),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
-            pyarrow.csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=True, invalid_row_handler=note),
-            pyarrow.csv.ConvertOptions(include_columns=keys, column_types=dict.fromkeys(keys, pa.string())),
+            pyarrow.csv.ReadOptions(
+                column_names=names, use_threads=False, block_size=len(data) + 1
+            ),
+            pyarrow.csv.ParseOptions(
+                delimiter=self.delimiter, newlines_in_values=True, invalid_row_handler=note
+            ),
+            pyarrow.csv.ConvertOptions(
+                include_columns=keys, column_types=dict.fromkeys(keys, pa.string())
+            ),
         )
         columns = [column.combine_chunks() for column in table.columns]
         filled = pc.not_equal(pc.utf8_trim_whitespace(columns[0]), "")

@@ -77,7 +77,9 @@ class Feed:
 
     def _source(self, x: Any, y: Any) -> Any:
         if isinstance(x, str | os.PathLike):
-            raise TypeError("To fit a file, pass RegressionDataModule.from_files(path, target=...).")
+            raise TypeError(
+                "To fit a file, pass RegressionDataModule.from_files(path, target=...)."
+            )
         if y is None and hasattr(x, "train_dataloader"):
             x = x.train_dataloader()
         listed = isinstance(x, list | tuple)

@@ -39,7 +39,9 @@ def list_files(paths: Paths) -> list[Path]:
     files: list[Path] = []
     for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
         if path.is_dir():
-            found = [p for p in path.iterdir() if p.suffix.lower() in _SUFFIXES and p.name[0] not in "._"]
+            found = [
+                p for p in path.iterdir() if p.suffix.lower() in _SUFFIXES and p.name[0] not in "._"
+            ]
         else:
             found = [path] if path.exists() else list(map(Path, glob.glob(str(path))))
         if not found or not all(file.is_file() for file in found):
@@ -103,7 +105,9 @@ class FileRows(Shardable):
         if key not in self._parsed:
             self._parsed[key] = _Parsed(private_file(None if self._cache is True else self._cache))
         status = file.path.stat()
-        return self._parsed[key].tables((index, status.st_size, status.st_mtime_ns), file.tables(part, parts))
+        return self._parsed[key].tables(
+            (index, status.st_size, status.st_mtime_ns), file.tables(part, parts)
+        )
 
     def _pair(self, table: Any) -> tuple[Any, Any]:
         targets = list(self.selection.targets)

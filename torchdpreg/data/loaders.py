@@ -18,7 +18,9 @@ from torch.utils.data import (
 from torchdpreg.data.shards import Shardable
 
 
-def once_each(loader: DataLoader[Any], rank: int, size: int, split: bool) -> tuple[Iterable[Any], bool]:
+def once_each(
+    loader: DataLoader[Any], rank: int, size: int, split: bool
+) -> tuple[Iterable[Any], bool]:
     """A loader of the same rows, in order and each once; and whether the ranks' rows are disjoint.
 
     With `split`, or a DistributedSampler, each rank takes its own run of the indices, with no

@@ -8,7 +8,10 @@ import pyarrow.compute as pc
 
 from torchdpreg.data.cells import TRUTH
 
-MISSING = ("", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "nil", "missing", "-", "--", "–", "—", "?", ".", "\\n", "<na>", "inf", "-inf", "#div/0!", "#value!")  # noqa: RUF001
+MISSING = (
+    *("na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "nil", "missing", "\\n"),
+    *("", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "?", ".", "inf", "-inf", "#div/0!", "#value!"),
+)
 
 _PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$"
 _SPACES = r" \x{a0}\x{202f}\x{2009}'\x{2019}"
@@ -26,7 +29,9 @@ def parse_numbers(cells: Any, decimal: str) -> Any:
             return cells.cast(pa.float64())
     text = pc.replace_substring(tidied(cells), "\N{MINUS SIGN}", "-")
     text = pc.replace_substring_regex(text, r"^\((.*)\)$", r"-\1")
-    text = pc.replace_substring_regex(text, rf"^([+-]?)[$€£¥][{_SPACES}]?|[{_SPACES}]?[$€£¥]$", r"\1")
+    text = pc.replace_substring_regex(
+        text, rf"^([+-]?)[$€£¥][{_SPACES}]?|[{_SPACES}]?[$€£¥]$", r"\1"
+    )
     group, mark = (f"[,{_SPACES}]", r"\.") if decimal == "." else (f"[.{_SPACES}]", ",")
     grouped = rf"^[+-]?[1-9]\d{{0,2}}({group}\d{{2,3}})*{group}\d{{3}}({mark}\d*)?$"
     ungrouped = pc.replace_substring_regex(text, group, "")

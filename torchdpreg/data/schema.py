@@ -11,7 +11,14 @@ import torch
 from torch import Tensor
 
 from torchdpreg.data.cells import Level, as_float, check_levels, level_numbers, tidy
-from torchdpreg.data.tables import columns_of, is_table, is_numeric, library_of, positions_of, values_of
+from torchdpreg.data.tables import (
+    columns_of,
+    is_numeric,
+    is_table,
+    library_of,
+    positions_of,
+    values_of,
+)
 from torchdpreg.rows import Rows
 
 Levels = Mapping[str, Sequence[Level]]
@@ -41,7 +48,9 @@ class Schema:
         if is_table(x):
             names = columns_of(x)[0]
             given = check_declared(levels)
-            declared = tuple(sorted(zip(find_columns(list(given), names), given.values(), strict=True)))
+            declared = tuple(
+                sorted(zip(find_columns(list(given), names), given.values(), strict=True))
+            )
             schema = Schema(len(names), tuple(names), declared, targets, flat)
         elif levels:
             raise ValueError("levels names columns, so X must be a data frame or an Arrow table.")
@@ -179,9 +188,15 @@ def check_declared(levels: Levels | None) -> dict[str, tuple[Level, ...]]:
 
 def _target_shape(y: Any, labelled: bool) -> tuple[int, bool]:
     shape = y.shape if is_table(y) else _as_array(y, "y", numeric=not labelled).shape
-    if len(shape) not in (1, 2) or 0 in shape[1:] or (labelled and tuple(shape[1:]) not in ((), (1,))):
+    if (
+        len(shape) not in (1, 2)
+        or 0 in shape[1:]
+        or (labelled and tuple(shape[1:]) not in ((), (1,)))
+    ):
         wanted = "one label for each row" if labelled else "shape (rows,) or (rows, targets)"
-        raise ValueError(f"y must have {wanted}; it has {len(shape)} dimension(s), ending {tuple(shape[1:])}.")
+        raise ValueError(
+            f"y must have {wanted}; it has {len(shape)} dimension(s), ending {tuple(shape[1:])}."
+        )
     return (1, True) if len(shape) == 1 else (shape[1], False)
 
 
@@ -233,7 +248,9 @@ def from_list(data: Sequence[Any], name: str, numeric: bool) -> np.ndarray:
 def _as_tensor(data: Tensor | np.ndarray) -> Tensor:
     if isinstance(data, Tensor):
         return data
-    shareable = data.dtype in (np.float32, np.float64) and data.dtype.isnative and data.flags.aligned
+    shareable = (
+        data.dtype in (np.float32, np.float64) and data.dtype.isnative and data.flags.aligned
+    )
     if not shareable or any(stride < 0 or stride % data.itemsize for stride in data.strides):
         data = as_float(data)
     with warnings.catch_warnings():

@@ -53,7 +53,11 @@ class InMemory(Shardable):
     ) -> None:
         for name, data in (("X", x), ("y", y)):
             shape = getattr(data, "shape", (0,) if hasattr(data, "type") else None)
-            if data is not None and (not shape or hasattr(data, "nnz") or (isinstance(data, torch.Tensor) and data.layout != torch.strided)):
+            if data is not None and (
+                not shape
+                or hasattr(data, "nnz")
+                or (isinstance(data, torch.Tensor) and data.layout != torch.strided)
+            ):
                 raise TypeError(
                     f"{name} must be a dense tensor, array or data frame with one item a row, "
                     f"not {type(data).__name__}."

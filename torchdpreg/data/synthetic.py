@@ -36,11 +36,14 @@ class SyntheticRows(Shardable):
     ) -> None:
         if setting not in SETTINGS:
             raise ValueError(f"setting must be one of {SETTINGS}, not {setting!r}.")
-        if not (isinstance(rows, Integral) and isinstance(features, Integral) and rows >= 0 < features):
+        if not all(isinstance(n, Integral) for n in (rows, features)) or rows < 0 or features < 1:
             raise ValueError("rows and features must be whole numbers, and features at least 1.")
-        if not (1 <= condition < math.inf and 0 < signal < math.inf and (tails is None or tails > 2)):
+        if not (
+            1 <= condition < math.inf and 0 < signal < math.inf and (tails is None or tails > 2)
+        ):
             raise ValueError("condition must be at least 1, signal above 0, and tails above 2.")
-        self.rows, self._setting, self._signal, self._tails, self._seed = rows, setting, signal, tails, seed
+        self.rows, self._setting, self._seed = rows, setting, seed
+        self._signal, self._tails = signal, tails
         random = np.random.default_rng(seed)
         axes = torch.linalg.qr(torch.from_numpy(random.normal(size=(features, features)))).Q
         spreads = torch.logspace(0, math.log10(condition) / 2, features, dtype=torch.float64)
@@ -74,5 +77,9 @@ class SyntheticRows(Shardable):
             y = (scores + torch.from_numpy(random.logistic(size=rows)) > 0).double()
         else:
             y = scores + torch.from_numpy(random.normal(size=rows))
-            y = y + self.mean @ self.coef if self._setting == "linear" else (y / self._signal).tanh()
+            y = (
+                y + self.mean @ self.coef
+                if self._setting == "linear"
+                else (y / self._signal).tanh()
+            )
         return centred + self.mean, y

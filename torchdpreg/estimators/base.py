@@ -105,11 +105,11 @@ class Estimator(nn.Module, ABC):
         feed = self._feed(X, y, group, ranks, levels=levels, backbone=backbone, cache=cache)
         try:
             spare = math.inf if feed.in_memory else STREAM_SPARE_BYTES
-            session = self._start(feed.schema, group, spare_bytes=spare)
+            session = self._start(feed.schema, group, exact=backbone is None, spare_bytes=spare)
             log = None
             if writer is not None and group.rank == 0:
                 log = SpendLog.to_writer(writer, self.ledger, session.entry.id, self.delta)
-            session.run(feed, log and log.update)
+            session.run(feed, None if log is None else log.update)
         finally:
             feed.close()
         self._finish(feed.schema, session)
@@ -161,28 +161,37 @@ class Estimator(nn.Module, ABC):
             raise ValueError(f"neighbours must be one of {NEIGHBOURS}, not {self.neighbours!r}.")
         people, seed = self.rows_per_person, self.seed
         if isinstance(people, bool) or not isinstance(people, Integral) or not 1 <= people <= 10**6:
-            raise ValueError(f"rows_per_person must be a whole number from 1 to 10^6, not {people!r}.")
+            raise ValueError(
+                f"rows_per_person must be a whole number from 1 to 10^6, not {people!r}."
+            )
         if isinstance(seed, bool) or not isinstance(seed, Integral | None):
             raise TypeError("seed must be None, or for tests an integer.")
         cost = self._cost(check_epsilon(self.epsilon), check_delta(self.delta))
         return Terms(cost, self.neighbours, int(people), None if seed is None else int(seed))
 
-    def _feed(self, x: Any, y: Any, group: Ranks, mode: RankMode, new: bool = True, **options: Any) -> Feed:
-        """Check that the ledger has room for a `new` fit, then the data's form. Nothing is spent."""
+    def _feed(
+        self, x: Any, y: Any, group: Ranks, mode: RankMode, new: bool = True, **options: Any
+    ) -> Feed:
+        """Check the ledger's room for a `new` fit, then the data's form. Nothing is spent."""
         if mode not in ("auto", "sharded", "replicated", "local"):
-            raise ValueError(f"ranks must be 'auto', 'sharded', 'replicated' or 'local', not {mode!r}.")
+            raise ValueError(
+                f"ranks must be 'auto', 'sharded', 'replicated' or 'local', not {mode!r}."
+            )
         terms = self._terms()
         if new:
             group.from_each(lambda: self.ledger._check_room(terms.entry(type(self).__name__)))
         options |= {"supervised": self._SUPERVISED, "classes": self._classes()}
         options |= {"rank": group.rank, "size": group.size, "split": mode == "replicated"}
-        return agree_on_feed(lambda: Feed(x, y, **options), self._check_schema, group, mode == "auto")
+        return agree_on_feed(
+            lambda: Feed(x, y, **options), self._check_schema, group, mode == "auto"
+        )
 
     def _start(
         self,
         schema: Schema,
         group: Ranks,
         *,
+        exact: bool,
         spare_bytes: float = STREAM_SPARE_BYTES,
         passes: float = math.inf,
         resume: tuple[str, History] | None = None,
@@ -192,7 +201,7 @@ class Estimator(nn.Module, ABC):
 
         def lead() -> Leader:
             terms = self._terms()
-            algorithm = self._algorithm(Budget(terms, passes, spare_bytes), schema)
+            algorithm = self._algorithm(Budget(terms, passes, spare_bytes, exact), schema)
             if resume is None:
                 gate = Gate.reserve(self.ledger, terms, type(self).__name__)
                 return self._leader(algorithm, gate, remember)
@@ -200,7 +209,12 @@ class Estimator(nn.Module, ABC):
             leader.replay(resume[1])
             return leader
 
-        empty = Rows(*(torch.zeros(0, n, dtype=torch.float64, device="cpu") for n in (schema.width, schema.targets)))
+        empty = Rows(
+            *(
+                torch.zeros(0, n, dtype=torch.float64, device="cpu")
+                for n in (schema.width, schema.targets)
+            )
+        )
         return Session(lead, self.ledger, empty, self._anchor.device, group)
 
     def _finish(self, schema: Schema, session: Session) -> None:
@@ -229,7 +243,11 @@ class Estimator(nn.Module, ABC):
             for name in self._BUFFERS:
                 tensor = tensors.get(name)
                 if tensor is not None:
-                    tensor = tensor.detach().to(self._anchor.device, torch.float64, copy=True).contiguous()
+                    tensor = (
+                        tensor.detach()
+                        .to(self._anchor.device, torch.float64, copy=True)
+                        .contiguous()
+                    )
                 setattr(self, name, tensor)
             self._anchor = self._anchor.to(FLOATS[record.schema.dtype])
         self._record = record
@@ -249,17 +267,23 @@ class Estimator(nn.Module, ABC):
 
         def keeping_precision(tensor: Tensor) -> Tensor:
             moved = fn(tensor)
-            return moved if tensor is self._anchor or moved.dtype == tensor.dtype else tensor.to(moved.device)
+            return (
+                moved
+                if tensor is self._anchor or moved.dtype == tensor.dtype
+                else tensor.to(moved.device)
+            )
 
         super()._apply(keeping_precision, recurse)  # type: ignore[no-untyped-call]
         return self
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)  # type: ignore[no-untyped-call]
+        super()._save_to_state_dict(destination, prefix, keep_vars)
         record = self._record
         if record is not None:
             record = replace(record, schema=replace(record.schema, dtype=str(self._anchor.dtype)))
-        buffers = {name: buffer for name in self._BUFFERS if (buffer := getattr(self, name)) is not None}
+        buffers = {
+            name: buffer for name in self._BUFFERS if (buffer := getattr(self, name)) is not None
+        }
         destination[prefix + state.KEY] = state.pack(self._kind(), record, self.ledger, buffers)
 
     def _load_from_state_dict(
@@ -272,7 +296,9 @@ class Estimator(nn.Module, ABC):
         unexpected_keys: list[str],
         error_msgs: list[str],
     ) -> None:
-        own = {key[len(prefix) :]: value for key, value in state_dict.items() if key.startswith(prefix)}
+        own = {
+            key[len(prefix) :]: value for key, value in state_dict.items() if key.startswith(prefix)
+        }
         unexpected_keys += [prefix + key for key in own if key not in (*self._BUFFERS, state.KEY)]
         if state.KEY not in own:
             missing_keys.append(prefix + state.KEY)

@@ -37,12 +37,14 @@ class Moments(Estimator):
         # QR of a square root gives the Cholesky factor without squaring the condition number.
         upper = torch.linalg.qr((vectors * values.clamp(min=_LEAST_EIGENVALUE).sqrt()).T).R
         lower = (upper * upper.diagonal().sign()[:, None]).T
-        return MultivariateNormal(self.mean_.clone(), scale_tril=lower * units[:, None], validate_args=False)
+        return MultivariateNormal(
+            self.mean_.clone(), scale_tril=lower * units[:, None], validate_args=False
+        )
 
     def forward(self, x: Any) -> Tensor:
         """The log density of each row of `x` (..., features). It spends nothing."""
         rows = self._fitted().schema.features(x).to(self._anchor.device)
-        density: Tensor = self.to_distribution().log_prob(rows.double())  # type: ignore[no-untyped-call]
+        density: Tensor = self.to_distribution().log_prob(rows.double())
         return density.to(rows.dtype if rows.is_floating_point() else self._anchor.dtype)
 
     def _metrics(self, x: Any, y: Any) -> dict[str, Tensor]:

@@ -73,7 +73,9 @@ class PrivateLinearRegression(Regression):
             path.append(fitted - (ridge - settings["ridge"]) * pull)
         shape = (*ridges.shape, *self.coef_.shape)
         coefs = torch.stack(path).reshape(shape) if path else fitted.new_zeros(shape)
-        return coefs, self.intercept_ + (self.coef_ - coefs) @ self.mean_ * settings["fit_intercept"]
+        return coefs, self.intercept_ + (self.coef_ - coefs) @ self.mean_ * settings[
+            "fit_intercept"
+        ]
 
     def _algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
         return fit_least_squares(budget, self._problem(schema))

@@ -34,7 +34,9 @@ class LinearModel(Estimator):
             raise TypeError("The module takes a tensor. For arrays and frames, call predict.")
         if x.ndim == 0 or x.shape[-1] != width:
             raise ValueError(f"x has shape {tuple(x.shape)}, but the model has {width} features.")
-        outputs = nn.functional.linear(x.double(), self.coef_.reshape(-1, width), self.intercept_.reshape(-1))
+        outputs = nn.functional.linear(
+            x.double(), self.coef_.reshape(-1, width), self.intercept_.reshape(-1)
+        )
         return outputs.to(x.dtype if x.is_floating_point() else self._anchor.dtype)
 
     def predict(self, X: Any) -> Any:
@@ -69,7 +71,10 @@ class LinearModel(Estimator):
         offsets = torch.cat([weight * self.mean_, bias[:, None]], dim=1).norm(dim=1)
         lost = ((weight.to(dtype).double() - weight) * self.scale_).norm(dim=1)
         error = offsets * kind.eps / 2 + lost
-        fits = max(float((self.mean_.abs() * weight.any(dim=0)).max()), float(bias.abs().max())) < kind.max
+        fits = (
+            max(float((self.mean_.abs() * weight.any(dim=0)).max()), float(bias.abs().max()))
+            < kind.max
+        )
         if not fits or bool((~(error <= _NOTICEABLE_ROUNDING * spread) & weight.any(dim=1)).any()):
             warnings.warn(
                 f"{dtype} is too coarse for this model: its features or outputs lie so far from "
@@ -100,4 +105,10 @@ class LinearModel(Estimator):
 def linear_shapes(schema: Schema, outputs: tuple[int, ...]) -> dict[str, tuple[int, ...]]:
     """The shapes of the buffers that every linear model has."""
     width = (schema.width,)
-    return {"coef_": outputs + width, "intercept_": outputs, "mean_": width, "scale_": width, "rows_": ()}
+    return {
+        "coef_": outputs + width,
+        "intercept_": outputs,
+        "mean_": width,
+        "scale_": width,
+        "rows_": (),
+    }

@@ -76,7 +76,9 @@ class PrivateLogisticRegression(Regression):
         return labels_of(self._outputs(X), self.classes_)
 
     def _metrics(self, x: Any, y: Any) -> dict[str, Tensor]:
-        rows = Usable().apply(self._fitted().schema.rows(x, y, self.classes_).widened(self._anchor.device))
+        rows = Usable().apply(
+            self._fitted().schema.rows(x, y, self.classes_).widened(self._anchor.device)
+        )
         chances, labels = probabilities_of(self(rows.x)), rows.y.long()
         return {
             "log_loss": -chances.gather(1, labels)[:, 0].clamp(min=1e-300).log(),
@@ -111,7 +113,7 @@ def probabilities_of(logits: Tensor) -> Tensor:
     return logits.softmax(dim=-1)
 
 
-def labels_of(logits: Tensor, classes: Sequence[Level]) -> Any:
+def labels_of(logits: Tensor, classes: Sequence[Level]) -> Tensor | np.ndarray:
     """The class that each row's logits favour."""
     if logits.isnan().any():
         warnings.warn(
@@ -120,7 +122,7 @@ def labels_of(logits: Tensor, classes: Sequence[Level]) -> Any:
         )
     best = (logits[..., 0] > 0).long() if logits.shape[-1] == 1 else logits.argmax(dim=-1)
     if isinstance(classes[0], str):
-        return np.array(classes)[best.cpu().numpy()]
+        return np.asarray(np.array(classes)[best.cpu().numpy()])
     return torch.as_tensor(np.array(classes), device=best.device)[best]
 
 

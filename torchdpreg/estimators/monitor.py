@@ -60,7 +60,9 @@ class SpendLog:
                 "privacy/budget_left": max(1 - (cost.mu / entry.cost.mu) ** 2, 0.0),
             }
             shares = shares_by_stage(entry, number).items()
-            self._log_scalars(scalars | {f"privacy/spend/{k}": v for k, v in shares}, offset + number)
+            self._log_scalars(
+                scalars | {f"privacy/spend/{k}": v for k, v in shares}, offset + number
+            )
         self._logged = last
         if report is not None:
             # An indented block is code to Markdown, so column names stay plain text.
@@ -69,5 +71,7 @@ class SpendLog:
 
 def check_writer(writer: Any) -> None:
     """Refuse, before any spend, a writer that could not take the log."""
-    if writer is not None and not all(hasattr(writer, n) for n in ("add_scalar", "add_text", "flush")):
+    if writer is not None and not all(
+        hasattr(writer, n) for n in ("add_scalar", "add_text", "flush")
+    ):
         raise TypeError(f"writer must be a SummaryWriter, not {type(writer).__name__}.")

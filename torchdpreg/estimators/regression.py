@@ -62,7 +62,9 @@ class Regression(LinearModel):
         return Summary.of(
             self.report(),
             names,
-            torch.stack([self._estimates(), self.unshrunk_, self.stderr_, *bounds.unbind(2)], dim=2),
+            torch.stack(
+                [self._estimates(), self.unshrunk_, self.stderr_, *bounds.unbind(2)], dim=2
+            ),
             record.settings["fit_intercept"],
             level,
             getattr(self, "r2_", None),
@@ -95,5 +97,10 @@ class Regression(LinearModel):
     def _problem(self, schema: Schema) -> Problem:
         classes = len(self._classes() or ())
         return Problem(
-            schema.width, schema.targets, schema.indicators, classes, self.fit_intercept, float(self.ridge)
+            schema.width,
+            schema.targets,
+            schema.indicators,
+            classes,
+            self.fit_intercept,
+            float(self.ridge),
         )

@@ -35,7 +35,9 @@ def shares_by_stage(entry: Entry, releases: int | None = None) -> dict[str, floa
     shares: dict[str, float] = {}
     for release in entry.releases[:releases]:
         if release.cost.mu:
-            shares[release.stage] = shares.get(release.stage, 0.0) + (release.cost.mu / entry.cost.mu) ** 2
+            shares[release.stage] = (
+                shares.get(release.stage, 0.0) + (release.cost.mu / entry.cost.mu) ** 2
+            )
     return shares
 
 
@@ -94,28 +96,46 @@ class Report:
 
     def __str__(self) -> str:
         verb = "adding or removing" if self.neighbours == "add-remove" else "replacing"
-        unit = "one row" if self.rows_per_person == 1 else f"one person, who has at most {self.rows_per_person} rows"
+        unit = (
+            "one row"
+            if self.rows_per_person == 1
+            else f"one person, who has at most {self.rows_per_person} rows"
+        )
         spend = [f"{stage} {share:.1%}" for stage, share in self.spend.items()]
         if self.laplace_epsilon:
             spend.append(f"and epsilon {self.laplace_epsilon:.3g} on Laplace noise")
         counted = "usable, by a noisy count" if self.neighbours == "add-remove" else "in all"
         seeded = "" if self.ledger_private else " (NOT PRIVATE: it holds a seeded fit)"
         lines = [
-            ("Guarantee", f"epsilon {self.epsilon:.6g}, delta {self.delta:g} (Gaussian mu {self.mu:.4g})"),
+            (
+                "Guarantee",
+                f"epsilon {self.epsilon:.6g}, delta {self.delta:g} (Gaussian mu {self.mu:.4g})",
+            ),
             ("Protects", f"{verb} {unit} ({self.neighbours})"),
             ("Rows", f"about {self.rows:,.0f} {counted}"),
             ("Spend", f"{', '.join(spend)}; {self.releases} releases"),
-            ("Ledger", f"epsilon {self.ledger_epsilon:.4g} in all, over {self.ledger_fits} fit(s){seeded}"),
+            (
+                "Ledger",
+                f"epsilon {self.ledger_epsilon:.4g} in all, over {self.ledger_fits} fit(s){seeded}",
+            ),
         ]
         if not self.private:
-            lines.insert(0, ("NOT PRIVATE", "seed= makes the noise predictable; use it in tests only"))
+            lines.insert(
+                0, ("NOT PRIVATE", "seed= makes the noise predictable; use it in tests only")
+            )
         for reason in dict.fromkeys(self.left_out.values()):
             names = [printable(name) for name, why in self.left_out.items() if why == reason]
             more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
             lines.append(("Left out", f"{', '.join(names[:_MOST_NAMED])}{more}: {reason}"))
         lines += [("Note", note) for note in self.notes]
         wrapped = (
-            textwrap.fill(text, 100, initial_indent=f"  {title:<12}", subsequent_indent=" " * 14, break_on_hyphens=False)
+            textwrap.fill(
+                text,
+                100,
+                initial_indent=f"  {title:<12}",
+                subsequent_indent=" " * 14,
+                break_on_hyphens=False,
+            )
             for title, text in lines
         )
         return "\n".join([self.estimator, *wrapped])

@@ -61,7 +61,9 @@ def unpack(
         raise StateError(f"{origin} is damaged: {KEY} must stay a uint8 tensor. Save it again.")
     with unsealed("estimator", packed.cpu().numpy().tobytes(), origin) as content:
         if content["estimator"] != kind:
-            raise StateError(f"{origin} is of a {content['estimator']}; load it into one, not a {kind}.")
+            raise StateError(
+                f"{origin} is of a {content['estimator']}; load it into one, not a {kind}."
+            )
         record = content["fit"] and _record(content["fit"])
         shapes = shapes_of(record) if record else {}
         for name, shape in shapes.items():
@@ -77,7 +79,7 @@ def unpack(
 
 
 def _record(data: dict[str, Any]) -> FitRecord:
-    plain = {
+    plain: dict[str, Any] = {
         "schema": Schema.from_json(data["schema"]),
         "left_out": tuple((name, reason) for name, reason in data["left_out"]),
         "notes": tuple(data["notes"]),

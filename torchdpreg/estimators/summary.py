@@ -16,13 +16,25 @@ class Summary:
 
     @staticmethod
     def of(
-        report: Report, names: list[str], table: Tensor, intercept: bool, level: float, r2: Tensor | None
+        report: Report,
+        names: list[str],
+        table: Tensor,
+        intercept: bool,
+        level: float,
+        r2: Tensor | None,
     ) -> "Summary":
         """`table` is (outputs, features + 1, 5): coefficient, unshrunk, error, low and high."""
         order = [-1] * intercept + list(range(table.shape[1] - 1))
         labels = [printable(names[j]) for j in order]
         pad = max(map(len, labels))
-        titles = ("coef", "std err", "z", "P>|z|", f"[{(1 - level) / 2:.4g}", f"{(1 + level) / 2:.4g}]")
+        titles = (
+            "coef",
+            "std err",
+            "z",
+            "P>|z|",
+            f"[{(1 - level) / 2:.4g}",
+            f"{(1 + level) / 2:.4g}]",
+        )
         header = " " * pad + "".join(f"{title:>13}" for title in titles)
         private = "" if report.private else "  NOT PRIVATE (seeded)"
         lines = [
@@ -38,9 +50,13 @@ class Summary:
                 value, unshrunk, error, low, high = output[j]
                 z = unshrunk / error if 0 < error < math.inf else math.nan
                 chance = math.erfc(abs(z) / math.sqrt(2))
-                lines.append(f"{label:<{pad}}{value:13.5g}{error:13.3g}{z:13.2f}{chance:13.3f}{low:13.5g}{high:13.5g}")
+                lines.append(
+                    f"{label:<{pad}}{value:13.5g}{error:13.3g}{z:13.2f}{chance:13.3f}{low:13.5g}{high:13.5g}"
+                )
             lines.append("=" * len(header))
-        lines.append("Errors include privacy noise. An infinite one was not resolved by this budget.")
+        lines.append(
+            "Errors include privacy noise. An infinite one was not resolved by this budget."
+        )
         return Summary("\n".join(lines))
 
     def __str__(self) -> str:

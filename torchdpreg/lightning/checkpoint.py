@@ -55,7 +55,13 @@ def unpack(stored: Any) -> Progress | None:
             [Released(value.cpu().numpy(), noise) for value, noise in zip(*step, strict=True)]
             for step in zip(stored["values"], fit["noise"], strict=True)
         ]
-        return Progress(fit["entry_id"], fit["passes"], Schema.from_json(fit["schema"]), fit["settings"], history)
+        return Progress(
+            fit["entry_id"],
+            fit["passes"],
+            Schema.from_json(fit["schema"]),
+            fit["settings"],
+            history,
+        )
 
 
 def erase_batch_counts(state: dict[str, Any], inside: bool = False) -> None:

@@ -57,7 +57,9 @@ class RegressionDataModule(LightningDataModule):
         def loader(pair: tuple[Any, Any]) -> DataLoader[Any]:
             return _loader(InMemory(*pair, batch_size, levels))
 
-        return cls(loader((X, y)), *(None if pair is None else loader(pair) for pair in (validation, test)))
+        return cls(
+            loader((X, y)), *(None if pair is None else loader(pair) for pair in (validation, test))
+        )
 
     @classmethod
     def from_dataset(
@@ -78,7 +80,10 @@ class RegressionDataModule(LightningDataModule):
         def loader(rows: Dataset[Any]) -> DataLoader[Any]:
             return DataLoader(rows, batch_size, num_workers=num_workers)
 
-        return cls(loader(dataset), *(None if rows is None else loader(rows) for rows in (validation, test)))
+        return cls(
+            loader(dataset),
+            *(None if rows is None else loader(rows) for rows in (validation, test)),
+        )
 
     @classmethod
     def from_files(
@@ -109,7 +114,9 @@ class RegressionDataModule(LightningDataModule):
         options = TextOptions(encoding, delimiter, decimal)
         train = FileRows(paths, target, features, levels, options, cache)
         held_out = (
-            None if more is None else _loader(FileRows(more, target, train.selection.features, levels, options, cache))
+            None
+            if more is None
+            else _loader(FileRows(more, target, train.selection.features, levels, options, cache))
             for more in (validation, test)
         )
         return cls(_loader(train), *held_out)
@@ -136,7 +143,9 @@ class RegressionDataModule(LightningDataModule):
             tails: degrees of freedom, above 2, for Student's t features in place of Gaussian ones.
             seed: of the rows. It has nothing to do with the privacy noise.
         """
-        return cls(_loader(SyntheticRows(rows, features, setting, mean, condition, signal, tails, seed)))
+        return cls(
+            _loader(SyntheticRows(rows, features, setting, mean, condition, signal, tails, seed))
+        )
 
     @property
     def dataset(self) -> Any:

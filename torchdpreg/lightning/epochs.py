@@ -1,4 +1,4 @@
-"""A Trainer's epochs as passes: the checks that they are whole, and the batches they are made of."""
+"""A Trainer's epochs as passes: the checks that they are whole, and their batches."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -53,7 +53,7 @@ def check_trainer(trainer: Trainer) -> None:
     if not isinstance(trainer.strategy, SingleDeviceStrategy | DDPStrategy):
         raise ValueError("PrivateFit runs on one device or with strategy='ddp'.")
     whole = isinstance(trainer.limit_train_batches, float) and trainer.limit_train_batches == 1
-    if not whole or trainer.overfit_batches:
+    if not whole or getattr(trainer, "overfit_batches", 0):
         raise ValueError(
             "A private fit needs whole passes: with a limit on batches, one row could push another "
             "out. Remove limit_train_batches, overfit_batches and fast_dev_run."
@@ -70,7 +70,9 @@ def check_trainer(trainer: Trainer) -> None:
 def passes_left(trainer: Trainer) -> int | None:
     """The passes that the Trainer will still allow, if it has a limit. A step is a pass."""
     limits = [(trainer.max_epochs, trainer.current_epoch), (trainer.max_steps, trainer.global_step)]
-    return min((limit - done for limit, done in limits if limit is not None and limit != -1), default=None)
+    return min(
+        (limit - done for limit, done in limits if limit is not None and limit != -1), default=None
+    )
 
 
 def would_be_sharded(trainer: Trainer, loader: Any) -> bool:

@@ -41,7 +41,9 @@ class PrivateFit(LightningModule):
     ) -> None:
         super().__init__()
         if not isinstance(estimator, Estimator):
-            raise TypeError(f"PrivateFit takes a torchdpreg estimator, not {type(estimator).__name__}.")
+            raise TypeError(
+                f"PrivateFit takes a torchdpreg estimator, not {type(estimator).__name__}."
+            )
         if backbone is not None:
             check_backbone(backbone)
         if ranks == "local":
@@ -65,7 +67,9 @@ class PrivateFit(LightningModule):
 
     def setup(self, stage: str) -> None:
         # Each rank gets the same buffers from the fit itself, and DDP must not wait to copy them.
-        self._ddp_params_and_buffers_to_ignore = [name for name, _ in self.estimator.named_buffers("estimator")]
+        self._ddp_params_and_buffers_to_ignore = [
+            name for name, _ in self.estimator.named_buffers("estimator")
+        ]
         if stage != "fit":
             return
         self._close()
@@ -75,26 +79,42 @@ class PrivateFit(LightningModule):
         # the others waiting. So the loader is replaced before Lightning looks at it.
         source = self.trainer.fit_loop._data_source
         loader = source.dataloader()
-        mode = "replicated" if self._ranks == "auto" and would_be_sharded(self.trainer, loader) else self._ranks
+        mode = (
+            "replicated"
+            if self._ranks == "auto" and would_be_sharded(self.trainer, loader)
+            else self._ranks
+        )
         resuming = self.trainer.ckpt_path is not None
-        feed = self.estimator._feed(loader, None, Ranks(), mode, new=not resuming, backbone=self.backbone, **self._options)
+        feed = self.estimator._feed(
+            loader, None, Ranks(), mode, new=not resuming, backbone=self.backbone, **self._options
+        )
         self._schema = feed.schema
         source.instance = self._epochs = Epochs(feed, Ranks())
 
     def on_train_start(self) -> None:
         progress, estimator = self._resumed, self.estimator
-        if progress is None and self.trainer.ckpt_path is not None and estimator._record is not None:
+        if (
+            progress is None
+            and self.trainer.ckpt_path is not None
+            and estimator._record is not None
+        ):
             self._close()  # The checkpoint is of a finished fit.
             self.trainer.should_stop = True
             return
         self._passes = passes_left(self.trainer) if progress is None else progress.passes
         if self._passes is not None and self._passes < estimator._LEAST_PASSES:
             raise self._too_few_epochs()
-        if progress and (progress.schema, progress.settings) != (self._schema, estimator._settings()):
-            raise StateError("The checkpoint is of a fit with other columns or arguments. Use the same ones.")
+        if progress and (progress.schema, progress.settings) != (
+            self._schema,
+            estimator._settings(),
+        ):
+            raise StateError(
+                "The checkpoint is of a fit with other columns or arguments. Use the same ones."
+            )
         self._session = estimator._start(
             self._schema,
             Ranks(),
+            exact=self.backbone is None,
             passes=self._passes or math.inf,
             resume=None if progress is None else (progress.entry_id, progress.history),
             remember=True,
@@ -120,7 +140,9 @@ class PrivateFit(LightningModule):
             self.trainer.should_stop = True
 
     def on_fit_end(self) -> None:
-        never_began = self._session is None and self._epochs is not None and self._epochs.feed is not None
+        never_began = (
+            self._session is None and self._epochs is not None and self._epochs.feed is not None
+        )
         finished_before = self.trainer.ckpt_path is not None and self._resumed is None
         self._close()
         if never_began and not finished_before:
@@ -150,7 +172,9 @@ class PrivateFit(LightningModule):
         if session is not None and session.result is None:
             history = session.leader.history if session.leader else None
             settings = self.estimator._settings()
-            progress = checkpoint.Progress(session.entry.id, self._passes, self._schema, settings, history or [])
+            progress = checkpoint.Progress(
+                session.entry.id, self._passes, self._schema, settings, history or []
+            )
         saved[checkpoint.KEY] = checkpoint.pack(progress)
 
     def on_load_checkpoint(self, saved: dict[str, Any]) -> None:
@@ -175,8 +199,9 @@ class PrivateFit(LightningModule):
 
     def _too_few_epochs(self) -> ValueError:
         return ValueError(
-            f"This fit may need {self.estimator._LEAST_PASSES} passes, and the Trainer's max_epochs "
-            "or max_steps leaves fewer. Raise it, or leave it unset: the fit stops by itself."
+            f"This fit may need {self.estimator._LEAST_PASSES} passes, and the Trainer's "
+            "max_epochs or max_steps leaves fewer. Raise it, or leave it unset: the fit stops by "
+            "itself."
         )
 
     def _close(self) -> None:

@@ -43,7 +43,9 @@ class PrivacyMonitor(Callback):
                     logger.log_hyperparams({tag: text})
 
         if self._log is None:
-            self._log = SpendLog(estimator.ledger, session.entry.id, estimator.delta, log_scalars, log_text)
+            self._log = SpendLog(
+                estimator.ledger, session.entry.id, estimator.delta, log_scalars, log_text
+            )
         self._finished = session.result is not None
         self._log.update(estimator.report() if self._finished else None)
         for logger in trainer.loggers:

@@ -12,4 +12,11 @@ from torchdpreg.paper.estimators import (
     PrivLearnLSE,
 )
 
-__all__ = ["LearnGaussianHD", "LearnSubGaussianHD", "NoEstimateError", "PrivLearnBinary", "PrivLearnLSE", "PrivLearnLinear"]
+__all__ = [
+    "LearnGaussianHD",
+    "LearnSubGaussianHD",
+    "NoEstimateError",
+    "PrivLearnBinary",
+    "PrivLearnLSE",
+    "PrivLearnLinear",
+]

@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 import torch
 from scipy.integrate import quad
 from scipy.optimize import brentq
@@ -13,7 +12,13 @@ from torchdpreg.algorithms.protocol import Budget, Result, Steps, vector
 from torchdpreg.paper.covariance import Covariance, Differences, learn_covariance, precondition
 from torchdpreg.paper.errors import NoEstimateError
 from torchdpreg.paper.mean import learn_mean
-from torchdpreg.statistics.pairs import BoundedProducts, Joint, NegativeLabels, Pairs, SignedProducts
+from torchdpreg.statistics.pairs import (
+    BoundedProducts,
+    Joint,
+    NegativeLabels,
+    Pairs,
+    SignedProducts,
+)
 
 # Sub-gaussian vectors are truncated as Gaussians of this many times their variance would be.
 SUB_GAUSSIAN_TAILS = 2.0
@@ -52,10 +57,16 @@ def learn_lse(
     """Algorithm 1: (Sigma + mu mu^T)^-1 times the mean of y x."""
     joint = BoundedProducts(label_bound=label_bound)
     pairs = yield from pair_up(budget, joint)
-    covariance = yield from learn_covariance(budget, Differences(pairs, 0, width), 1.0, kappa, COVARIANCE_SHARE)
+    covariance = yield from learn_covariance(
+        budget, Differences(pairs, 0, width), 1.0, kappa, COVARIANCE_SHARE
+    )
     mean = yield from learn_mean(budget, joint, pairs.rows, 0, covariance.known, 1.0, 0.5)
     # Cov(y x / c) <= E[x x^T], whose largest eigenvalue is at most kappa + |mu|^2.
-    bound = kappa + float(mean.square().sum()) if product_kappa is None else product_kappa / label_bound**2
+    bound = (
+        kappa + float(mean.square().sum())
+        if product_kappa is None
+        else product_kappa / label_bound**2
+    )
     products = yield from _mean_of_products(budget, joint, pairs, width, min(bound, 1e30), 0.5)
     return _result(pairs, solve(covariance, mean, products * label_bound), mean, covariance)
 
@@ -65,7 +76,9 @@ def learn_binary(budget: Budget, width: int, kappa: float, logistic: bool) -> St
     joint = SignedProducts()
     pairs = yield from pair_up(budget, joint)
     zeros, minus_ones = (yield from budget.one("count", None, NegativeLabels(), LABEL_SHARE)).value
-    covariance = yield from learn_covariance(budget, Differences(pairs, 0, width), 1.0, kappa, COVARIANCE_SHARE)
+    covariance = yield from learn_covariance(
+        budget, Differences(pairs, 0, width), 1.0, kappa, COVARIANCE_SHARE
+    )
     products = yield from _mean_of_products(budget, joint, pairs, width, kappa, 1.0)
     mean = torch.zeros_like(products)
     coef = solve(covariance, mean, products)
@@ -81,13 +94,20 @@ def learn_linear(
 ) -> Steps[Result]:
     """Algorithm 2: Sigma^-1 from one half of the rows, times Sigma beta from the other half."""
     pairs = yield from pair_up(budget, Joint())
-    joint = yield from learn_covariance(budget, Differences(pairs, 0, width + 1, half=0), *joint_bounds, 0.6)
-    covariance = yield from learn_covariance(budget, Differences(pairs, 0, width, half=1), 1.0, kappa, 0.4)
+    joint = yield from learn_covariance(
+        budget, Differences(pairs, 0, width + 1, half=0), *joint_bounds, 0.6
+    )
+    covariance = yield from learn_covariance(
+        budget, Differences(pairs, 0, width, half=1), 1.0, kappa, 0.4
+    )
     block = joint.matrix()
     mean = torch.zeros(width, dtype=torch.float64)
     result = _result(pairs, solve(covariance, mean, block[:-1, -1]), mean, covariance)
     explained = block[-1, :-1] @ torch.linalg.pinv(block[:-1, :-1], hermitian=True) @ block[:-1, -1]
-    result.tensors |= {"joint_covariance_": block, "noise_variance_": (block[-1, -1] - explained).clamp(min=0)}
+    result.tensors |= {
+        "joint_covariance_": block,
+        "noise_variance_": (block[-1, -1] - explained).clamp(min=0),
+    }
     return result
 
 
@@ -98,7 +118,9 @@ def solve(covariance: Covariance, mean: Tensor, right: Tensor) -> Tensor:
     # Shortening the mean changes no null space, and keeps a far mean from looking singular.
     short = centre / max(1.0, float(centre.norm()))
     values = torch.linalg.eigvalsh(covariance.preconditioned + short.outer(short))
-    solution, failed = torch.linalg.solve_ex(covariance.preconditioned + centre.outer(centre), matrix @ right)
+    solution, failed = torch.linalg.solve_ex(
+        covariance.preconditioned + centre.outer(centre), matrix @ right
+    )
     if values[0] <= SINGULAR * values[-1] or failed or not solution.isfinite().all():
         raise NoEstimateError(
             "The released second moment is not invertible. More rows, a larger epsilon, or "
@@ -113,7 +135,7 @@ def stein_factor(signal: float) -> float:
     unit = max(signal, 1.0)  # The narrower of the two bells sets the variable of integration.
 
     def integrand(t: float) -> float:
-        return math.exp(-((t / unit) ** 2) / 2) / (2 + 2 * np.cosh(t * signal / unit))
+        return math.exp(-((t / unit) ** 2) / 2) / (2 + 2 * math.cosh(t * signal / unit))
 
     return float(4 * quad(integrand, 0, 40)[0] / (unit * math.sqrt(2 * math.pi)))
 

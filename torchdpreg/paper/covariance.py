@@ -101,4 +101,6 @@ def learn_covariance(
     """Precondition, then run NaivePCE once more."""
     early = share * PRECONDITIONER_SHARE if rounds_for(low, high) else 0.0
     known = yield from precondition(budget, data, low, high, early)
-    return Covariance(known, (yield from naive_pce(budget, data, known, share - early, "covariance")))
+    return Covariance(
+        known, (yield from naive_pce(budget, data, known, share - early, "covariance"))
+    )

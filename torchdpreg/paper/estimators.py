@@ -58,7 +58,12 @@ class PaperEstimator(Estimator):
     ) -> None:
         self.kappa = kappa
         super().__init__(
-            epsilon=epsilon, delta=delta, neighbours=neighbours, rows_per_person=rows_per_person, ledger=ledger, seed=seed
+            epsilon=epsilon,
+            delta=delta,
+            neighbours=neighbours,
+            rows_per_person=rows_per_person,
+            ledger=ledger,
+            seed=seed,
         )
 
     def _terms(self) -> Terms:
@@ -78,7 +83,7 @@ class PaperEstimator(Estimator):
 
 
 class LearnGaussianHD(PaperEstimator, Moments):
-    """The mean and covariance of a Gaussian, with a bound on the covariance and none on the mean."""
+    """A Gaussian's mean and covariance, with a bound on the covariance and none on the mean."""
 
     _TAILS: ClassVar[float] = 1.0
 
@@ -95,7 +100,14 @@ class LearnSubGaussianHD(LearnGaussianHD):
 class PaperRegression(PaperEstimator, LinearModel):
     """One target, and as in the paper no intercept: `intercept_` is 0."""
 
-    _BUFFERS: ClassVar[tuple[str, ...]] = ("coef_", "intercept_", "rows_", "mean_", "scale_", "covariance_")
+    _BUFFERS: ClassVar[tuple[str, ...]] = (
+        "coef_",
+        "intercept_",
+        "rows_",
+        "mean_",
+        "scale_",
+        "covariance_",
+    )
 
     def _check_schema(self, schema: Schema) -> None:
         if schema.targets != 1:
@@ -116,7 +128,9 @@ class PrivLearnLSE(PaperRegression):
             label_bound^2 (kappa + |mean|^2), with the released mean.
     """
 
-    def __init__(self, *, label_bound: float, product_kappa: float | None = None, **arguments: Any) -> None:
+    def __init__(
+        self, *, label_bound: float, product_kappa: float | None = None, **arguments: Any
+    ) -> None:
         self.label_bound, self.product_kappa = label_bound, product_kappa
         super().__init__(**arguments)
 
@@ -127,7 +141,9 @@ class PrivLearnLSE(PaperRegression):
         return super()._terms()
 
     def _algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
-        return algorithms.learn_lse(budget, schema.width, self.kappa, self.label_bound, self.product_kappa)
+        return algorithms.learn_lse(
+            budget, schema.width, self.kappa, self.label_bound, self.product_kappa
+        )
 
 
 class PrivLearnBinary(PaperRegression):
@@ -188,7 +204,9 @@ class PrivLearnLinear(PaperRegression):
     _USES_LAPLACE = False
     noise_variance_: Tensor
 
-    def __init__(self, *, joint_bounds: tuple[float, float] | None = None, **arguments: Any) -> None:
+    def __init__(
+        self, *, joint_bounds: tuple[float, float] | None = None, **arguments: Any
+    ) -> None:
         self.joint_bounds = joint_bounds
         super().__init__(**arguments)
 
@@ -196,7 +214,11 @@ class PrivLearnLinear(PaperRegression):
         if self.joint_bounds is not None:
             if not isinstance(self.joint_bounds, tuple | list) or len(self.joint_bounds) != 2:
                 raise TypeError("joint_bounds must be a pair (low, high).")
-            _bound("joint_bounds[1]", self.joint_bounds[1], _bound("joint_bounds[0]", self.joint_bounds[0]))
+            _bound(
+                "joint_bounds[1]",
+                self.joint_bounds[1],
+                _bound("joint_bounds[0]", self.joint_bounds[0]),
+            )
         return super()._terms()
 
     def _algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:

@@ -47,7 +47,13 @@ def karwa_vadhan_mean(
 
 
 def learn_mean(
-    budget: Budget, rows: View, count: int, start: int, known: Preconditioner, tails: float, share: float
+    budget: Budget,
+    rows: View,
+    count: int,
+    start: int,
+    known: Preconditioner,
+    tails: float,
+    share: float,
 ) -> Steps[Tensor]:
     """The mean of the columns from `start`: coordinate-wise on A x, then mapped back."""
     view = Projected(parent=rows, matrix=known.matrix, start=start)

@@ -59,7 +59,9 @@ class Session:
         with plain_arithmetic(device):
             self._follow(start)
 
-    def run(self, blocks: Iterable[Rows], after_release: Callable[[], None] | None = None) -> Result:
+    def run(
+        self, blocks: Iterable[Rows], after_release: Callable[[], None] | None = None
+    ) -> Result:
         """Pass over `blocks` until the fit is done."""
         shown = None if self._ranks.rank == 0 else True
         layout = "Private fit: {desc} {percentage:3.0f}% of the budget [{elapsed}]"

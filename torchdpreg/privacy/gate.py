@@ -115,7 +115,9 @@ class Gate:
         """Reserve what the rest of the fit needs, on top of all that other runs released."""
         whole = self.terms.cost
         gaussian, laplace = (max(1 - used, 0.0) * _SHADE for used in self._used.values())
-        needed = Cost(whole.mu * math.sqrt(gaussian), whole.epsilon * laplace, whole.delta * laplace)
+        needed = Cost(
+            whole.mu * math.sqrt(gaussian), whole.epsilon * laplace, whole.delta * laplace
+        )
         self.ledger._extend(self.entry_id, needed)
 
     def release(self, stage: str, statistic: Bounded, share: float, exact: Sum) -> Released:
@@ -126,7 +128,9 @@ class Gate:
             cost = self.terms.cost_of(statistic, share)
             sensitivity = self.terms.sensitivity(statistic)
             name, mechanism = type(statistic).__name__, statistic.mechanism
-            record = Release(uuid.uuid4().hex[:16], stage, name, mechanism, sensitivity, scale, cost)
+            record = Release(
+                uuid.uuid4().hex[:16], stage, name, mechanism, sensitivity, scale, cost
+            )
             self.ledger._charge(self.entry_id, record)
             bits = random_bits(self.terms.seed, f"release {self._count}")
             if isinstance(exact, Counter):

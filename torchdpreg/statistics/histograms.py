@@ -25,7 +25,9 @@ class RowCount(Counts):
     def sum(self, rows: Rows) -> Tensor:
         if torch.isfinite(rows.x.sum() + rows.y.sum()):
             return rows.x.new_tensor([len(rows), 0, 0])
-        kinds = torch.where(rows.y.isfinite().all(dim=1), 1 - rows.x.isfinite().all(dim=1).long(), 2)
+        kinds = torch.where(
+            rows.y.isfinite().all(dim=1), 1 - rows.x.isfinite().all(dim=1).long(), 2
+        )
         return torch.bincount(kinds, minlength=3).double()
 
 

@@ -19,7 +19,9 @@ def weighted_sums(weights: Tensor, rows: Tensor) -> Tensor:
     parts = torch.get_num_threads() if rows.is_cpu and 1 < len(weights) <= 64 else 1
     if parts == 1 or len(rows) % parts or not rows.is_contiguous():
         return weights @ rows
-    return torch.bmm(weights.unflatten(1, (parts, -1)).transpose(0, 1), rows.unflatten(0, (parts, -1))).sum(dim=0)
+    return torch.bmm(
+        weights.unflatten(1, (parts, -1)).transpose(0, 1), rows.unflatten(0, (parts, -1))
+    ).sum(dim=0)
 
 
 def weighted_gram(rows: Tensor, weights: Tensor) -> Tensor:
