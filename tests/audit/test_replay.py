@@ -141,6 +141,9 @@ def test_a_sampled_fit(monkeypatch):
     data = LINEAR.data()
     assert record(LINEAR.make("add-remove")(), data).steps[1].request.stage == "count"
     assert audit(LINEAR.make("add-remove"), data, [part[1:] for part in data]) == []
+    # A backbone's rounding can depend on the batch, so its features are never hashed.
+    model = LINEAR.make("add-remove")().fit(*data, backbone=torch.nn.Identity())
+    assert model.ledger.releases[1].stage == "locate"
 
 
 def test_a_person_with_several_rows():

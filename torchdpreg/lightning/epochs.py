@@ -53,7 +53,7 @@ def check_trainer(trainer: Trainer) -> None:
     if not isinstance(trainer.strategy, SingleDeviceStrategy | DDPStrategy):
         raise ValueError("PrivateFit runs on one device or with strategy='ddp'.")
     whole = isinstance(trainer.limit_train_batches, float) and trainer.limit_train_batches == 1
-    if not whole or getattr(trainer, "overfit_batches", 0):
+    if not whole or getattr(trainer, "overfit_batches", False):
         raise ValueError(
             "A private fit needs whole passes: with a limit on batches, one row could push another "
             "out. Remove limit_train_batches, overfit_batches and fast_dev_run."

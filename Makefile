@@ -1,0 +1,29 @@
+PYTHON ?= python3
+VENV ?= .venv
+RUN := $(VENV)/bin/python
+
+.PHONY: demo test bench bench-scattering
+
+demo: $(VENV)/data.installed
+	$(RUN) examples/diamonds.py
+
+test: $(VENV)/dev.installed
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+	$(RUN) -m pytest --quiet --numprocesses auto --maxprocesses 4
+
+# These two rewrite the tables and plots in docs/.
+bench: $(VENV)/bench.installed
+	for name in panel gaussian intervals paper black_box speed head; do \
+		$(RUN) -m benchmarks.$$name || exit; \
+	done
+
+bench-scattering: $(VENV)/bench.installed
+	$(RUN) -m benchmarks.scattering
+
+# The package with one of its extras.
+$(VENV)/%.installed: pyproject.toml constraints.txt
+	test -x $(RUN) || $(PYTHON) -m venv $(VENV)
+	$(RUN) -m pip install --quiet --constraint constraints.txt --editable '.[$*]'
+	touch $@
