@@ -140,6 +140,7 @@ def fit_least_squares(budget: Budget, problem: Problem) -> Steps[Result]:
         shape.covariance.diagonal(),
         state.units * descent.noise / efficiency,
         duration,
+        profile.heavy_tails(rows),
     )
     weights = geometry.settle(weights, 0.0)
     for k, target in enumerate(prepared.targets):

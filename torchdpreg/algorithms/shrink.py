@@ -18,17 +18,28 @@ LEAST_CURVATURE = 0.3
 # standard units, and noisy slopes along it then do harm. So a thin direction's slope must stand
 # further above its noise, up to this many times in variance.
 STRAY_VARIANCE, MOST_CAUTION = 0.05, 6.0
+# Heavy tails suggest typos as well: rows too few to see, which break such a relation by far more.
+# They would shrink OLS's slope by 1 + TYPO_VARIANCE / (the direction's variance). We do the same,
+# but only to slopes that explain a negligible part of the fit and are within so many times the
+# noise in variance, so that it costs little if there are none, and nothing as epsilon grows.
+TYPO_VARIANCE, NEGLIGIBLE, MOST_TYPO_CAUTION = 0.005, 0.002, 600.0
 # The report speaks of a fall-back once under this part of the slopes is kept.
 NOTICEABLE = 0.8
 
 
 def shrink(
-    weights: Tensor, frame: Frame, curvatures: Tensor, noise: Tensor, duration: float
+    weights: Tensor,
+    frame: Frame,
+    curvatures: Tensor,
+    noise: Tensor,
+    duration: float,
+    heavy_tails: float = 0.0,
 ) -> tuple[float, Tensor]:
     """James-Stein shrinkage of each output's slopes, and the least part of them that was kept.
 
     `noise` is each output's noise in a mean gradient. A direction of curvature h passes noise / h
     of it into the slopes, or less when the descent's `duration` is too short to settle there.
+    `heavy_tails` is the evidence for those, from 0 to 1.
     """
     slopes, curvatures = weights[:, :-1], curvatures.clamp(min=LEAST_CURVATURE)
     if not len(curvatures):
@@ -45,6 +56,11 @@ def shrink(
         variances = noise[:, None].square() * ((passed / curvatures) @ axes.square())
         along = slopes @ axes
         caution = (STRAY_VARIANCE * stretches.square()).clamp(max=MOST_CAUTION) * variances
+        typos = torch.minimum(
+            TYPO_VARIANCE * (stretches * along).square(),
+            NEGLIGIBLE * along.square().sum(dim=1, keepdim=True),
+        )
+        caution = caution.maximum(heavy_tails * typos.minimum(MOST_TYPO_CAUTION * variances))
         slopes = (along * along.square() / (along.square() + caution + 1e-300)) @ axes.T
     return float(kept.min()), torch.cat([slopes * kept[:, None], weights[:, -1:]], dim=1)
 
