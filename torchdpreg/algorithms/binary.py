@@ -40,6 +40,9 @@ USEFUL_NOISE = 0.7
 # A new frame whitens the plain covariance by this much over sqrt(signal), and the curvature by
 # the rest.
 CAUTION = 1.0
+# Rows in a heavy tail flatten the likelihood's slopes, so clipping must take less from them: the
+# radius grows by the first number, and the second stands for CAUTION.
+TAIL_RADIUS, TAIL_CAUTION = 1.7, 3.0
 # One new frame stretches no direction's variance more than this.
 MOST_STRETCH = 10.0
 
@@ -123,9 +126,9 @@ class _Solver:
     def radius(self) -> tuple[float, float]:
         """The clip radius, and the mean factor that it puts on a row."""
         ratio = max(RADIUS_GROWTH * math.sqrt(self.signal()), LEAST_RADIUS)
-        return 0.75 * ratio * math.sqrt(self.width), ratio / math.hypot(
-            ratio, 0.8
-        ) if ratio < 3 else 1.0
+        ratio *= TAIL_RADIUS if self.prepared.shape.heavy_tailed else 1.0
+        efficiency = ratio / math.hypot(ratio, 0.8) if ratio < 3 else 1.0
+        return 0.75 * ratio * math.sqrt(self.width), efficiency
 
     def phase(
         self, view: Frame, rows: float, share: float, steps: int, settle: int
@@ -171,7 +174,8 @@ class _Solver:
             floor = 0.7 * noise_level(noise, self.width) / float(curvature[-1, -1])
         # Rows of little curvature now could gain much, so no direction may ignore them wholly.
         everyone = torch.block_diag(model.covariance, vector(0.0)) * curvature[-1, -1]
-        caution = min(CAUTION / math.sqrt(self.signal()), 1.0)
+        caution = TAIL_CAUTION if self.prepared.shape.heavy_tailed else CAUTION
+        caution = min(caution / math.sqrt(self.signal()), 1.0)
         model.reframe(
             curvature + caution * (everyone - torch.block_diag(_centred(curvature), vector(0.0))),
             floor,

@@ -24,8 +24,9 @@ OUTSIDE = 0.6
 HEAVY = 36.0
 # The first radius, in typical gradient lengths, is this times signal^0.35.
 FIRST_RADIUS = 0.2
-# Rows are weighted down beyond this many times the squared length that the whitening clipped at.
-LEVERAGE = 1.3
+# Rows are weighted down beyond this many times the squared length that the whitening clipped at,
+# or this part of the one up to which the tails were looked at.
+LEVERAGE, TAIL_LEVERAGE = 1.3, 0.35
 # The search, which finds the radius and nears the optimum, has this many phases at least and at
 # most. Each costs SEARCH_COST / sqrt(signal), within these limits.
 SEARCH_PHASES, SEARCH_COST, SEARCH_SHARES = (2, 14), 0.5, (0.01, 0.09)
@@ -71,9 +72,8 @@ def fit_least_squares(budget: Budget, problem: Problem) -> Steps[Result]:
     radius = math.sqrt(problem.targets * shape.mean_square) * clamp(
         FIRST_RADIUS * signal**0.35, 0.5, 3.0
     )
-    state = _State(
-        Descent(geometry, start), radius, vector([1.0] * problem.targets), LEVERAGE * shape.radius
-    )
+    leverage = max(LEVERAGE * shape.radius, TAIL_LEVERAGE * shape.reach)
+    state = _State(Descent(geometry, start), radius, vector([1.0] * problem.targets), leverage)
 
     cost = rows * size
     unfinished = shape.least < 0.5 or shape.noise > 0.3

@@ -34,8 +34,9 @@ MOST_ZOOMS = 16
 AMPLE_SHARE, AMPLE_SIGNAL = 0.015, 50.0
 # Two cells are lopsided when one holds this part of their rows.
 LOPSIDED = 0.78
-# Noise deviations at which the rows on one side of a zoom are believed.
-TOGETHER = 3.5
+# Noise deviations at which the rows on one side of a zoom are believed, and at which they are
+# believed to have been inside the earlier zooms.
+TOGETHER, INSIDE = 3.5, 3.0
 # Relative spread under which float64 cannot tell a column from a constant.
 RESOLUTION = 2.0**-46
 # From this width on, similar columns share one scale, and the histograms span fewer octaves
@@ -111,9 +112,7 @@ class _Search:
             # lie within the last zoom that did not have them outside it.
             if rest > TOGETHER * math.hypot(noise, *known.noise):
                 earlier = self.sides[side] or [(edges[side] + (2 * side - 1) * heavy.extent, 0.0)]
-                end = next(
-                    (e for e, beyond in reversed(earlier) if beyond < rest / 2), earlier[0][0]
-                )
+                end = _last_edge_around(earlier, rest, noise)
                 finer += Cells(*np.array([*sorted((end, edges[side])), rest, 0.0])[:, None])
             self.sides[side].append((edges[side], rest))
         self.cells, self.zooms = finer, self.zooms + 1
@@ -139,6 +138,19 @@ class _Search:
             rarity=1 - exact.max(initial=0.0) / cells.mass,
             has_codes=cells.extent < self.cells.extent / 2,
         )
+
+
+def _last_edge_around(zooms: list[tuple[float, float]], rows: float, noise: float) -> float:
+    """The edge of the last zoom that surely had these `rows` inside it, or else of the first.
+
+    Too near an edge would give a tiny scale to a column that is mostly one value.
+    """
+    for count in range(len(zooms), 1, -1):
+        edge, beyond = zooms[count - 1]
+        usual = sum(outside for _, outside in zooms[:count]) / count
+        if beyond < rows / 2 and rows - usual > INSIDE * noise * math.sqrt(1 + 1 / count):
+            return edge
+    return zooms[0][0]
 
 
 def locate(

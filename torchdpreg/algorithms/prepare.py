@@ -9,6 +9,7 @@ from torchdpreg.algorithms.count import Census, count, fits_in_memory
 from torchdpreg.algorithms.locate import CONSTANT, NOT_FOUND, WIDE, Column, locate
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, vector
 from torchdpreg.algorithms.spectrum import symmetric
+from torchdpreg.algorithms.tails import take_in_tails
 from torchdpreg.algorithms.whiten import Shape, surplus, whiten
 from torchdpreg.statistics.frame import Frame
 
@@ -119,4 +120,6 @@ def prepare(budget: Budget, problem: Problem) -> Steps[Prepared]:
         budget, census.everything.rows, frame.width * max(located, problem.classes - 1, 1)
     )
     shape = yield from whiten(budget, source, frame, [features[j] for j in used], spare)
+    if problem.targets:
+        shape = yield from take_in_tails(budget, source, shape)
     return Prepared(problem, census, features, targets, shape, spare)

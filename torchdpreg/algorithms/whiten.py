@@ -60,6 +60,9 @@ class Shape:
     dropped: Tensor
     # How far the rounds have stretched the variance of the directions that they could not see.
     stretch: float = 1.0
+    # The squared length up to which the tails were looked at, and whether one was heavy.
+    reach: float = 0.0
+    heavy_tailed: bool = False
 
     @property
     def patience(self) -> float:
