@@ -63,7 +63,10 @@ def in_parallel(work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> li
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
     try:
         with multiprocessing.get_context("spawn").Pool(initializer=_one_quiet_thread) as pool:
-            return pool.starmap(work, jobs, chunksize=max(1, len(jobs) // 64))
+            results = pool.starmap(work, jobs, chunksize=max(1, len(jobs) // 64))
+            pool.close()
+            pool.join()
+            return results
     finally:
         del os.environ["OMP_NUM_THREADS"], os.environ["OPENBLAS_NUM_THREADS"]
 

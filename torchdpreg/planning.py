@@ -12,7 +12,7 @@ from torchdpreg.privacy.accounting import as_number, check_delta, check_epsilon,
 # The excess error from privacy, over the residual variance, is about
 # COST * signal^GROWTH * weights / signal^2, where signal = rows * mu / sqrt(weights): a stronger
 # signal buys a wider clip radius. Both are fitted to simulated fits; see docs/benchmarks.md.
-COST, GROWTH, GREATEST_COST = 1.0, 0.4, 25.0
+COST, GROWTH, GREATEST_COST = 1.6, 0.5, 38.0
 # Under about this signal the columns cannot be found.
 LEAST_SIGNAL = 22.0
 # The share of the non-private R squared that `rows_needed` is for.

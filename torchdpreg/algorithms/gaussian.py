@@ -14,6 +14,8 @@ from torchdpreg.statistics.moments import FirstMoment, SecondMoment
 TRIAL, MOST_TRIALS = 0.1, 4
 # The noise grows with the radius squared, so it goes at most this far past the lengths seen.
 REACH = 1.4
+# Noise deviations from which the clipped rows are surely a tail.
+SURE_TAIL = 3.0
 # Past this noise level the covariance is mostly noise.
 TOO_NOISY = 1.0
 
@@ -23,14 +25,16 @@ def fit_gaussian(budget: Budget, problem: Problem) -> Steps[Result]:
     prepared = yield from prepare(budget, problem)
     shape, rows = prepared.shape, prepared.census.everything.rows
     frame = prepared.view(budget, shape.frame, everything=True, reused=False)
-    width, radius = frame.width, shape.radius
+    width, radius, seen_tail = frame.width, shape.radius, False
     for _ in range(budget.allows(frame, MOST_TRIALS, reserve=1)):
         trial = FirstMoment(math.sqrt(radius), width)
         released = yield from budget.one("solve", frame, trial, TRIAL * budget.left)
         profile = unpack(trial, released)[1]
         if profile.clipped() < max(BELIEVED * profile.noise[0], width / budget.mu):
-            radius *= profile.rescaling(width / budget.mu, rows, REACH) ** 2
+            # A tail that one trial saw may be lost in the next one's noise, but is still there.
+            radius *= max(profile.rescaling(width / budget.mu, rows, REACH), seen_tail) ** 2
             break
+        seen_tail |= profile.clipped() > SURE_TAIL * profile.noise[0]
         radius *= max(profile.rescaling(width / budget.mu, rows, 2.0), 1.5) ** 2
     statistic = SecondMoment(radius, width)
     released = yield from budget.one("solve", frame, statistic, budget.left)

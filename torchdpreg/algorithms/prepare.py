@@ -1,4 +1,4 @@
-"""The stages that every default fit starts with: count, locate, whiten."""
+"""The stages that every default fit starts with: count, locate, whiten, take in tails."""
 
 import math
 from dataclasses import dataclass, replace

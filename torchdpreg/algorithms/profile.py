@@ -12,9 +12,12 @@ from torchdpreg.statistics.clipping import MARKS, NODE_SIZES, Clipped
 
 # A count of rows beyond a size is believed from this many noise deviations on.
 BELIEVED = 2.0
+# The two outer nodes are the noisiest, and a tail seldom holds more there than just inside. So
+# unless they stand this many deviations out, they are shrunk as if their noise were so much larger.
+SURE, DISTRUST = 4.0, 2.0
 # Past the believed counts, the number of rows beyond a size is taken to fall as a power of it:
 # STEEPENING times the power over the last believed octave, within these limits.
-STEEPENING, TAIL_POWERS = 1.3, (2.0, 8.0)
+STEEPENING, TAIL_POWERS = 1.45, (2.0, 8.0)
 # Gradients' 99th percentile over their median: at most the first for Gaussian rows and errors, and
 # surely heavy-tailed from the second.
 TAIL_RATIOS = (5.5, 8.0)
@@ -35,12 +38,19 @@ class Profile:
 
     def beyond(self) -> tuple[np.ndarray, np.ndarray]:
         """The terms longer than 2^(-j/2) radii for each j, and the noise of those counts."""
-        counts = self.counts[-1] + np.cumsum(self.counts[:-1])
-        return counts, np.sqrt(self.noise[-1] ** 2 + np.cumsum(self.noise[:-1] ** 2))
+        counts, noise = self.counts.copy(), self.noise.copy()
+        inside = max(float(counts[2:4].sum()), 0.0) + float(np.hypot(*noise[2:4]))
+        for node in (0, 1):
+            if counts[node] < SURE * noise[node]:
+                weight = inside**2 / (inside**2 + (DISTRUST * noise[node]) ** 2)
+                counts[node] *= weight
+                noise[node] *= math.sqrt(weight)
+        beyond = counts[-1] + np.cumsum(counts[:-1])
+        return beyond, np.sqrt(noise[-1] ** 2 + np.cumsum(noise[:-1] ** 2))
 
     def clipped(self) -> float:
         """The number of clipped terms."""
-        return max(float(self.beyond()[0][0]), 0.0)
+        return max(float(self.counts[0] + self.counts[-1]), 0.0)
 
     def mean_square(self, rows: float) -> float:
         """The mean squared size of the clipped terms, in squared radii."""

@@ -157,6 +157,8 @@ class RegressionDataModule(LightningDataModule):
 
     def val_dataloader(self) -> Any:
         if self._validation is None and self.trainer is not None and self.trainer.state.fn == "fit":
+            # Lightning has no quiet way to be told that there are none.
+            warnings.filterwarnings("ignore", "Total length of `list` across ranks is zero")
             return []
         return self._held_out(self._validation)
 
