@@ -20,8 +20,10 @@ from torchdpreg.statistics.losses import SoftmaxLoss
 RADIUS_GROWTH, RADII = 0.15, (0.25, 6.0)
 # The descent runs until its noise alone would have moved a logit by this much.
 LOGIT_NOISE = 1.5
-# Steps: when passes are dear, when they are cheap, and the products that make a pass cheap.
-FEW_STEPS, MANY_STEPS, CHEAP_PRODUCTS = 32, 200, 2e6
+# When passes are dear, a step is worth taking for each this much of rows * mu, within these limits.
+STEP_WORTH, FEW_STEPS = 750.0, (20, 40)
+# The steps when passes are cheap, and the products that make a pass cheap.
+MANY_STEPS, CHEAP_PRODUCTS = 200, 2e6
 # Momentum remembers this part of the steps, and is at most the second number.
 MEMORY, MOST_MOMENTUM = 1 / 6, 0.9
 # The stable step in a whitened frame. Clipping flattens the loss, and allows longer ones.
@@ -40,7 +42,8 @@ def solve_softmax(budget: Budget, prepared: Prepared) -> Steps[tuple[dict[str, T
     size, length = classes * view.width, math.sqrt(shape.mean_square)
     ratio = clamp(RADIUS_GROWTH * budget.mu * math.sqrt(rows / size), *RADII)
     radius = ratio * length
-    wanted = round(clamp(MANY_STEPS * CHEAP_PRODUCTS / (rows * size), FEW_STEPS, MANY_STEPS))
+    few = clamp(rows * budget.mu / STEP_WORTH, *FEW_STEPS)
+    wanted = round(clamp(MANY_STEPS * CHEAP_PRODUCTS / (rows * size), few, MANY_STEPS))
     steps = max(budget.allows(view, wanted, reserve=1), 1)
     share = budget.left * (1 - SCALING_SHARE * (ratio < 1.5))
     duration = LOGIT_NOISE * rows * budget.mu * math.sqrt(share) / (radius * length)

@@ -1,0 +1,48 @@
+"""Each example, run as a user would. Their noise is not seeded, so the bounds are very loose."""
+
+import gzip
+import re
+
+import numpy as np
+import pytest
+
+from tests.helpers import ROOT, run_python
+from torchdpreg import PrivacyLedger
+
+
+def run(name, *arguments):
+    return run_python(ROOT / "examples" / f"{name}.py", *arguments)
+
+
+def test_diamonds():
+    output = run("diamonds")
+    private, plain = map(float, re.findall(r"private: +(\S+)", output))
+    assert plain == pytest.approx(0.917, abs=0.001) and private > 0.5
+    assert "epsilon 1, delta 1e-06" in output
+
+
+def test_lightning_script(tmp_path):
+    assert float(re.search(r"coefficient: (\S+)", run("lightning_script"))[1]) < 0.1
+    assert list(tmp_path.glob("lightning_logs/*/events.out.tfevents.*"))
+
+
+def test_ddp_charges_one_fit():
+    assert run("ddp").count("Guarantee") == 1
+    assert PrivacyLedger(path="ledger.json").epsilon() == pytest.approx(1.0)
+
+
+def test_opacus_finetune_reports_a_larger_total():
+    head, total = map(float, re.findall(r"epsilon (\d\.\d+)", run("opacus_finetune")))
+    assert head == 1.0 and 1.2 < total < 3.0
+
+
+def test_fashion_mnist_on_made_up_images(tmp_path):
+    random = np.random.default_rng(0)
+    patterns = random.integers(0, 200, (10, 7, 7)).repeat(4, axis=1).repeat(4, axis=2)
+    for split, rows in (("train", 4000), ("t10k", 200)):
+        labels = random.integers(10, size=rows)
+        images = patterns[labels] + random.integers(0, 50, (rows, 28, 28))
+        for kind, header, values in (("images-idx3", 16, images), ("labels-idx1", 8, labels)):
+            data = bytes(header) + values.astype(np.uint8).tobytes()
+            (tmp_path / f"{split}-{kind}-ubyte.gz").write_bytes(gzip.compress(data, 1))
+    assert float(re.search(r"accuracy: (\S+)%", run("fashion_mnist", tmp_path))[1]) > 50
