@@ -1,3 +1,4 @@
+import io
 import os
 import stat
 from decimal import Decimal
@@ -18,6 +19,7 @@ from torchdpreg import PrivateLinearRegression
 from torchdpreg.algorithms import count
 from torchdpreg.data.loaders import once_each
 from torchdpreg.data.spool import private_file
+from torchdpreg.passes import session
 
 X, Y = linear_data(3000)
 DATASET = td.TensorDataset(*tensors(X, Y))
@@ -223,3 +225,15 @@ def test_a_disk_cache_is_owner_only_and_gone_after_a_failure(tmp_path):
         new().fit(failing(), cache=tmp_path)
     assert not os.listdir(tmp_path)
     refused(ValueError, "existing folder", X, Y, cache=tmp_path / "missing")
+
+
+def test_progress_shows_on_a_terminal_only(monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    monkeypatch.setattr(session, "_PROGRESS_DELAY", 0.0)
+    for stream in (Terminal(), io.StringIO()):
+        monkeypatch.setattr("sys.stderr", stream)
+        PrivateLinearRegression(epsilon=1.0, seed=0).fit(*linear_data())
+        assert ("of the budget" in stream.getvalue()) == stream.isatty()
