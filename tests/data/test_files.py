@@ -31,6 +31,7 @@ VARIANTS = {
         for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252")
     },
     "gzip": gzip.compress(CLEAN.encode()),
+    "decomposed accents": CLEAN.replace("ü", "u\u0308").encode(),
     "crlf": CLEAN.replace("\n", "\r\n").encode(),
     "cr, no last line end": CLEAN.replace("\n", "\r")[:-1].encode(),
     "tabs": CLEAN.replace(",", "\t").encode(),

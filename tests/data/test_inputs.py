@@ -1,3 +1,4 @@
+import gc
 import io
 import os
 import stat
@@ -237,3 +238,13 @@ def test_progress_shows_on_a_terminal_only(monkeypatch):
         monkeypatch.setattr("sys.stderr", stream)
         PrivateLinearRegression(epsilon=1.0, seed=0).fit(*linear_data())
         assert ("of the budget" in stream.getvalue()) == stream.isatty()
+
+
+def test_finished_passes_are_freed_without_the_garbage_collector():
+    gc.collect()
+    gc.disable()
+    try:
+        PrivateLinearRegression(epsilon=1.0, seed=0).fit(*linear_data())
+        assert not [item for item in gc.get_objects() if type(item) is session.Sweep]
+    finally:
+        gc.enable()

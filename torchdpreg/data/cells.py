@@ -1,6 +1,7 @@
 """Reading one column of a table as numbers or as declared levels. A bad value becomes NaN."""
 
 import math
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,8 +14,8 @@ TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 
 
 def tidy(name: object) -> str:
-    """A name or level as it is matched: without letter case, and with its spaces evened out."""
-    return " ".join(str(name).split()).casefold()
+    """A name or level as it is matched: in one Unicode form, with no case and even spaces."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).split()).casefold()
 
 
 def check_levels(what: str, levels: Any) -> tuple[Level, ...]:

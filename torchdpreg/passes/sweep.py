@@ -110,9 +110,11 @@ class Sweep:
                 self._kept[type(view)] = (view.key, blocks)
 
     def erase(self) -> None:
-        """Overwrite the un-noised totals."""
+        """Overwrite the un-noised totals. The sweep is then over."""
         for total in self.totals:
             total.erase()
+        # The chunker refers back to the sweep, which would keep its tensors until a collection.
+        vars(self).pop("_input", None)
 
     def _start_keeping(self, view: View) -> None:
         blocks: list[Rows] = []
