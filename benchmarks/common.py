@@ -74,7 +74,10 @@ def in_parallel(work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> li
 def alone(work: Callable[..., Any], *arguments: Any) -> Any:
     """`work(*arguments)` in a fresh process, so that its memory is its own."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(work, arguments)
+        result = pool.apply(work, arguments)
+        pool.close()
+        pool.join()
+        return result
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:

@@ -36,7 +36,7 @@ def shares(method: str, task: Task, epsilon: float) -> list[float]:
 
     if method == OURS:
         kind = PrivateLogisticRegression if task.binary else PrivateLinearRegression
-        models = (kind(epsilon=epsilon).fit(x, y) for _ in range(20 if epsilon in EPSILONS else 3))
+        models = (kind(epsilon=epsilon).fit(x, y) for _ in range(40 if epsilon in EPSILONS else 3))
         return [share((m.coef_.numpy().ravel(), float(m.intercept_))) for m in models]
     if method == ORACLE:
 

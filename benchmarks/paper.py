@@ -105,6 +105,8 @@ def main() -> None:
             )
             axis.loglog(values, measured[:, :2], "o-", label=[name, "default"])
             axis.set(xlabel=swept, ylabel="relative error")
+            axis.set_xticks(values, labels=[f"{value:,g}" for value in values])
+            axis.set_xticks([], minor=True)
         line[0].legend()
         curve = np.minimum.accumulate(np.log(np.r_[few, sweeps[0, :, 1]]))
         needed = np.exp(

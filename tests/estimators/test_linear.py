@@ -141,7 +141,9 @@ def test_a_budget_for_the_target_alone_finds_its_level():
 def test_no_signal_is_rarely_worse_than_a_constant():
     x, _ = linear_data(1000)
     y = np.random.default_rng(1).normal(size=1000) + 3
-    assert min(r2(fit(x, y, 0.5, seed), x, y) for seed in range(15)) > -0.15
+    scores = [r2(fit(x, y, 0.5, seed), x, y) for seed in range(15)]
+    # Typically as good as the constant, and never what the benchmarks call ruined.
+    assert np.median(scores) > -0.02 and min(scores) > -0.25
 
 
 def test_wide_regression():

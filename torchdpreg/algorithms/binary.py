@@ -28,9 +28,11 @@ SEARCH_PHASES, SEARCH_COST, SEARCH_SHARES = (3, 10), 0.3, (0.02, 0.09)
 # Steps in a search phase when passes are cheap, and otherwise. The main phase has four times that.
 MANY_STEPS, FEW_STEPS, CHEAP_ENTRIES = 7, 2, 1e6
 # The radius, in typical gradient lengths, is RADIUS_GROWTH * sqrt(signal), and at least this.
-LEAST_RADIUS, RADIUS_GROWTH = 0.55, 0.22
+LEAST_RADIUS, RADIUS_GROWTH = 0.5, 0.22
+# At this many times sqrt(signal * mu), the noise is still far under the sampling error.
+FREE_RADIUS = 0.12
 # The whole descent runs for this many times signal; stopping there is a ridge that fits the noise.
-DURATION, LEAST_DURATION = 1.8, 5.0
+DURATION, LEAST_DURATION = 2.3, 5.0
 # How far the iterates may stray, in logits.
 WOBBLE = 1.2
 # The longest step, in logits: Newton's step overshoots where the curvature is small.
@@ -41,7 +43,7 @@ USEFUL_NOISE = 0.7
 # the rest.
 CAUTION = 1.0
 # Rows in a heavy tail flatten the likelihood's slopes, so clipping must take less from them: the
-# radius grows by the first number, and the second stands for CAUTION.
+# radius grows by up to the first number, and the second stands for CAUTION.
 TAIL_RADIUS, TAIL_CAUTION = 1.7, 3.0
 # One new frame stretches no direction's variance more than this.
 MOST_STRETCH = 10.0
@@ -126,7 +128,9 @@ class _Solver:
     def radius(self) -> tuple[float, float]:
         """The clip radius, and the mean factor that it puts on a row."""
         ratio = max(RADIUS_GROWTH * math.sqrt(self.signal()), LEAST_RADIUS)
-        ratio *= TAIL_RADIUS if self.prepared.shape.heavy_tailed else 1.0
+        if self.prepared.shape.heavy_tailed:
+            ratio *= clamp(ratio, 1.0, TAIL_RADIUS)
+        ratio = max(ratio, FREE_RADIUS * math.sqrt(self.signal() * self.budget.mu))
         efficiency = ratio / math.hypot(ratio, 0.8) if ratio < 3 else 1.0
         return 0.75 * ratio * math.sqrt(self.width), efficiency
 

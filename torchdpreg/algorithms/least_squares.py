@@ -21,7 +21,7 @@ from torchdpreg.statistics.losses import SquaredLoss
 OUTSIDE = 0.6
 # When the signal is weak it also leaves out (HEAVY / signal)^2 of the rows: noise then costs more
 # than any bias.
-HEAVY = 36.0
+HEAVY = 23.0
 # The first radius, in typical gradient lengths, is this times signal^0.35.
 FIRST_RADIUS = 0.2
 # Rows are weighted down beyond this many times the squared length that the whitening clipped at,
@@ -37,7 +37,7 @@ MANY_STEPS, FEW_STEPS = 8, 1
 # Passes are cheap under this many entries.
 CHEAP_ENTRIES = 1e6
 # The whole descent runs for this many times signal; stopping there is a ridge that fits the noise.
-DURATION, LEAST_DURATION = 1.3, 8.0
+DURATION, LEAST_DURATION = 2.2, 8.0
 # How far the iterates may stray, as a part of the residuals that the radius clips.
 WOBBLE = 0.4
 # Changes of the radius are halved once a profile has this part of the rows as its noise; in the

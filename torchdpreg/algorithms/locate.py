@@ -17,7 +17,7 @@ from torchdpreg.statistics.histograms import (
 )
 
 # The first histogram's share is this many times sqrt(columns) / (rows * mu), within these limits.
-FIRST_COST, FIRST_SHARES = 7.0, (0.015, 0.26)
+FIRST_COST, FIRST_SHARES = 6.0, (0.015, 0.26)
 # The target's bins count this much more than a feature's: without it there is no fit.
 TARGET_WEIGHT = 1.4
 # A column is found once its cells hold this part of the rows.

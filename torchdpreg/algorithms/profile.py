@@ -14,10 +14,10 @@ from torchdpreg.statistics.clipping import MARKS, NODE_SIZES, Clipped
 BELIEVED = 2.0
 # The two outer nodes are the noisiest, and a tail seldom holds more there than just inside. So
 # unless they stand this many deviations out, they are shrunk as if their noise were so much larger.
-SURE, DISTRUST = 4.0, 2.0
+SURE, DISTRUST = 4.0, 1.5
 # Past the believed counts, the number of rows beyond a size is taken to fall as a power of it:
 # STEEPENING times the power over the last believed octave, within these limits.
-STEEPENING, TAIL_POWERS = 1.45, (2.0, 8.0)
+STEEPENING, TAIL_POWERS = 1.35, (2.0, 8.0)
 # Gradients' 99th percentile over their median: at most the first for Gaussian rows and errors, and
 # surely heavy-tailed from the second.
 TAIL_RATIOS = (5.5, 8.0)

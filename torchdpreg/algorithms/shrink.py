@@ -11,7 +11,7 @@ from torchdpreg.algorithms.protocol import Result
 from torchdpreg.statistics.frame import Frame
 
 # Slopes are dropped once their energy is under this many deviations of the noise's energy.
-DOUBT = 1.5
+DOUBT = 1.2
 # A curvature that noise hid is taken to be at least this.
 LEAST_CURVATURE = 0.3
 # Real rows now and then break a near-exact relation between columns, by about this variance in

@@ -20,6 +20,8 @@ from torchdpreg.statistics.moments import SecondMoment
 
 # A round's share, and the noise level that its radius is chosen for.
 SHARE, NOISE = 0.04, 1.4
+# Under this rows * mu / width, noise costs a fit more than any tail does.
+LEAST_SIGNAL = 70.0
 # A round is skipped unless its radius is this many times the whitening's. Beyond the second
 # number of squared lengths there are typos, not tails.
 LEAST_GAIN, FARTHEST = 2.0, 100.0
@@ -31,7 +33,7 @@ LEAST_EXCESS, LARGE_EXCESS, MOST_ROUNDS = 0.3, 0.7, 4
 def take_in_tails(budget: Budget, source: Source, shape: Shape) -> Steps[Shape]:
     """The shape with its heavy tails counted, if the budget affords to look."""
     width = shape.frame.width
-    if not 1 < width <= WIDE:
+    if not 1 < width <= WIDE or source.rows * budget.mu < LEAST_SIGNAL * width:
         return shape
     unit = budget.terms.noise_scale(SecondMoment(1.0, width), SHARE) / source.rows
     reach = min(NOISE / noise_level(unit, width), FARTHEST * width)
