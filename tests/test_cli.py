@@ -93,3 +93,9 @@ def test_audit_passes_and_can_fail(monkeypatch):
     assert main(["audit"]) == 0
     monkeypatch.setattr(gate, "add_noise", lambda values, *_: values.copy())
     assert main(["audit"]) == 1
+
+
+def test_an_error_names_the_flag_that_settles_it(tmp_path, capsys):
+    (tmp_path / "towns.csv").write_text("town,y\nBern,1\nOslo,2\n")
+    assert main(["fit", "towns.csv", "--target", "y", "--epsilon", "1"]) == 2
+    assert "--levels NAME LEVEL" in capsys.readouterr().err

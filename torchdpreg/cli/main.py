@@ -15,6 +15,15 @@ from torchdpreg.errors import BudgetExceededError
 from torchdpreg.estimators.report import printable
 from torchdpreg.planning import plan
 
+# The library's errors name its own arguments.
+_FLAGS = {
+    "levels=": "--levels NAME LEVEL LEVEL ...",
+    "features=": "--features NAME ...",
+    "encoding=": "--encoding",
+    "delimiter=": "--delimiter",
+    "decimal=": "--decimal",
+}
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. The exit status is 0, 1 if the audit found a fault, or 2 on an error."""
@@ -25,6 +34,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             status: int = arguments.run(arguments) or 0
         except (ValueError, TypeError, OSError, BudgetExceededError) as error:
             print(f"torchdpreg: error: {printable(str(error))}", file=sys.stderr)
+            for argument, flag in _FLAGS.items():
+                if argument in str(error):
+                    print(f"On the command line, {argument} is {flag}.", file=sys.stderr)
             status = 2
     for warning in caught:
         print(f"torchdpreg: warning: {printable(str(warning.message))}", file=sys.stderr)
