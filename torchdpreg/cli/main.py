@@ -33,10 +33,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             status: int = arguments.run(arguments) or 0
         except (ValueError, TypeError, OSError, BudgetExceededError) as error:
-            print(f"torchdpreg: error: {printable(str(error))}", file=sys.stderr)
-            for argument, flag in _FLAGS.items():
-                if argument in str(error):
-                    print(f"On the command line, {argument} is {flag}.", file=sys.stderr)
+            flags = ", ".join(flag for name, flag in _FLAGS.items() if name in str(error))
+            hint = f" (On the command line: {flags})" if flags else ""
+            print(f"torchdpreg: error: {printable(str(error))}{hint}", file=sys.stderr)
             status = 2
     for warning in caught:
         print(f"torchdpreg: warning: {printable(str(warning.message))}", file=sys.stderr)
