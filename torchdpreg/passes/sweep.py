@@ -1,7 +1,6 @@
 """One pass: rows in, un-noised totals out."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from typing import Any, TypeVar
 
@@ -40,27 +39,28 @@ def reuse_freed_memory() -> None:
 class Chunker:
     """Regroups blocks of any size into chunks of at most `size` rows."""
 
-    def __init__(self, size: int, emit: Callable[[Rows], None]) -> None:
-        self._size, self._emit = size, emit
+    def __init__(self, size: int) -> None:
+        self._size = size
         self._pending: list[Rows] = []
         self._rows = 0
 
-    def add(self, rows: Rows) -> None:
-        """Take a block, which its owner may overwrite afterwards."""
+    def add(self, rows: Rows) -> list[Rows]:
+        """Take a block, and return the chunks that are ready. They may share its memory."""
+        ready: list[Rows] = []
         for piece in rows.split(self._size):
             if self._rows + len(piece) > self._size:
-                self.flush()
+                ready += self.flush()
             if not self._pending and 2 * len(piece) > self._size:
-                self._emit(piece)
+                ready.append(piece)
             else:
                 self._pending.append(concatenate([piece]))
                 self._rows += len(piece)
+        return ready
 
-    def flush(self) -> None:
-        """Emit what is waiting."""
+    def flush(self) -> list[Rows]:
+        """What is waiting, as one chunk or none."""
         pending, self._pending, self._rows = self._pending, [], 0
-        if pending:
-            self._emit(concatenate(pending))
+        return [concatenate(pending)] if pending else []
 
 
 class Sweep:
@@ -79,22 +79,22 @@ class Sweep:
         self.table: PairTable | None = None
         self.rows_seen = 0
         self._kept, self._device, self._size = kept, device, chunk_rows(width)
-        self._input = Chunker(self._size, lambda rows: self._run(rows, self.views))
+        self._input = Chunker(self._size)
         self._keeping: dict[str, tuple[list[Rows], Chunker]] = {}
         for view in self.views:
             if view.keep:
                 kept.pop(type(view), None)
-                self._start_keeping(view)
+                self._keeping[view.key] = ([], Chunker(self._size))
 
     def add(self, rows: Rows) -> None:
         """Take the next block of raw rows."""
         self.rows_seen += len(rows)
-        self._input.add(rows)
+        for chunk in self._input.add(rows):
+            self._run(chunk, self.views)
 
     def finish(self, ranks: Ranks) -> None:
         """Sum all that is still waiting, and hand over the kept views."""
-        self._input.flush()
-        for rows in self.source or ():
+        for rows in (*self._input.flush(), *(self.source or ())):
             self._run(rows, self.views)
         if self.table is not None and self.pairs is not None:
             ranks.add_up(self.table.sums)
@@ -106,20 +106,12 @@ class Sweep:
         for view in self.views:
             if view.keep:
                 blocks, chunker = self._keeping[view.key]
-                chunker.flush()
-                self._kept[type(view)] = (view.key, blocks)
+                self._kept[type(view)] = (view.key, blocks + chunker.flush())
 
     def erase(self) -> None:
-        """Overwrite the un-noised totals. The sweep is then over."""
+        """Overwrite the un-noised totals."""
         for total in self.totals:
             total.erase()
-        # The chunker refers back to the sweep, which would keep its tensors until a collection.
-        vars(self).pop("_input", None)
-
-    def _start_keeping(self, view: View) -> None:
-        blocks: list[Rows] = []
-        chunker = Chunker(self._size, lambda rows: blocks.append(concatenate([rows])))
-        self._keeping[view.key] = (blocks, chunker)
 
     def _run(self, rows: Rows, views: list[View]) -> None:
         for view in views:
@@ -130,7 +122,8 @@ class Sweep:
                 return
             rows = view.apply(rows)
             if view.keep:
-                self._keeping[view.key][1].add(rows)
+                blocks, chunker = self._keeping[view.key]
+                blocks += [concatenate([chunk]) for chunk in chunker.add(rows)]
         rows = rows.widened(self._device)
         for total in self.totals:
             total.add(rows)
