@@ -6,7 +6,8 @@ import re
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -58,26 +59,29 @@ def _one_quiet_thread() -> None:
     warnings.simplefilter("ignore")
 
 
+@contextmanager
+def _pool(**options: Any) -> Iterator[Any]:
+    """Fresh processes that end by themselves: terminating them leaks their semaphores."""
+    with multiprocessing.get_context("spawn").Pool(**options) as pool:
+        yield pool
+        pool.close()
+        pool.join()
+
+
 def in_parallel(work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> list[Any]:
     """`work(*job)` for each job, one process a core. Not for anything that is timed."""
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
     try:
-        with multiprocessing.get_context("spawn").Pool(initializer=_one_quiet_thread) as pool:
-            results = pool.starmap(work, jobs, chunksize=max(1, len(jobs) // 64))
-            pool.close()
-            pool.join()
-            return results
+        with _pool(initializer=_one_quiet_thread) as pool:
+            return pool.starmap(work, jobs, chunksize=max(1, len(jobs) // 64))
     finally:
         del os.environ["OMP_NUM_THREADS"], os.environ["OPENBLAS_NUM_THREADS"]
 
 
 def alone(work: Callable[..., Any], *arguments: Any) -> Any:
     """`work(*arguments)` in a fresh process, so that its memory is its own."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        result = pool.apply(work, arguments)
-        pool.close()
-        pool.join()
-        return result
+    with _pool(processes=1) as pool:
+        return pool.apply(work, arguments)
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:

@@ -1,13 +1,11 @@
 import numpy as np
 
+from tests.helpers import least_squares, r2
 from torchdpreg import PrivateLinearRegression
 
 
 def share_of_ols(model, x, y):
-    design = np.c_[x, np.ones(len(x))]
-    best = design @ np.linalg.lstsq(design, y, rcond=None)[0]
-    r2 = [1 - np.mean((y - fit) ** 2) / y.var() for fit in (model.predict(x).numpy(), best)]
-    return r2[0] / r2[1]
+    return r2(model, x, y) / (np.var(x @ least_squares(x, y)) / y.var())
 
 
 def test_a_heavy_tail_flattens_the_slope_as_it_does_for_ols():

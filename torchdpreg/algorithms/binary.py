@@ -91,8 +91,7 @@ class _Model:
         curvature = curvature / curvature[-1, -1]
         origin = curvature[-1, :-1]
         values, vectors = torch.linalg.eigh(curvature[:-1, :-1] - origin.outer(origin))
-        roots = values.clamp(min=max(floor, 1 / MOST_STRETCH)).sqrt()
-        step = DenseMap((vectors / roots) @ vectors.T, (vectors * roots) @ vectors.T)
+        step = DenseMap.dividing(vectors, values.clamp(min=max(floor, 1 / MOST_STRETCH)).sqrt())
         slopes = self.weights[:, :-1]
         intercept = self.weights[:, -1:] + slopes @ origin[:, None]
         self.weights = torch.cat([slopes @ step.inverse, intercept], dim=1)
@@ -127,10 +126,11 @@ class _Solver:
 
     def radius(self) -> tuple[float, float]:
         """The clip radius, and the mean factor that it puts on a row."""
-        ratio = max(RADIUS_GROWTH * math.sqrt(self.signal()), LEAST_RADIUS)
+        signal = self.signal()
+        ratio = max(RADIUS_GROWTH * math.sqrt(signal), LEAST_RADIUS)
         if self.prepared.shape.heavy_tailed:
             ratio *= clamp(ratio, 1.0, TAIL_RADIUS)
-        ratio = max(ratio, FREE_RADIUS * math.sqrt(self.signal() * self.budget.mu))
+        ratio = max(ratio, FREE_RADIUS * math.sqrt(signal * self.budget.mu))
         efficiency = ratio / math.hypot(ratio, 0.8) if ratio < 3 else 1.0
         return 0.75 * ratio * math.sqrt(self.width), efficiency
 

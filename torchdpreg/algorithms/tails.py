@@ -50,8 +50,7 @@ def take_in_tails(budget: Budget, source: Source, shape: Shape) -> Steps[Shape]:
         excess = torch.where(excess > max(level, LEAST_EXCESS), excess, 0.0)
         if not excess.any():
             return replace(shape, reach=reach)
-        roots = (1 + excess).sqrt()
-        step = DenseMap((axes / roots) @ axes.T, (axes * roots) @ axes.T)
+        step = DenseMap.dividing(axes, (1 + excess).sqrt())
         shape = replace(
             shape,
             frame=shape.frame.moved(vector([0.0] * (width - 1)), step),

@@ -25,6 +25,11 @@ class DenseMap:
     matrix: Tensor
     inverse: Tensor
 
+    @staticmethod
+    def dividing(axes: Tensor, spreads: Tensor) -> "DenseMap":
+        """The symmetric map that divides by `spreads` along the orthonormal columns of `axes`."""
+        return DenseMap((axes / spreads) @ axes.T, (axes * spreads) @ axes.T)
+
     def apply(self, rows: Tensor) -> Tensor:
         return rows @ self.matrix
 
