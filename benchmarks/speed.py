@@ -28,7 +28,7 @@ from benchmarks.common import (
 )
 from benchmarks.rivals import opacus_fit
 from torchdpreg import PrivateLinearRegression
-from torchdpreg.data.files import FileRows
+from torchdpreg.data.formats.files import FileRows
 from torchdpreg.data.synthetic import SyntheticRows
 from torchdpreg.privacy.noise import GAUSSIAN, add_noise
 

@@ -14,10 +14,10 @@ from hypothesis import strategies as st
 from tests.helpers import assert_same_model, linear_data
 from torchdpreg import PrivateLinearRegression
 from torchdpreg.algorithms import count
-from torchdpreg.data import delimited
-from torchdpreg.data.delimited import TextOptions
-from torchdpreg.data.files import FileRows
-from torchdpreg.data.numbers import parse_numbers
+from torchdpreg.data.encoding.numbers import parse_numbers
+from torchdpreg.data.formats import delimited
+from torchdpreg.data.formats.delimited import TextOptions
+from torchdpreg.data.formats.files import FileRows
 from torchdpreg.data.schema import Schema
 
 CLEAN = "size,owner,town,price\n1234.5,1,Zürich,-0.25\n7,0,Bern,1000000\n"

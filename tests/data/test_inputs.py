@@ -18,7 +18,7 @@ from torch.utils import data as td
 from tests.helpers import Counting, assert_same_model, linear_data, tensors
 from torchdpreg import PrivateLinearRegression
 from torchdpreg.algorithms import count
-from torchdpreg.data.loaders import once_each
+from torchdpreg.data.loading.loaders import once_each
 from torchdpreg.data.spool import private_file
 from torchdpreg.passes import session
 

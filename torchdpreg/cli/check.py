@@ -6,11 +6,11 @@ from collections import Counter
 import numpy as np
 
 from torchdpreg.cli.inputs import declared_levels, text_options
-from torchdpreg.data.cells import tidy
-from torchdpreg.data.files import list_files, open_file
+from torchdpreg.data.encoding.tables import is_numeric, positions_of, values_of
+from torchdpreg.data.encoding.values import tidy
+from torchdpreg.data.formats.files import list_files, open_file
+from torchdpreg.data.formats.selection import Selection
 from torchdpreg.data.schema import check_declared
-from torchdpreg.data.selection import Selection
-from torchdpreg.data.tables import is_numeric, positions_of, values_of
 from torchdpreg.estimators.report import printable
 
 BANNER = (

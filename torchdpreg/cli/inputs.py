@@ -2,8 +2,8 @@
 
 from argparse import Namespace
 
-from torchdpreg.data.delimited import TextOptions
-from torchdpreg.data.files import FileRows
+from torchdpreg.data.formats.delimited import TextOptions
+from torchdpreg.data.formats.files import FileRows
 
 
 def declared_levels(arguments: Namespace) -> dict[str, list[str]]:

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset, default_collate
 
-from torchdpreg.data.backbone import check_backbone, embed, probe_backbone
-from torchdpreg.data.cells import Level
-from torchdpreg.data.loaders import once_each
+from torchdpreg.data.encoding.tables import is_table
+from torchdpreg.data.encoding.values import Level
+from torchdpreg.data.loading.backbone import check_backbone, embed, probe_backbone
+from torchdpreg.data.loading.loaders import once_each
 from torchdpreg.data.schema import Levels, Schema, from_list
 from torchdpreg.data.shards import InMemory, Shard, Shardable
 from torchdpreg.data.spool import Cache, Spool
-from torchdpreg.data.tables import is_table
 from torchdpreg.rows import Rows
 
 # Rows that go through a backbone at a time, when the caller gave no batches.

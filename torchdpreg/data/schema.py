@@ -10,8 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpreg.data.cells import Level, as_float, check_levels, level_numbers, tidy
-from torchdpreg.data.tables import (
+from torchdpreg.data.encoding.tables import (
     columns_of,
     is_numeric,
     is_table,
@@ -19,6 +18,7 @@ from torchdpreg.data.tables import (
     positions_of,
     values_of,
 )
+from torchdpreg.data.encoding.values import Level, as_float, check_levels, level_numbers, tidy
 from torchdpreg.rows import Rows
 
 Levels = Mapping[str, Sequence[Level]]

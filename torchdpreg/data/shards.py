@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch.utils.data import IterableDataset, get_worker_info
 
+from torchdpreg.data.encoding.tables import take_rows
 from torchdpreg.data.schema import Levels
-from torchdpreg.data.tables import take_rows
 
 # Entries in a batch that is cut from data in memory: a whole number of chunks at common widths.
 _BATCH_ENTRIES = 2**21

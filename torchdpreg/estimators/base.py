@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
-from torchdpreg.data.cells import Level
+from torchdpreg.data.encoding.values import Level
 from torchdpreg.data.feed import Feed
 from torchdpreg.data.schema import FLOATS, Levels, Schema
 from torchdpreg.data.spool import Cache

@@ -92,7 +92,7 @@ class LinearModel(Estimator):
         """The outputs for a tensor, array, frame or file."""
         schema = self._fitted().schema
         if isinstance(data, str | os.PathLike):
-            from torchdpreg.data.files import read_features  # Arrow is slow to import.
+            from torchdpreg.data.formats.files import read_features  # Arrow is slow to import.
 
             data = read_features(data, schema)
         x = schema.features(data)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdpreg.algorithms.logistic import fit_logistic
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
-from torchdpreg.data.cells import Level, check_levels
+from torchdpreg.data.encoding.values import Level, check_levels
 from torchdpreg.data.schema import MAX_OUTPUTS, Schema
 from torchdpreg.estimators.linear_model import linear_shapes
 from torchdpreg.estimators.regression import Regression

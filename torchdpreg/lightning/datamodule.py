@@ -7,8 +7,8 @@ from typing import Any, Self
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
-from torchdpreg.data.delimited import TextOptions
-from torchdpreg.data.files import Column, FileRows, Paths
+from torchdpreg.data.formats.delimited import TextOptions
+from torchdpreg.data.formats.files import Column, FileRows, Paths
 from torchdpreg.data.schema import Levels
 from torchdpreg.data.shards import InMemory, Shardable
 from torchdpreg.data.spool import Cache

@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from torchdpreg.data.backbone import check_backbone, embed
+from torchdpreg.data.loading.backbone import check_backbone, embed
 from torchdpreg.data.schema import Levels
 from torchdpreg.data.spool import Cache
 from torchdpreg.errors import StateError

@@ -13,10 +13,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from torchdpreg.data.cells import tidy
-from torchdpreg.data.decoding import detect_encoding, open_text
-from torchdpreg.data.numbers import decimal_votes, is_text, parse_numbers
-from torchdpreg.data.selection import Selection
+from torchdpreg.data.encoding.numbers import decimal_votes, is_text, parse_numbers
+from torchdpreg.data.encoding.values import tidy
+from torchdpreg.data.formats.decoding import detect_encoding, open_text
+from torchdpreg.data.formats.selection import Selection
 
 DELIMITERS = ",;\t|"
 # Lines in which the header is looked for.

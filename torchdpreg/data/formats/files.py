@@ -9,10 +9,10 @@ from typing import IO, Any
 
 import pyarrow as pa
 
-from torchdpreg.data.binary_files import NumpyFile, ParquetFile
-from torchdpreg.data.delimited import DelimitedFile, TextOptions
+from torchdpreg.data.formats.binary import NumpyFile, ParquetFile
+from torchdpreg.data.formats.delimited import DelimitedFile, TextOptions
+from torchdpreg.data.formats.selection import Selection
 from torchdpreg.data.schema import Levels, Schema, check_declared
-from torchdpreg.data.selection import Selection
 from torchdpreg.data.shards import Shardable
 from torchdpreg.data.spool import Cache, private_file
 

@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from torchdpreg.data.cells import tidy
+from torchdpreg.data.encoding.values import tidy
 from torchdpreg.data.schema import Levels, find_columns, undeclared_text
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchdpreg.data.cells import Level, as_float, level_numbers
+from torchdpreg.data.encoding.values import Level, as_float, level_numbers
 
 
 def library_of(value: object) -> str:

@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from torchdpreg.data.cells import as_float
-from torchdpreg.data.selection import Selection
-from torchdpreg.data.tables import is_numeric
+from torchdpreg.data.encoding.tables import is_numeric
+from torchdpreg.data.encoding.values import as_float
+from torchdpreg.data.formats.selection import Selection
 
 # Entries read at a time.
 _BATCH_ENTRIES = 2**20

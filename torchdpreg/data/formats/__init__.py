@@ -1,0 +1,1 @@
+"""File formats: each gives the wanted columns of a file as Arrow tables."""

@@ -1,0 +1,1 @@
+"""Torch loaders and backbones, made to show each row once and alone."""
