@@ -9,7 +9,7 @@ from torch import nn
 
 from benchmarks import rivals
 from benchmarks.common import CACHE, figure, in_parallel, publish, save, table
-from benchmarks.tasks import HELD_OUT, PANEL, TUNING, Task, best_score, load, score
+from benchmarks.tasks import HELD_OUT, PANEL, RUINED, TUNING, Task, best_score, load, score
 from torchdpreg import PrivateLinearRegression, PrivateLogisticRegression
 
 EPSILONS, LARGE_EPSILONS = (1.0, 0.3, 0.1), (10.0, 1000.0)
@@ -23,7 +23,6 @@ GIVEN = {
     "AdaSSP": "true means, scales and bounds",
     "diffprivlib": "true bounds (it gives pure DP)",
 }
-RUINED = -0.25
 
 
 def shares(method: str, task: Task, epsilon: float) -> list[float]:
