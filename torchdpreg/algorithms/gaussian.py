@@ -4,7 +4,8 @@ import math
 from dataclasses import replace
 
 from torchdpreg.algorithms.locate import CONSTANT, NOT_FOUND
-from torchdpreg.algorithms.prepare import Problem, prepare
+from torchdpreg.algorithms.prepare import prepare
+from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.profile import BELIEVED, unpack
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, clamp
 from torchdpreg.algorithms.spectrum import denoised_spectrum, noise_level, symmetric

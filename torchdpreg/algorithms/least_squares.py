@@ -9,7 +9,8 @@ from torch import Tensor
 from torchdpreg.algorithms.descent import Descent, Geometry, Pace
 from torchdpreg.algorithms.inference import Optimum, describe, inference_share
 from torchdpreg.algorithms.locate import CONSTANT
-from torchdpreg.algorithms.prepare import Prepared, Problem, prepare
+from torchdpreg.algorithms.prepare import Prepared, prepare
+from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.profile import Profile, unpack
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, clamp, vector
 from torchdpreg.algorithms.shrink import add_fallback_advice, shrink

@@ -7,6 +7,7 @@ import torch
 
 from torchdpreg.algorithms.count import Census, count, fits_in_memory
 from torchdpreg.algorithms.locate import CONSTANT, NOT_FOUND, WIDE, Column, locate
+from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, vector
 from torchdpreg.algorithms.spectrum import symmetric
 from torchdpreg.algorithms.tails import take_in_tails
@@ -17,20 +18,6 @@ from torchdpreg.statistics.frame import Frame
 HOPELESS = 7.0
 # With what is left of it under this, slopes would be noise, and would spoil the constant too.
 DROWNED = 6.0
-
-
-@dataclass(frozen=True)
-class Problem:
-    """The public description of a fit."""
-
-    features: int
-    targets: int
-    # Columns, features first, that are known to hold only 0 and 1.
-    indicators: frozenset[int] = frozenset()
-    # The number of classes, if the one target is a label.
-    classes: int = 0
-    fit_intercept: bool = True
-    ridge: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Generator
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,6 +13,24 @@ from torchdpreg.statistics.base import Statistic
 from torchdpreg.statistics.views import View
 
 T = TypeVar("T")
+
+# Raise this with any change to what the algorithms request. A checkpoint of another revision then
+# goes on from its last milestone, and what it released after that counts as spent.
+REVISION = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Milestone:
+    """The public state of a fit between two stages, from which any algorithm can go on.
+
+    `state` holds each stage's findings by name, as tensors, numbers, text, lists and dicts.
+    """
+
+    state: dict[str, Any] = field(default_factory=dict)
+    left: float = 1.0
+    passes_used: int = 0
+    # The key of the kept view of each class.
+    kept: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +43,8 @@ class Request:
     stage: str
     view: View | None
     parts: tuple[tuple[Statistic, float], ...]
+    # Set on the first request after a stage has ended.
+    milestone: Milestone | None = None
 
 
 Steps = Generator[Request, list[Released], T]
@@ -59,11 +79,39 @@ class Budget:
         self.mu = (
             terms.cost.mu / terms.rows_per_person / (1.7 if terms.neighbours == "replace" else 1)
         )
-        self._kept: dict[type, str] = {}
+        self._kept: dict[str, str] = {}
+        self._state: dict[str, Any] = {}
+        self._passes_used = 0
+        self._milestone: Milestone | None = None
+
+    def resume(self, milestone: Milestone) -> None:
+        """Stand where another run stood at `milestone`."""
+        self._state, self._kept = dict(milestone.state), dict(milestone.kept)
+        self.left, self._passes_used = milestone.left, milestone.passes_used
+        self.passes -= milestone.passes_used
+
+    def recall(self, name: str) -> Any:
+        """What was last saved under `name`, or None."""
+        return self._state.get(name)
+
+    def save(self, name: str, findings: Any) -> None:
+        """End a stage. Checkpoints hold its `findings`, which must be plain and never changed."""
+        self._state[name] = findings
+        self._milestone = Milestone(
+            dict(self._state), self.left, self._passes_used, dict(self._kept)
+        )
+
+    def stage(self, name: str, steps: Steps[T]) -> Steps[T]:
+        """Run `steps` and save their plain result, unless a checkpoint already holds it."""
+        if name not in self._state:
+            self.save(name, (yield from steps))
+        findings: T = self._state[name]
+        return findings
 
     def is_kept(self, view: View | None) -> bool:
         """Whether the driver can answer for `view` without a pass."""
-        return view is not None and any(self._kept.get(type(v)) == v.key for v in view.chain())
+        chain = view.chain() if view else []
+        return any(self._kept.get(type(link).__name__) == link.key for link in chain)
 
     def allows(self, view: View, wanted: int, reserve: int) -> int:
         """How many of `wanted` requests of `view` leave `reserve` passes for later stages."""
@@ -76,9 +124,12 @@ class Budget:
     ) -> Steps[list[Released]]:
         """Release each statistic for its share."""
         self.left -= sum(share for statistic, share in parts if statistic.mechanism == "gaussian")
-        self.passes -= not self.is_kept(view)
-        self._kept.update({type(v): v.key for v in (view.chain() if view else []) if v.keep})
-        return (yield Request(stage, view, parts))
+        if not self.is_kept(view):
+            self.passes -= 1
+            self._passes_used += 1
+        self._kept |= {type(v).__name__: v.key for v in (view.chain() if view else []) if v.keep}
+        milestone, self._milestone = self._milestone, None
+        return (yield Request(stage, view, parts, milestone))
 
     def one(
         self, stage: str, view: View | None, statistic: Statistic, share: float

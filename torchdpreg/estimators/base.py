@@ -21,7 +21,8 @@ from torchdpreg.estimators import state
 from torchdpreg.estimators.monitor import SpendLog, check_writer
 from torchdpreg.estimators.report import FitRecord, Report
 from torchdpreg.passes.agree import agree_on_feed
-from torchdpreg.passes.leader import History, Leader
+from torchdpreg.passes.history import FIRST_REVISION, History
+from torchdpreg.passes.leader import Leader
 from torchdpreg.passes.ranks import Ranks
 from torchdpreg.passes.session import Session
 from torchdpreg.privacy.accounting import check_delta, check_epsilon, mu_for
@@ -134,6 +135,10 @@ class Estimator(nn.Module, ABC):
     def _algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
         """The fit, as a generator of requests."""
 
+    def _first_algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
+        """The fit as the first release made it, which finishes its checkpoints."""
+        return self._algorithm(budget, schema)
+
     @abstractmethod
     def _shapes(self, record: FitRecord) -> dict[str, tuple[int, ...]]:
         """The shape of each buffer that a fit with this record sets."""
@@ -201,7 +206,11 @@ class Estimator(nn.Module, ABC):
 
         def lead() -> Leader:
             terms = self._terms()
-            algorithm = self._algorithm(Budget(terms, passes, spare_bytes, exact), schema)
+            budget = Budget(terms, passes, spare_bytes, exact)
+            if resume is not None:
+                budget.resume(resume[1].milestone)
+            old = resume is not None and resume[1].revision == FIRST_REVISION
+            algorithm = (self._first_algorithm if old else self._algorithm)(budget, schema)
             if resume is None:
                 gate = Gate.reserve(self.ledger, terms, type(self).__name__)
                 return self._leader(algorithm, gate, remember)

@@ -7,11 +7,12 @@ from torch import Tensor
 from torch.distributions import MultivariateNormal
 
 from torchdpreg.algorithms.gaussian import fit_gaussian
-from torchdpreg.algorithms.prepare import Problem
+from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
 from torchdpreg.data.schema import Schema
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.estimators.report import FitRecord
+from torchdpreg.migration.v1 import fit_as_first_released
 
 # The least eigenvalue of the correlation matrix, and the relative spread of a constant column,
 # in a distribution, which must have a density.
@@ -64,3 +65,6 @@ class PrivateGaussian(Moments):
 
     def _algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
         return fit_gaussian(budget, Problem(schema.width, 0, schema.indicators))
+
+    def _first_algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
+        return fit_as_first_released(budget, Problem(schema.width, 0, schema.indicators))

@@ -7,10 +7,12 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from torchdpreg.algorithms.prepare import Problem
+from torchdpreg.algorithms.problem import Problem
+from torchdpreg.algorithms.protocol import Budget, Result, Steps
 from torchdpreg.data.schema import Schema
 from torchdpreg.estimators.linear_model import LinearModel
 from torchdpreg.estimators.summary import Summary
+from torchdpreg.migration.v1 import fit_as_first_released
 from torchdpreg.privacy.accounting import as_number
 from torchdpreg.privacy.gate import Terms
 from torchdpreg.privacy.ledger import PrivacyLedger
@@ -93,6 +95,9 @@ class Regression(LinearModel):
 
     def _settings(self) -> dict[str, Any]:
         return {"fit_intercept": self.fit_intercept, "ridge": float(self.ridge)}
+
+    def _first_algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
+        return fit_as_first_released(budget, self._problem(schema))
 
     def _problem(self, schema: Schema) -> Problem:
         classes = len(self._classes() or ())

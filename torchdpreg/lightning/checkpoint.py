@@ -1,14 +1,16 @@
-"""What a checkpoint holds of a fit: its releases, and no count of batches."""
+"""What a checkpoint holds of a fit: its public state, and no count of batches."""
 
 import json
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
+from torchdpreg.algorithms.protocol import Milestone
 from torchdpreg.data.schema import Schema
 from torchdpreg.estimators.state import checksum
-from torchdpreg.passes.leader import History
+from torchdpreg.passes.history import FIRST_REVISION, Charge, History
 from torchdpreg.privacy.gate import Released
 from torchdpreg.storage import seal, unsealed
 
@@ -30,20 +32,28 @@ def pack(progress: Progress | None) -> dict[str, Any]:
     """`progress` as tensors and text, which load with `weights_only=True`."""
     if progress is None:
         return {"sealed": seal("checkpoint", {"fit": None}), "values": []}
-    values = [[torch.from_numpy(answer.value) for answer in step] for step in progress.history]
+    history, found = progress.history, list[Tensor]()
+    milestone = _without_tensors(vars(history.milestone), found)
+    values = [[torch.from_numpy(answer.value) for answer in step] for step in history.answers]
+    values.append(found)
     fit = {
         "entry_id": progress.entry_id,
         "passes": progress.passes,
         "schema": asdict(progress.schema),
         "settings": progress.settings,
-        "noise": [[answer.noise for answer in step] for step in progress.history],
+        "mu": history.mu,
+        "revision": history.revision,
+        "milestone": milestone,
+        "before": history.before,
+        "since": history.since,
+        "noise": [[answer.noise for answer in step] for step in history.answers],
         "crc32": [[checksum(value) for value in step] for step in values],
     }
     return {"sealed": seal("checkpoint", {"fit": fit}), "values": values}
 
 
 def unpack(stored: Any) -> Progress | None:
-    """The inverse of `pack`."""
+    """The inverse of `pack`, for every version of the format."""
     sealed = stored.get("sealed") if isinstance(stored, dict) else None
     with unsealed("checkpoint", sealed or json.dumps({}), "The checkpoint") as content:
         fit = content["fit"]
@@ -51,17 +61,42 @@ def unpack(stored: Any) -> Progress | None:
             return None
         if [[checksum(value) for value in step] for step in stored["values"]] != fit["crc32"]:
             raise ValueError("its released values were changed")
-        history = [
-            [Released(value.cpu().numpy(), noise) for value, noise in zip(*step, strict=True)]
-            for step in zip(stored["values"], fit["noise"], strict=True)
-        ]
-        return Progress(
-            fit["entry_id"],
-            fit["passes"],
-            Schema.from_json(fit["schema"]),
-            fit["settings"],
-            history,
-        )
+        schema, history = Schema.from_json(fit["schema"]), _history(fit, stored["values"])
+        return Progress(fit["entry_id"], fit["passes"], schema, fit["settings"], history)
+
+
+def _history(fit: dict[str, Any], values: list[list[Tensor]]) -> History:
+    answers = tuple(
+        [Released(value.cpu().numpy(), noise) for value, noise in zip(*step, strict=True)]
+        for step in zip(values, fit["noise"], strict=False)
+    )
+    if "milestone" not in fit:  # Version 1 holds every answer since the fit began.
+        return History(revision=FIRST_REVISION, answers=answers)
+    milestone = Milestone(**_with_tensors(fit["milestone"], values[-1]))
+    before, since = (tuple(Charge(*each) for each in fit[side]) for side in ("before", "since"))
+    return History(fit["mu"], fit["revision"], milestone, before, since, answers).usable()
+
+
+def _without_tensors(value: Any, found: list[Tensor]) -> Any:
+    """`value` as JSON, in which each tensor is its place in `found`. Each kind is tagged."""
+    if isinstance(value, Tensor):
+        found.append(value.detach().contiguous())
+        return {"tensor": len(found) - 1}
+    if isinstance(value, dict):
+        return {"dict": [[key, _without_tensors(item, found)] for key, item in value.items()]}
+    if isinstance(value, list | tuple):
+        return [_without_tensors(item, found) for item in value]
+    return value
+
+
+def _with_tensors(value: Any, found: list[Tensor]) -> Any:
+    if isinstance(value, list):
+        return [_with_tensors(item, found) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "tensor" in value:
+        return found[value["tensor"]].cpu()
+    return {key: _with_tensors(item, found) for key, item in value["dict"]}
 
 
 def erase_batch_counts(state: dict[str, Any], inside: bool = False) -> None:

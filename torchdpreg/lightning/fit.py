@@ -15,6 +15,7 @@ from torchdpreg.errors import StateError
 from torchdpreg.estimators.base import Estimator, RankMode
 from torchdpreg.lightning import checkpoint
 from torchdpreg.lightning.epochs import Batch, Epochs, check_trainer, passes_left, would_be_sharded
+from torchdpreg.passes.history import History
 from torchdpreg.passes.ranks import Ranks
 from torchdpreg.passes.session import Session
 
@@ -173,7 +174,7 @@ class PrivateFit(LightningModule):
             history = session.leader.history if session.leader else None
             settings = self.estimator._settings()
             progress = checkpoint.Progress(
-                session.entry.id, self._passes, self._schema, settings, history or []
+                session.entry.id, self._passes, self._schema, settings, history or History()
             )
         saved[checkpoint.KEY] = checkpoint.pack(progress)
 

@@ -7,10 +7,13 @@ import numpy as np
 
 from torchdpreg.algorithms.protocol import Request, Result, Steps
 from torchdpreg.errors import StateError
+from torchdpreg.passes.history import Charge, History
 from torchdpreg.privacy.gate import Gate, Released, Sum
 
-# The released values of a fit so far, one list for each request. It is all that a checkpoint holds.
-History = list[list[Released]]
+_ANOTHER_FIT = (
+    "The checkpoint's releases do not belong to this fit. Resume with the same estimator "
+    "arguments, columns and max_epochs, or start a new fit."
+)
 
 
 class Leader:
@@ -18,7 +21,7 @@ class Leader:
 
     def __init__(self, algorithm: Steps[Result], gate: Gate, remember: bool = False) -> None:
         self.gate = gate
-        self.history: History | None = [] if remember else None
+        self.history = History(gate.terms.cost.mu) if remember else None
         self._algorithm = algorithm
         self.next: Request | Result = next(algorithm)
 
@@ -33,13 +36,20 @@ class Leader:
             raise RuntimeError("The number of rows is private under add-remove. This is a bug.")
 
     def replay(self, history: History) -> None:
-        """Bring the algorithm to where a checkpoint left it, and pay for what is still to come."""
-        for answers in history:
+        """Go on from the `history`'s milestone, where the algorithm must have started.
+
+        It is brought to where the checkpoint left it, and what is still to come is paid for.
+        """
+        if history.mu is not None and not math.isclose(history.mu, self.gate.terms.cost.mu):
+            raise StateError(_ANOTHER_FIT)
+        for charge in history.before:
+            self.gate.count(charge, charge.share)
+        if self.history is not None:
+            mu = self.gate.terms.cost.mu
+            self.history = History(mu, history.revision, history.milestone, history.before)
+        for answers in history.answers:
             if not isinstance(self.next, Request) or not self._matches(self.next, answers):
-                raise StateError(
-                    "The checkpoint's releases do not belong to this fit. Resume with the same "
-                    "estimator arguments, columns and max_epochs, or start a new fit."
-                )
+                raise StateError(_ANOTHER_FIT)
             for statistic, share in self.next.parts:
                 self.gate.count(statistic, share)
             self._send(answers)
@@ -55,9 +65,13 @@ class Leader:
         )
 
     def _send(self, answers: list[Released]) -> None:
-        if self.history is not None:
-            self.history.append([Released(a.value.copy(), a.noise) for a in answers])
+        if self.history is not None and isinstance(self.next, Request):
+            charges = [Charge(statistic.mechanism, share) for statistic, share in self.next.parts]
+            self.history = self.history.then(charges, answers)
         try:
             self.next = self._algorithm.send(answers)
         except StopIteration as end:
             self.next = end.value
+            return
+        if self.history is not None and self.next.milestone is not None:
+            self.history = self.history.at(self.next.milestone)

@@ -1,0 +1,22 @@
+"""The public description of a fit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What the algorithms are told: arguments, widths and values already released."""
+
+    features: int
+    targets: int
+    # Columns, features first, that are known to hold only 0 and 1.
+    indicators: frozenset[int] = frozenset()
+    # The number of classes, if the one target is a label.
+    classes: int = 0
+    fit_intercept: bool = True
+    ridge: float = 0.0
+    # The released share of ones of those indicators for which it is known.
+    rates: Mapping[int, float] = field(default_factory=dict)
+    # Whether a missing feature is taken to be its column's centre, and the row is kept.
+    keep_missing: bool = False
