@@ -9,9 +9,7 @@ import torch
 
 from tests.helpers import COEF, linear_data
 from torchdpreg import PrivacyLedger, plan
-from torchdpreg.audit import suite
 from torchdpreg.cli import main
-from torchdpreg.privacy import gate
 
 FIT = ["fit", "rows.csv", "--target", "y", "--epsilon", "1"]
 
@@ -88,14 +86,17 @@ def test_plan(capsys):
     assert json.loads(capsys.readouterr().out)["rows_needed"] == plan(20_000, 10, 1.0).rows_needed
 
 
-def test_audit_passes_and_can_fail(monkeypatch):
-    monkeypatch.setattr(suite, "SUBJECTS", suite.SUBJECTS[5:6])
-    assert main(["audit"]) == 0
-    monkeypatch.setattr(gate, "add_noise", lambda values, *_: values.copy())
-    assert main(["audit"]) == 1
-
-
 def test_an_error_names_the_flag_that_settles_it(tmp_path, capsys):
     (tmp_path / "towns.csv").write_text("town,y\nBern,1\nOslo,2\n")
     assert main(["fit", "towns.csv", "--target", "y", "--epsilon", "1"]) == 2
     assert "--levels NAME LEVEL" in capsys.readouterr().err
+
+
+def test_a_file_with_no_header_needs_names(capsys, frame):
+    frame.assign(y=frame.y > 3).astype({"y": int}).to_csv("rows.csv", index=False, header=False)
+    assert main([*FIT, "--target", "1", "--ledger", "ledger.json"]) == 2
+    error = capsys.readouterr().err
+    assert "--names" in error and str(frame.a[0])[:6] not in error
+    assert not PrivacyLedger(path="ledger.json").entries
+    assert main([*FIT, "--names", *"abcy", "--exclude", "b", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["features"] == ["a", "c"]

@@ -1,3 +1,4 @@
+import bz2
 import gzip
 import io
 import warnings
@@ -44,6 +45,11 @@ VARIANTS = {
     "words": CLEAN.replace(",1,", ",Yes,").replace(",0,", ",FALSE,").encode(),
     "names": CLEAN.replace("town,price", ' Town , "PRICE"').encode(),
     "padding": CLEAN.replace(",", " , ").encode(),
+    "padded quotes": CLEAN.replace(",", ", ").replace("1234.5, 1", '1234.5, "1"').encode(),
+    "aligned": b"Flats by price\n" + CLEAN.replace(",", "   ").replace("\n", "\n  ").encode(),
+    "single spaces": CLEAN.replace(",", " ").replace("Bern", '"Bern"').encode(),
+    "row labels": CLEAN.replace(",", " ").replace("\n1", "\nA 1").replace("\n7", "\nB 7").encode(),
+    "full width": CLEAN.translate({c: c + 0xFEE0 for c in b"0123456789.-"}).encode(),
     "trailing delimiters": CLEAN.replace("\n", ",\n").encode(),
     "trailing on rows only": CLEAN.replace("5\n", "5,\n").replace("0\n", "0,\n").encode(),
     "index column": "".join(
@@ -113,10 +119,13 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(content, message, op
         (b"size,size,price\n1,2,3\n", "Several columns"),
         (b"size,price\nSECRET,1\n", "declare its levels"),
         (b"size,price\n" + b"1,5,2,5\n" * 3, "more or fewer cells"),
-        (b"size,price\n" + b"1,2\n" * 50 + b'"SECRET,2\n', "never closed"),
         (gzip.compress(b"size,price\n" + b"1,2\n" * 9000)[:-9], "truncated"),
         (b"PAR1 SECRET", "Parquet"),
         (b"PK\x03\x04", "workbook"),
+        (b"<stata_dta><header>size,price\n", "Stata"),
+        (b"\x72\x02\x01\x00 SECRET", "Stata"),
+        (bz2.compress(b"size,price\n1,2\n"), "not with gzip"),
+        (np.random.default_rng(0).bytes(20_000), "not a text file"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -181,7 +190,7 @@ def test_text_is_parsed_once_where_a_cache_is_allowed(frame, cache, monkeypatch)
     monkeypatch.setattr(
         delimited,
         "parse_numbers",
-        lambda cells, mark: parsed.append(len(cells)) or parse_numbers(cells, mark),
+        lambda cells: parsed.append(len(cells)) or parse_numbers(cells),
     )
     PrivateLinearRegression(epsilon=1.0, seed=0).fit(FileRows("all.csv", "y", cache=cache))
     assert (sum(parsed) == frame.size) == cache

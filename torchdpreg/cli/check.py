@@ -21,18 +21,19 @@ BANNER = (
 def check(arguments: Namespace) -> None:
     """Print how each file is read, and what in it is unusable."""
     levels = check_declared(declared_levels(arguments))
-    targets = (arguments.target,) if arguments.target else ()
-    selection = Selection(
-        targets, arguments.features and tuple(arguments.features), levels, any_text=True
+    selection = Selection.of(
+        arguments.target, arguments.features, levels, arguments.names, arguments.exclude
     )
     known = {tidy(name): values for name, values in levels.items()}
     print(BANNER)
     for path in list_files(arguments.files):
         file = open_file(path, selection, text_options(arguments))
-        text = [n for n in file.wanted if tidy(n) not in known and not is_numeric(file.empty()[n])]
+        numbers = getattr(file, "guessed_numbers", ())
+        empty = file.empty(numbers)
+        text = [n for n in file.wanted if tidy(n) not in known and not is_numeric(empty[n])]
         bad: Counter[str] = Counter()
         rows = unusable = 0
-        for table in file.tables(0, 1):
+        for table in file.tables(0, 1, numbers):
             faults = np.zeros(len(table), dtype=bool)
             for name in file.wanted.keys() - text:
                 declared = known.get(tidy(name))

@@ -22,4 +22,7 @@ def text_options(arguments: Namespace) -> TextOptions:
 def open_rows(arguments: Namespace, cache: bool) -> FileRows:
     """The rows that the arguments name."""
     levels, options = declared_levels(arguments), text_options(arguments)
-    return FileRows(arguments.files, arguments.target, arguments.features, levels, options, cache)
+    return FileRows(
+        arguments.files, arguments.target, arguments.features, levels, options, cache,
+        names=arguments.names, exclude=arguments.exclude,
+    )  # fmt: skip

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 
 from torchdpreg import __version__
-from torchdpreg.audit import suite
+from torchdpreg.audit.command import audit
 from torchdpreg.cli.check import check
 from torchdpreg.cli.fit import fit
 from torchdpreg.errors import BudgetExceededError
@@ -19,6 +19,7 @@ from torchdpreg.planning import plan
 _FLAGS = {
     "levels=": "--levels NAME LEVEL LEVEL ...",
     "features=": "--features NAME ...",
+    "names=": "--names NAME ...",
     "encoding=": "--encoding",
     "delimiter=": "--delimiter",
     "decimal=": "--decimal",
@@ -54,13 +55,7 @@ def _plan(arguments: argparse.Namespace) -> None:
 
 
 def _audit(arguments: argparse.Namespace) -> int:
-    faults = 0
-    for name, tried, violations in suite.run():
-        print(f"{name}: {tried} neighbours, {len(violations)} violations", flush=True)
-        for violation in violations:
-            print(f"  {violation}")
-        faults += len(violations)
-    return int(faults > 0)
+    return audit(main)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -89,6 +84,10 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--target", required=sub is fitting, help="the column to predict")
         sub.add_argument(
             "--features", nargs="+", metavar="NAME", help="by default all other columns"
+        )
+        sub.add_argument("--exclude", nargs="+", metavar="NAME", help="columns to leave out")
+        sub.add_argument(
+            "--names", nargs="+", metavar="NAME", help="all the columns of a file with no header"
         )
         sub.add_argument(
             "--levels", nargs="+", action="append", default=[], metavar=("NAME", "LEVEL"),

@@ -8,7 +8,8 @@ from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
 from torchdpreg.data.formats.delimited import TextOptions
-from torchdpreg.data.formats.files import Column, FileRows, Paths
+from torchdpreg.data.formats.files import FileRows, Paths
+from torchdpreg.data.formats.selection import Column
 from torchdpreg.data.schema import Levels
 from torchdpreg.data.shards import InMemory, Shardable
 from torchdpreg.data.spool import Cache
@@ -92,6 +93,8 @@ class RegressionDataModule(LightningDataModule):
         target: Column | Sequence[Column] | None,
         *,
         features: Sequence[Column] | None = None,
+        exclude: Sequence[Column] | None = None,
+        names: Sequence[Column] | None = None,
         levels: Levels | None = None,
         encoding: str | None = None,
         delimiter: str | None = None,
@@ -106,17 +109,21 @@ class RegressionDataModule(LightningDataModule):
             paths: a file, folder or pattern, or a list of them.
             target: the target's column, several of them, or None to fit a Gaussian.
             features: the features' columns; by default all the others.
+            exclude: columns to leave out, such as an id.
+            names: a name for every column, for files with no header.
             levels: the public levels of each text column.
             encoding, delimiter, decimal: a text file's dialect, where it cannot be detected.
             cache: parse text once, into a nameless, owner-only file in the temporary folder (True)
                 or in the folder given; or parse it on every pass (False).
         """
         options = TextOptions(encoding, delimiter, decimal)
-        train = FileRows(paths, target, features, levels, options, cache)
+        shared: dict[str, Any] = {"levels": levels, "options": options, "cache": cache}
+        shared |= {"names": names}
+        train = FileRows(paths, target, features, exclude=exclude, **shared)
         held_out = (
             None
             if more is None
-            else _loader(FileRows(more, target, train.selection.features, levels, options, cache))
+            else _loader(FileRows(more, target, train.selection.features, **shared))
             for more in (validation, test)
         )
         return cls(_loader(train), *held_out)

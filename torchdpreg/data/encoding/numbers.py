@@ -1,62 +1,104 @@
 """Numbers as people write them. Given the decimal mark, each cell is read on its own."""
 
-import contextlib
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from torchdpreg.data.encoding.text import ascii_digits, flat, matches, replaced, tidied
 from torchdpreg.data.encoding.values import TRUTH
 
 MISSING = (
-    *("na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "nil", "missing", "\\n"),
+    *("na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "nil", "missing", "\\n"),
     *("", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "?", ".", "inf", "-inf", "#div/0!", "#value!"),
 )
 
-_PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$"
+_PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+# No ASCII letter but an exponent's: this spares most text the slow reading.
+_PROMISING = r"^[^a-zA-Z]+([eE][^a-zA-Z]+)?$"
 _SPACES = r" \x{a0}\x{202f}\x{2009}'\x{2019}"
+# Cells tried before a whole column is cast, since a cast that fails is slow.
+_TRIED = 64
 
 
-def tidied(cells: Any) -> Any:
-    """Text cells in lower case, without the spaces around them."""
-    return pc.utf8_lower(pc.utf8_trim_whitespace(cells))
+def is_missing(cells: Any) -> Any:
+    """Whether each text cell is null, blank, or a usual mark of a missing value."""
+    return pc.is_in(tidied(flat(cells)).fill_null(""), pa.array(MISSING))
 
 
-def parse_numbers(cells: Any, decimal: str) -> Any:
-    """Text cells as float64. A cell that is no number, with this `decimal` mark, is null."""
+def parse_numbers(cells: Any, decimal: str = ".", truth: bool = True) -> Any:
+    """Text cells as finite float64, or null. With `truth`, yes and true are 1, no and false 0."""
+    cells = flat(cells)
+    numbers = _cast(cells) if decimal == "." else None
+    if numbers is None:
+        plain = matches(cells, _PLAIN if decimal == "." else r"^[+-]?\d+$")
+        numbers = pc.if_else(plain, cells, None).cast(pa.float64())
+        rest = pc.and_not(cells.is_valid(), plain)
+        numbers = replaced(numbers, rest, cells, lambda odd: _spelled(odd, decimal, truth))
+    return pc.if_else(pc.is_finite(numbers), numbers, None)
+
+
+def with_points(cells: Any, decimal: str | None) -> Any:
+    """Text cells, with the numbers among them respelled so that a point is their decimal mark.
+
+    If the mark is not known, a cell that the two marks read differently becomes null.
+    """
+
+    def respell(marked: Any) -> Any:
+        comma = parse_numbers(marked, ",")
+        respelled = pc.coalesce(comma.cast(cells.type), marked)
+        if decimal == ",":
+            return respelled
+        return pc.if_else(
+            pc.not_equal(comma, parse_numbers(marked)).fill_null(False), None, respelled
+        )
+
     if decimal == ".":
-        with contextlib.suppress(pa.ArrowInvalid):
-            return cells.cast(pa.float64())
-    text = pc.replace_substring(tidied(cells), "\N{MINUS SIGN}", "-")
-    text = pc.replace_substring_regex(text, r"^\((.*)\)$", r"-\1")
-    text = pc.replace_substring_regex(
-        text, rf"^([+-]?)[$€£¥][{_SPACES}]?|[{_SPACES}]?[$€£¥]$", r"\1"
-    )
-    group, mark = (f"[,{_SPACES}]", r"\.") if decimal == "." else (f"[.{_SPACES}]", ",")
-    grouped = rf"^[+-]?[1-9]\d{{0,2}}({group}\d{{2,3}})*{group}\d{{3}}({mark}\d*)?$"
-    ungrouped = pc.replace_substring_regex(text, group, "")
-    text = pc.if_else(pc.match_substring_regex(text, grouped), ungrouped, text)
+        return cells
+    marked = matches(cells, r"\p{Nd}[.,．，]|[.,．，]\p{Nd}")  # noqa: RUF001
     if decimal == ",":
-        text = pc.replace_substring(pc.replace_substring(text, ".", "?"), ",", ".")
-    numbers = pc.if_else(pc.match_substring_regex(text, _PLAIN), text, None).cast(pa.float64())
-    words = pc.index_in(text, pa.array(list(TRUTH)))
-    return pc.coalesce(numbers, pa.array(list(TRUTH.values())).take(words))
+        simple = matches(cells, r"^-?\d+,\d+$")
+        cells = pc.if_else(simple, pc.replace_substring(cells, ",", "."), cells)
+        marked = pc.and_not(marked, simple)
+    return replaced(cells, marked, cells, respell)
 
 
 def is_text(cells: Any) -> bool:
     """Whether most cells that are not missing are no number, with either decimal mark."""
-    present = cells.filter(pc.invert(pc.is_in(tidied(cells), pa.array(MISSING))))
+    present = cells.filter(pc.invert(is_missing(cells)))
     numbers = pc.coalesce(parse_numbers(present, "."), parse_numbers(present, ","))
     return bool(2 * numbers.null_count > len(present))
 
 
-def decimal_votes(cells: Any) -> tuple[int, int, int]:
-    """The cells that need a decimal point, that need a comma, and that the two read differently."""
-    point, comma = parse_numbers(cells, "."), parse_numbers(cells, ",")
-    tests = (
-        pc.and_(pc.is_finite(point), comma.is_null()),
-        pc.and_(pc.is_finite(comma), point.is_null()),
-        pc.not_equal(point, comma),
-    )
-    points, commas, unclear = (pc.sum(test).as_py() or 0 for test in tests)
-    return points, commas, unclear
+def _cast(cells: Any) -> Any:
+    """The fast way, for a column of plain numbers only. It reads them as the slow way does."""
+    try:
+        cells[:_TRIED].cast(pa.float64())
+        return cells.cast(pa.float64())
+    except pa.ArrowInvalid:
+        return None
+
+
+def _spelled(cells: Any, decimal: str, truth: bool) -> Any:
+    words = pa.nulls(len(cells), pa.float64())
+    if truth:
+        words = pa.array(list(TRUTH.values())).take(
+            pc.index_in(tidied(cells), pa.array(list(TRUTH)))
+        )
+    return replaced(words, matches(cells, _PROMISING), cells, lambda some: _adorned(some, decimal))
+
+
+def _adorned(cells: Any, decimal: str) -> Any:
+    """Numbers with padding, thousands separators, a currency or percent sign, or brackets."""
+    text = pc.replace_substring(tidied(ascii_digits(cells)), "\N{MINUS SIGN}", "-")
+    text = pc.replace_substring_regex(text, r"^\((.*)\)$", r"-\1")
+    divisor = pc.if_else(pc.ends_with(text, "%"), 100.0, 1.0)
+    text = pc.replace_substring_regex(text, rf"^([+-]?)\p{{Sc}}[{_SPACES}]?", r"\1")
+    text = pc.replace_substring_regex(text, rf"[{_SPACES}]?[\p{{Sc}}%]$", "")
+    group, mark = (f"[,{_SPACES}]", r"\.") if decimal == "." else (f"[.{_SPACES}]", ",")
+    grouped = rf"^[+-]?[1-9]\d{{0,2}}({group}\d{{2,3}})*{group}\d{{3}}({mark}\d*)?$"
+    ungrouped = pc.replace_substring_regex(text, group, "")
+    text = pc.if_else(matches(text, grouped), ungrouped, text)
+    if decimal == ",":
+        text = pc.replace_substring(pc.replace_substring(text, ".", "?"), ",", ".")
+    return pc.divide(pc.if_else(matches(text, _PLAIN), text, None).cast(pa.float64()), divisor)

@@ -1,6 +1,6 @@
 """Parquet and .npy files, streamed in memory that does not grow with their rows."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tokenize import TokenError
@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from torchdpreg.data.encoding.tables import is_numeric
+from torchdpreg.data.encoding.text import as_text, flat, holds_text
 from torchdpreg.data.encoding.values import as_float
 from torchdpreg.data.formats.selection import Selection
 
@@ -23,9 +23,10 @@ def _readable(path: Path, kind: str) -> Iterator[None]:
     try:
         yield
     except (pa.ArrowException, OSError, ValueError, EOFError, TokenError, SyntaxError) as error:
+        # Such an error may carry the file's bytes, so it is not chained.
         raise ValueError(
             f"{path} is not a readable {kind} ({type(error).__name__}). Save it again."
-        ) from error
+        ) from None
 
 
 class ParquetFile:
@@ -36,23 +37,22 @@ class ParquetFile:
         with _readable(path, "Parquet file"):
             schema = pq.read_schema(path)
             index = (schema.pandas_metadata or {}).get("index_columns", [])
-            self.names = [
-                name for name in schema.names if name not in index or name in selection.named
-            ]
+            stored = [name for name in schema.names if name not in index or name in selection.typed]
+        self.names = selection.rename(stored, path)
         self.wanted = selection.resolve(self.names, path)
-        self._stored = [self.names[j] for j in self.wanted.values()]
-        self._empty = schema.empty_table().select(self._stored).rename_columns(list(self.wanted))
-        selection.check_text([name for name in self.wanted if not is_numeric(self._empty[name])])
+        self._stored = [stored[j] for j in self.wanted.values()]
+        with _readable(path, "Parquet file"):
+            self._empty = self._table(schema.empty_table())
 
     def describe(self) -> str:
         """How the file is read."""
         return "Parquet"
 
-    def empty(self) -> Any:
+    def empty(self, numbers: Collection[str] = ()) -> Any:
         """The wanted columns, with no rows."""
         return self._empty
 
-    def tables(self, part: int, parts: int, strict: bool = False) -> Iterator[Any]:
+    def tables(self, part: int, parts: int, numbers: Collection[str] = ()) -> Iterator[Any]:
         """The wanted columns of every `parts`-th row group."""
         rows = max(_BATCH_ENTRIES // len(self._stored) // 8192 * 8192, 1024)
         with (
@@ -61,7 +61,12 @@ class ParquetFile:
         ):
             for group in range(part, file.num_row_groups, parts):
                 for batch in file.iter_batches(rows, [group], self._stored, use_threads=False):
-                    yield pa.table(batch).select(self._stored).rename_columns(list(self.wanted))
+                    yield self._table(batch)
+
+    def _table(self, batch: Any) -> Any:
+        columns = (batch.column(name) for name in self._stored)
+        plain = [as_text(cells) if holds_text(cells.type) else flat(cells) for cells in columns]
+        return pa.table(plain, names=list(self.wanted))
 
 
 class NumpyFile:
@@ -78,18 +83,18 @@ class NumpyFile:
             or array.shape[1:] > (2**16,)
         ):
             raise ValueError(f"{path} must hold a matrix of real numbers, or records of them.")
-        self.names = list(fields or map(str, range(array.shape[1])))
+        self.names = selection.rename(fields or [*map(str, range(array.shape[1]))], path)
         self.wanted = selection.resolve(self.names, path)
 
     def describe(self) -> str:
         """How the file is read."""
         return "NumPy array"
 
-    def empty(self) -> Any:
+    def empty(self, numbers: Collection[str] = ()) -> Any:
         """The wanted columns, with no rows."""
         return self._table(self._open()[:0])
 
-    def tables(self, part: int, parts: int, strict: bool = False) -> Iterator[Any]:
+    def tables(self, part: int, parts: int, numbers: Collection[str] = ()) -> Iterator[Any]:
         """The wanted columns of every `parts`-th batch."""
         rows = max(_BATCH_ENTRIES // len(self.names), 1)
         for start in range(part * rows, len(self._open()), parts * rows):
@@ -101,7 +106,6 @@ class NumpyFile:
             return np.asarray(np.load(self.path, mmap_mode="r", allow_pickle=False))
 
     def _table(self, array: np.ndarray) -> Any:
-        columns = (
-            array[self.names[j]] if array.dtype.names else array[:, j] for j in self.wanted.values()
-        )
+        fields = array.dtype.names
+        columns = (array[fields[j]] if fields else array[:, j] for j in self.wanted.values())
         return pa.table(dict(zip(self.wanted, map(as_float, columns), strict=True)))

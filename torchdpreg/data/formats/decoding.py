@@ -9,6 +9,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+from torchdpreg.data.formats.signatures import refuse_foreign
+from torchdpreg.options import about
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -16,6 +19,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Bytes on which an encoding with no mark is judged.
+_HEAD = 2**18
 _FALLBACK = "torchdpreg-windows-1252"
 
 
@@ -40,29 +45,28 @@ def _readable(path: Path) -> Iterator[None]:
         raise ValueError(f"{path} is a damaged or truncated gzip file. Make it again.") from error
     except UnicodeError:
         # Such an error carries the file's bytes, so it is not chained.
-        raise ValueError(
-            f"{path} is not in that encoding. Pass the right one as encoding=."
-        ) from None
+        message = f"{path} is not in that encoding. Pass the right one as encoding=."
+        raise about(ValueError(message), "encoding") from None
 
 
 def detect_encoding(path: Path, given: str | None) -> str:
     """The encoding that the file marks or the user gives. It is "utf-8" if neither does."""
     with _readable(path), _open_bytes(path) as file:
-        head = file.read(256)
+        head = file.read(_HEAD)
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
+    refuse_foreign(path, head)
     if given is not None:
         try:
             "".encode(given)
         except LookupError:
-            raise ValueError(
-                f"encoding={given!r} is unknown. Try 'cp1252' or 'utf-16-le'."
-            ) from None
+            message = f"encoding={given!r} is unknown. Try 'cp1252' or 'utf-16-le'."
+            raise about(ValueError(message), "encoding") from None
         return given
-    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{path} is a workbook or a zip file. Save it as CSV or Parquet.")
-    if 4 * head.count(0) > len(head):
+    # Most line ends must show it, or one record full of NULs would change how all are read.
+    ends = head.replace(b"\r", b"\n")
+    if 2 * max(ends.count(b"\n\0"), ends.count(b"\0\n")) > ends.count(b"\n"):
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     return "utf-8"
 

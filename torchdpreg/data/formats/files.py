@@ -1,23 +1,25 @@
 """One file or many, as batches of Arrow tables."""
 
+import copy
 import glob
 import os
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+from numbers import Integral
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Self
 
 import pyarrow as pa
 
 from torchdpreg.data.formats.binary import NumpyFile, ParquetFile
 from torchdpreg.data.formats.delimited import DelimitedFile, TextOptions
-from torchdpreg.data.formats.selection import Selection
-from torchdpreg.data.schema import Levels, Schema, check_declared
+from torchdpreg.data.formats.selection import Column, Selection, check_names
+from torchdpreg.data.formats.signatures import is_numpy, is_parquet
+from torchdpreg.data.schema import Levels, Schema
 from torchdpreg.data.shards import Shardable
 from torchdpreg.data.spool import Cache, private_file
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
-Column = str | int
 File = DelimitedFile | ParquetFile | NumpyFile
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".parquet", ".npy")
@@ -27,9 +29,9 @@ def open_file(path: Path, selection: Selection, options: TextOptions) -> File:
     """The reader that a file's first bytes call for."""
     with open(path, "rb") as file:
         magic = file.read(6)
-    if magic.startswith(b"PAR1") or path.suffix.lower() == ".parquet":
+    if is_parquet(path, magic):
         return ParquetFile(path, selection)
-    if magic == b"\x93NUMPY" or path.suffix.lower() == ".npy":
+    if is_numpy(path, magic):
         return NumpyFile(path, selection)
     return DelimitedFile(path, selection, options)
 
@@ -54,7 +56,10 @@ def list_files(paths: Paths) -> list[Path]:
 
 
 class FileRows(Shardable):
-    """The rows of some files. Opening them checks every file's header and dialect."""
+    """The rows of some files. Opening them checks every file's header and dialect.
+
+    A batch's X holds the features, and then the column that names the `person`, if there is one.
+    """
 
     def __init__(
         self,
@@ -64,32 +69,43 @@ class FileRows(Shardable):
         levels: Levels | None = None,
         options: TextOptions | None = None,
         cache: Cache = True,
+        *,
+        names: Sequence[Column] | None = None,
+        exclude: Sequence[Column] | None = None,
+        person: Column | None = None,
+        day_first: bool | None = None,
     ) -> None:
-        self._flat = isinstance(target, str | int)
-        targets = [target] if isinstance(target, str | int) else target or ()
-        if isinstance(features, str):
-            raise TypeError("features must be a list of column names.")
-        if not targets and not features:
+        if not isinstance(day_first, bool | None):
+            raise TypeError("day_first must be True, False or None.")
+        selection = Selection.of(target, features, levels, names, exclude, person)
+        if not selection.named and names is None:
             raise ValueError("Name the target, or for a table without one, the features.")
-        named = None if features is None else tuple(map(str, features))
-        selection = Selection(tuple(map(str, targets)), named, check_declared(levels))
         self.files: list[File] = []
         for path in list_files(paths):
             self.files.append(open_file(path, selection, options or TextOptions()))
-            # The first file settles the features and their order for the rest.
-            names = tuple(self.files[0].wanted)
-            selection = replace(selection, features=names[: len(names) - len(targets)])
-        self.selection = selection
+            selection = selection.settled(self.files[0].wanted)
+        self.selection, self.person, self.day_first = selection, selection.person, day_first
         self.levels = {k: v for k, v in selection.levels.items() if k not in selection.targets}
+        self._flat = isinstance(target, str | Integral)
+        self._numbers = frozenset(
+            name for file in self.files for name in getattr(file, "guessed_numbers", ())
+        )
         self._cache = cache
         self._parsed: dict[tuple[int, ...], _Parsed] = {}
+        self._verified: set[int] = set()
         if cache is not False:
             private_file(None if cache is True else cache).close()
 
+    def with_numbers(self, columns: Iterable[str]) -> Self:
+        """The same rows, with just these columns of text files read as numbers and cached so."""
+        rows = copy.copy(self)
+        rows._numbers = frozenset(columns)
+        return rows
+
     def batches(self, part: int, parts: int) -> Iterator[tuple[Any, Any]]:
-        # Text is parsed whole before the first batch, so a fault anywhere in it costs no budget.
+        # Text is read whole before the first batch, so a fault anywhere in it costs no budget.
         sources = [self._tables(i, part, parts) for i in range(len(self.files))]
-        yield self._pair(self.files[0].empty())
+        yield self._pair(self.files[0].empty(self._numbers))
         for tables in sources:
             yield from map(self._pair, tables)
 
@@ -99,15 +115,19 @@ class FileRows(Shardable):
             if index % parts != part:
                 return iter(())
             part, parts = 0, 1
-        if self._cache is False or not isinstance(file, DelimitedFile):
-            return file.tables(part, parts)
+        tables = file.tables(part, parts, self._numbers)
+        if not isinstance(file, DelimitedFile):
+            return tables
+        if self._cache is False:
+            if index not in self._verified:
+                file.verify()
+                self._verified.add(index)
+            return tables
         key = (os.getpid(), part, parts)
         if key not in self._parsed:
             self._parsed[key] = _Parsed(private_file(None if self._cache is True else self._cache))
         status = file.path.stat()
-        return self._parsed[key].tables(
-            (index, status.st_size, status.st_mtime_ns), file.tables(part, parts)
-        )
+        return self._parsed[key].tables((index, status.st_size, status.st_mtime_ns), tables)
 
     def _pair(self, table: Any) -> tuple[Any, Any]:
         targets = list(self.selection.targets)
@@ -141,10 +161,27 @@ class _Parsed:
         self._file.close()
 
 
-def read_features(path: str | os.PathLike[str], schema: Schema) -> Any:
+def read_columns(
+    path: str | os.PathLike[str],
+    columns: Sequence[str],
+    levels: Levels | None = None,
+    names: Sequence[Column] | None = None,
+    options: TextOptions | None = None,
+) -> Iterator[Any]:
+    """Some columns of a file, row for row, as Arrow tables. The first has no rows."""
+    selection = Selection((), tuple(columns), levels or {}, check_names("names", names))
+    file = open_file(Path(path), selection, options or TextOptions())
+    return chain([file.empty()], file.tables(0, 1))
+
+
+def read_features(
+    path: str | os.PathLike[str], schema: Schema, names: Sequence[Column] | None = None
+) -> Any:
     """A file's columns that a fitted model needs, row for row."""
     if schema.names is None:
         raise ValueError("This model's columns have no names, so it cannot pick them from a file.")
     levels = {schema.names[j]: values for j, values in schema.levels}
-    file = open_file(Path(path), Selection((), schema.names, levels), TextOptions())
-    return pa.concat_tables([file.empty(), *file.tables(0, 1, strict=True)])
+    selection = Selection((), schema.names, levels, check_names("names", names))
+    file = open_file(Path(path), selection, TextOptions())
+    numbers = set(schema.names) - set(levels)
+    return pa.concat_tables([file.empty(numbers), *file.tables(0, 1, numbers)])

@@ -1,11 +1,23 @@
-"""Which columns of a file are wanted, and which of them are text."""
+"""Which columns of a file are wanted. All of it comes from the user's arguments."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
 from pathlib import Path
+from typing import Any, Self
 
 from torchdpreg.data.encoding.values import tidy
-from torchdpreg.data.schema import Levels, find_columns, undeclared_text
+from torchdpreg.data.schema import Levels, check_declared, find_columns
+from torchdpreg.options import about
+
+Column = str | int
+
+
+def check_names(option: str, names: Any) -> tuple[str, ...] | None:
+    """A user's list of columns, as text."""
+    if isinstance(names, str | bytes) or not isinstance(names, Iterable | None):
+        raise TypeError(f"{option} must be a list of column names.")
+    return None if names is None else tuple(map(str, names))
 
 
 @dataclass(frozen=True)
@@ -15,13 +27,47 @@ class Selection:
     targets: tuple[str, ...]
     features: tuple[str, ...] | None
     levels: Levels
-    # Whether text with no declared levels is let through, to be reported on.
-    any_text: bool = False
+    # A name for each of the file's columns, if it has no header.
+    names: tuple[str, ...] | None = None
+    exclude: tuple[str, ...] = ()
+    person: str | None = None
+
+    def __post_init__(self) -> None:
+        named = [name for name in self.names or () if name]
+        if self.names is not None and (not named or len(set(named)) < len(named)):
+            raise about(ValueError("names must list the file's columns, each once."), "names")
+
+    @classmethod
+    def of(
+        cls,
+        target: Column | Sequence[Column] | None,
+        features: Sequence[Column] | None = None,
+        levels: Levels | None = None,
+        names: Sequence[Column] | None = None,
+        exclude: Sequence[Column] | None = None,
+        person: Column | None = None,
+    ) -> Self:
+        """A selection from a user's arguments, checked."""
+        if not isinstance(person, str | Integral | None):
+            raise TypeError("person must be the name of one column.")
+        return cls(
+            check_names("target", [target] if isinstance(target, str | Integral) else target) or (),
+            check_names("features", features),
+            check_declared(levels),
+            check_names("names", names),
+            check_names("exclude", exclude) or (),
+            None if person is None else str(person),
+        )
 
     @property
     def named(self) -> tuple[str, ...]:
-        """The columns that the user named, of which a header has at least one."""
+        """The wanted columns that the user named, of which a header has at least one."""
         return (*self.targets, *(self.features or ()))
+
+    @property
+    def typed(self) -> tuple[str, ...]:
+        """Every name of a column that is among the arguments, and so is public."""
+        return (*self.named, *self.levels, *self.exclude, *self._people)
 
     @property
     def least_columns(self) -> int:
@@ -33,26 +79,40 @@ class Selection:
         """All the declared levels, run together."""
         return "".join(str(level) for levels in self.levels.values() for level in levels)
 
-    def has_levels(self, name: str) -> bool:
-        """Whether levels were declared for this column."""
-        return tidy(name) in map(tidy, self.levels)
+    @property
+    def _people(self) -> tuple[str, ...]:
+        return () if self.person is None else (self.person,)
+
+    def is_verbatim(self, name: str) -> bool:
+        """Whether a column's cells are labels, to be left as they are spelled."""
+        return tidy(name) in map(tidy, (*self.levels, *self._people))
+
+    def rename(self, stored: Sequence[str], path: Path) -> list[str]:
+        """The names of a file's columns: the user's if there are any, or else its own."""
+        if self.names is not None and len(self.names) != len(stored):
+            message = f"{path} has {len(stored)} columns, but names= lists {len(self.names)}."
+            raise about(ValueError(message), "names")
+        return list(self.names or stored)
 
     def resolve(self, names: Sequence[str], path: Path) -> dict[str, int]:
-        """The position in `names` of each feature, then of each target."""
+        """The position in `names` of each feature, then of the person, then of each target."""
+        others = (*self._people, *self.targets)
         try:
-            targets = find_columns(self.targets, names)
-            features = self.features
-            if features is None:
-                features = tuple(n for j, n in enumerate(names) if n and j not in targets)
-            positions = [*find_columns(features, names), *targets]
+            taken = find_columns(others, names)
+            unwanted = {*find_columns(self.exclude, names), *taken[: len(self._people)]}
+            listed = self.features
+            if listed is None:
+                listed = tuple(n for j, n in enumerate(names) if n and j not in {*taken, *unwanted})
+            found = zip(listed, find_columns(listed, names), strict=True)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
-        if not features or len(set(positions)) < len(positions):
+        wanted = [(name, j) for name, j in found if j not in unwanted]
+        wanted += zip(others, taken, strict=True)
+        if len(wanted) == len(others) or len({j for _, j in wanted}) < len(wanted):
             raise ValueError(f"{path}: name at least one feature, and no column twice.")
-        return dict(zip((*features, *self.targets), positions, strict=True))
+        return dict(wanted)
 
-    def check_text(self, text: Collection[str]) -> None:
-        """Refuse a text feature whose levels were not declared."""
-        for name in () if self.any_text else sorted(text):
-            if name not in self.targets and not self.has_levels(name):
-                raise undeclared_text(name)
+    def settled(self, wanted: Iterable[str]) -> Self:
+        """For further files, since the first settles the features and their order."""
+        others = (*self._people, *self.targets)
+        return replace(self, features=tuple(n for n in wanted if n not in others), exclude=())

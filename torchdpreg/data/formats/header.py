@@ -1,0 +1,154 @@
+"""Finding a text file's header, and telling it from somebody's record.
+
+Names are published, so a line is taken for the header only if it looks like one.
+"""
+
+import csv
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from torchdpreg.data.encoding.dates import parse_dates
+from torchdpreg.data.encoding.numbers import is_missing, parse_numbers
+from torchdpreg.data.encoding.text import tidied
+from torchdpreg.data.encoding.values import TRUTH, tidy
+from torchdpreg.data.formats.records import Layout
+from torchdpreg.data.formats.selection import Selection
+
+# Lines in which the header is looked for.
+HEADER_LINES = 50
+# This many numbers in rising order are names, such as wavelengths: 1 record in 40,000 has that.
+_LONG_SERIES = 8
+
+
+@dataclass(frozen=True, repr=False)
+class Line:
+    """A line that might be the header: where it starts and ends, and its cells."""
+
+    layout: Layout
+    start: int
+    end: int
+    cells: tuple[str, ...]
+
+    @property
+    def filled(self) -> set[str]:
+        """Its distinct cells, as they are matched."""
+        return {tidy(cell) for cell in self.cells} - {""}
+
+
+def read_lines(lines: Sequence[str], layout: Layout) -> Iterator[Line]:
+    """The record that starts on each line."""
+    if layout.gap:
+        lines = [layout.regular(line.replace("\t", "  ") + "\n")[:-1] for line in lines]
+    for start in range(len(lines)):
+        reader = csv.reader(
+            (f"{line}\n" for line in lines[start:]),
+            delimiter=layout.delimiter,
+            skipinitialspace=layout.delimiter != " ",
+            quoting=csv.QUOTE_MINIMAL if layout.quotes else csv.QUOTE_NONE,
+        )
+        try:
+            cells = tuple(" ".join(cell.split()) for cell in next(reader))
+        except csv.Error:
+            continue
+        yield Line(layout, start, start + reader.line_num, cells)
+
+
+def candidates(lines: Sequence[str], layouts: Sequence[Layout], selection: Selection) -> list[Line]:
+    """The lines that name a wanted column, likeliest first. Titles above them are passed over."""
+    sought = {tidy(name) for name in selection.named}
+    found = [
+        line
+        for layout in layouts
+        for line in read_lines(lines, layout)
+        if len(filled := line.filled) >= selection.least_columns and (filled & sought or not sought)
+    ]
+    # With no name to go by, a title may have delimiters in it, so the fullest line wins.
+    return sorted(found, key=lambda c: (bool(sought) * c.start, -len(c.filled), c.start))
+
+
+def is_header(line: Line, lines: Sequence[str], below: Sequence[Any], selection: Selection) -> bool:
+    """Whether a line holds names, given the file's first `lines` and the columns `below` it."""
+    if _follows_a_record(line, lines):
+        return False
+    values = [value for value in _values(line.cells) if value is not None]
+    words = _words(line.cells, below)
+    typed = {tidy(name) for name in selection.typed} or line.filled
+    if not words and _are_positions(values):
+        return True
+    # A name that the user knows, over a column of numbers, is no cell of that column.
+    if any(word in typed and _mostly_values(cells) for word, cells in words):
+        return True
+    unsure = [(tidy(n), cells) for n, cells in zip(line.cells, below, strict=False) if n]
+    if not values:
+        return (
+            line.filled <= typed
+            or any(_mostly_values(cells) for _, cells in words)
+            or not _any_recurs(unsure)
+        )
+    return any(word in typed for word, _ in words) and _is_series(values) and not _any_recurs(words)
+
+
+def has_only_words(line: Line) -> bool:
+    """Whether no cell of a line is a number or a date."""
+    return all(value is None for value in _values(line.cells))
+
+
+def _values(cells: Any) -> list[float | None]:
+    """Each cell's number or date, if it is one."""
+    cells = cells if isinstance(cells, pa.Array) else pa.array(cells, pa.string())
+    numbers = (parse_numbers(cells, mark, truth=False) for mark in ".,")
+    dates = (parse_dates(cells, day_first) for day_first in (True, False))
+    return list(pc.coalesce(*numbers, *dates).to_pylist())
+
+
+def _words(names: Sequence[str], below: Sequence[Any]) -> list[tuple[str, Any]]:
+    """The names that no column of numbers would hold, each with its column."""
+    missing = is_missing(pa.array(names, pa.string())).to_pylist()
+    return [
+        (tidy(name), cells)
+        for name, value, absent, cells in zip(names, _values(names), missing, below, strict=False)
+        if value is None and not absent and tidy(name) not in TRUTH
+    ]
+
+
+def _mostly_values(cells: Any) -> bool:
+    values = _values(cells.filter(pc.invert(is_missing(cells))))
+    return 2 * values.count(None) < len(values)
+
+
+def _any_recurs(columns: Collection[tuple[str, Any]]) -> bool:
+    """Whether a name is also a value of its column. Twice, so that no one record decides."""
+    counts = [
+        sum(cell is not None and tidy(cell) == name for cell in tidied(cells).to_pylist())
+        for name, cells in columns
+    ]
+    return max(counts, default=0) >= 2
+
+
+def _are_positions(values: Sequence[float]) -> bool:
+    """Whether names are 0, 1, ... or 1, 2, 3, ..., as a matrix is saved with."""
+    count = len(values)
+    return list(values) in ([*range(max(count, 1))], [*range(1, max(count, 3) + 1)])
+
+
+def _is_series(values: Sequence[float]) -> bool:
+    """Whether numbers among the names run as years or positions do."""
+    steps = [after - before for before, after in pairwise(values)]
+    even = len(steps) >= 2 and len(set(steps)) == 1
+    return _are_positions(values) or ((even or len(values) >= _LONG_SERIES) and min(steps) > 0)
+
+
+def _follows_a_record(line: Line, lines: Sequence[str]) -> bool:
+    """Whether a line above is too like a record to be a title: as full, and with a number in it."""
+    full = sum(map(bool, line.cells))
+    return any(
+        len(above.cells) == len(line.cells)
+        and sum(map(bool, above.cells)) >= full
+        and not has_only_words(above)
+        for above in read_lines(lines[: line.start], line.layout)
+    )
