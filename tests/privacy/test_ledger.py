@@ -1,16 +1,20 @@
 import copy
 import json
 import math
+import multiprocessing
 import pickle
 import signal
+from pathlib import Path
 from types import SimpleNamespace
 
 import dp_accounting
+import filelock
 import pytest
 from opacus.accountants import PRVAccountant
 
 from tests.helpers import Counting, finish, linear_data, start_python
 from torchdpreg import BudgetExceededError, PrivacyLedger, PrivateLinearRegression, StateError
+from torchdpreg.privacy import ledger as ledger_module
 from torchdpreg.privacy.accounting import epsilon_for, mu_for
 from torchdpreg.privacy.gate import Gate, Terms
 from torchdpreg.privacy.records import Cost
@@ -72,6 +76,71 @@ def test_copies_of_a_model_share_the_cap():
     copy.deepcopy(model).fit(*linear_data())
     with pytest.raises(BudgetExceededError):
         model.fit(*linear_data())
+
+
+def test_pickled_copies_in_one_process_share_the_cap():
+    ledger = PrivacyLedger(epsilon=1.0)
+    stored = pickle.dumps(ledger)
+    reserve(pickle.loads(stored))
+    for other in (ledger, pickle.loads(stored)):
+        with pytest.raises(BudgetExceededError, match="past its cap"):
+            reserve(other)
+        assert len(other.entries) == 1
+
+
+@pytest.mark.parametrize("path", [None, "ledger.json"])
+def test_a_forked_process_can_charge_a_cap_only_through_a_file(path):
+    ledger, context = PrivacyLedger(epsilon=1.0, path=path), multiprocessing.get_context("fork")
+
+    def child():
+        try:
+            reserve(ledger)
+        except BudgetExceededError as error:
+            Path("refusal").write_text(str(error))
+
+    process = context.Process(target=child)
+    process.start()
+    process.join(60)
+    assert process.exitcode == 0 and len(ledger.entries) == (path is not None)
+    assert path or "path=" in Path("refusal").read_text()
+
+
+def test_a_cap_sent_to_another_process_can_be_read_but_not_spent(monkeypatch):
+    data = linear_data()
+    capped = PrivateLinearRegression(epsilon=1.0, ledger=PrivacyLedger(epsilon=5.0)).fit(*data)
+    stored = pickle.dumps((capped, PrivateLinearRegression(epsilon=1.0)))
+    monkeypatch.setattr(ledger_module, "_RUN", "another")
+    capped, uncapped = pickle.loads(stored)
+    assert capped.report().epsilon == pytest.approx(1.0)
+    with pytest.raises(BudgetExceededError, match="path="):
+        pickle.loads(pickle.dumps(capped)).fit(loader := Counting(*data))
+    assert loader.passes == 0 and len(uncapped.fit(*data).ledger.entries) == 1
+
+
+def test_an_unpickled_model_reports_without_its_file_but_cannot_spend():
+    model = PrivateLinearRegression(epsilon=1.0, ledger=PrivacyLedger(path="ledger.json"))
+    stored = pickle.dumps(model.fit(*linear_data()))
+    Path("ledger.json").unlink()
+    loaded = pickle.loads(stored)
+    assert str(loaded.report()) and loaded.state_dict()
+    assert loaded.ledger.epsilon() == pytest.approx(1.0)
+    with pytest.raises(StateError, match="is gone"):
+        loaded.fit(*linear_data())
+
+
+def test_on_windows_a_reader_holds_the_lock(monkeypatch):
+    ledger, held = PrivacyLedger(path="ledger.json"), []
+    read = Path.read_bytes
+
+    def watched(path):
+        with pytest.raises(filelock.Timeout):
+            filelock.FileLock(f"{path}.lock").acquire(timeout=0)
+        held.append(path)
+        return read(path)
+
+    monkeypatch.setattr(ledger_module, "_READERS_LOCK", True)
+    monkeypatch.setattr(Path, "read_bytes", watched)
+    assert ledger.epsilon() == 0 and held
 
 
 def test_opacus_steps_compose_with_gaussian_spend():

@@ -6,7 +6,7 @@ import os
 import threading
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -29,15 +29,28 @@ Cap = tuple[float, float]
 Entries = dict[str, Entry]
 
 DEFAULT_DELTA = 1e-6
+# Windows cannot replace a file that a reader has open. Elsewhere a reader needs no write access.
+_READERS_LOCK = os.name == "nt"
 # One lock for all ledgers keeps each of them picklable; it is held for microseconds.
 _THREAD_LOCK = threading.RLock()
+if hasattr(os, "register_at_fork"):  # A child must not inherit it from a thread that is gone.
+    os.register_at_fork(
+        before=_THREAD_LOCK.acquire,
+        after_in_parent=_THREAD_LOCK.release,
+        after_in_child=_THREAD_LOCK._at_fork_reinit,  # type: ignore[attr-defined]
+    )
+# With the process id, which a fork changes, this tells one process from all others.
+_RUN = uuid.uuid4().hex
+# The entries of each capped ledger in memory, by its id. Its copies in this process all use them.
+_BOOKS: dict[str, Entries] = {}
 
 
 class PrivacyLedger:
     """An itemised record of privacy spend, with an optional cap.
 
     A fit reserves its whole budget before it reads a row, and nothing is ever refunded.
-    `copy.deepcopy` shares a ledger that you made, so a copied model cannot double its cap.
+    `copy.deepcopy` shares a ledger that you made, so a copied model cannot double its cap. A
+    capped ledger with no `path` can be charged only in the process that made it.
 
     Args:
         epsilon, delta: the cap. A fit that would pass it raises `BudgetExceededError`.
@@ -62,6 +75,9 @@ class PrivacyLedger:
             raise ValueError("delta is part of a cap: give epsilon too, or leave both out.")
         self._entries: Entries = {}
         self._shared = True
+        self._id, self._home = uuid.uuid4().hex, this_process()
+        # Whether it was unpickled, perhaps on a machine that does not have its file.
+        self._travelled = False
         self._path = None if path is None else Path(path).expanduser().resolve()
         if self._path is not None:
             self._open(self._path)
@@ -75,7 +91,9 @@ class PrivacyLedger:
     def entries(self) -> tuple[Entry, ...]:
         """One immutable record for each fit, oldest first."""
         with _THREAD_LOCK:
-            self._read()
+            if not (self._travelled and self._path is not None and not self._path.exists()):
+                with self._file_lock() if _READERS_LOCK else nullcontext():
+                    self._read()
             return tuple(self._entries.values())
 
     @property
@@ -142,21 +160,29 @@ class PrivacyLedger:
             return self
         twin = object.__new__(PrivacyLedger)
         vars(twin).update(copy.copy(vars(self)))
+        if self._cap is None:
+            twin._id = uuid.uuid4().hex
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
         path = None if self._path is None else str(self._path)
-        return {"sealed": self._sealed(self.entries), "path": path, "shared": self._shared}
+        state = {"sealed": self._sealed(self.entries), "path": path, "shared": self._shared}
+        return state | {"id": self._id, "home": self._home}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._cap, entries = parse_ledger(state["sealed"], "The pickled ledger")
         self._entries = {entry.id: entry for entry in entries}
         self._shared = state["shared"]
         self._path = None if state["path"] is None else Path(state["path"])
+        # The first release stored neither of these.
+        self._id, self._home = state.get("id", uuid.uuid4().hex), state.get("home", this_process())
+        self._travelled = True
 
     # The rest is for the gate and the estimators.
 
     def _check_room(self, entry: Entry) -> None:
+        if self._path is not None and not self._path.exists():
+            self._read()
         self._check({known.id: known for known in (*self.entries, entry)})
 
     def _reserve(self, entry: Entry) -> None:
@@ -185,12 +211,18 @@ class PrivacyLedger:
             _merge(entries, others)
             _check_units(entries.values())
         if self._cap is None and not self._shared:
-            self._cap = cap
+            self._cap, self._home = cap, this_process()
 
     def _check(self, entries: Entries) -> None:
         _check_units(entries.values())
         if self._cap is None:
             return
+        if self._path is None and self._home != this_process():
+            raise BudgetExceededError(
+                "This capped ledger is a copy of one that another process keeps in memory, so "
+                "its cap could be spent once in each. Make it with PrivacyLedger(..., path=...): "
+                "all processes then charge one file."
+            )
         limit, delta = self._cap
         after = epsilon_of(entries.values(), delta)
         if after > limit:
@@ -209,6 +241,8 @@ class PrivacyLedger:
             yield entries
             if self._path is not None:
                 write_atomically(self._path, self._sealed(entries.values()).encode())
+            elif self._cap is not None:
+                _BOOKS[self._id] = entries
             self._entries = entries
 
     @contextmanager
@@ -235,6 +269,11 @@ class PrivacyLedger:
 
     def _read(self) -> None:
         if self._path is None:
+            book = _BOOKS.get(self._id, self._entries)
+            if book is not self._entries:
+                entries = dict(book)
+                _merge(entries, self._entries.values())
+                self._entries = entries
             return
         try:
             stored = self._path.read_bytes()
@@ -246,6 +285,11 @@ class PrivacyLedger:
 
     def _sealed(self, entries: Iterable[Entry]) -> str:
         return seal("ledger", {"cap": self._cap, "entries": [entry_to_json(e) for e in entries]})
+
+
+def this_process() -> str:
+    """A name that no other process has, on any machine."""
+    return f"{_RUN}-{os.getpid()}"
 
 
 def parse_ledger(text: str | bytes, origin: str) -> tuple[Cap | None, list[Entry]]:
