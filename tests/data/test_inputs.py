@@ -12,13 +12,15 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 from torch import nn
 from torch.utils import data as td
 
 from tests.helpers import Counting, assert_same_model, linear_data, tensors
 from torchdpreg import PrivateLinearRegression
 from torchdpreg.algorithms import count
-from torchdpreg.data.loading.loaders import once_each
+from torchdpreg.data.loading.batches import CollateAlone
+from torchdpreg.data.loading.source import Source
 from torchdpreg.data.spool import private_file
 from torchdpreg.passes import session
 
@@ -63,7 +65,7 @@ SAME = {
     "objects": lambda: ([[Decimal(v) for v in row] for row in X], Y),
     "pandas": lambda: (
         pd.DataFrame(COLUMNS, index=range(3000, 0, -1)).astype("Float64"),
-        pd.Series(Y),
+        pd.Series(Y, index=range(3000, 0, -1)),
     ),
     "polars": lambda: (pl.DataFrame(COLUMNS), pl.Series(Y)),
     "arrow": lambda: (pa.table(COLUMNS), pa.array(Y)),
@@ -74,6 +76,8 @@ SAME = {
     "sampler with a repeat": lambda: (td.DataLoader(DATASET, 128, sampler=[*range(3000), 5, -1]),),
     "unsharded workers": lambda: (td.DataLoader(Unsharded(), 128, num_workers=2),),
     "reused buffer": lambda: (Reusing(),),
+    "sparse matrix": lambda: (sparse.coo_matrix(X), Y),
+    "sparse batches": lambda: ([(sparse.csr_array(X), Y)],),
 }
 
 
@@ -93,6 +97,8 @@ def test_every_form_gives_the_same_model(name):
         ((X.astype(str), Y), "real numbers"),
         ((torch.tensor(X).to_sparse(), Y), "dense"),
         ((X,), "y is missing"),
+        ((sparse.csr_array(X),), "y is missing"),
+        ((pd.DataFrame(COLUMNS).sort_values("a"), pd.Series(Y)), "different indexes"),
         (("table.csv",), "from_files"),
         (([X, X, X],), "pair"),
         (([],), "no batch"),
@@ -135,11 +141,10 @@ def test_ranks_see_each_row_of_a_loader_once(rows, ranks, batch, drop, shuffle):
     seen = []
     for rank in range(ranks):
         sampler = td.DistributedSampler(range(rows), ranks, rank, shuffle=shuffle, drop_last=drop)
-        loader, disjoint = once_each(
-            td.DataLoader(range(rows), batch, sampler=sampler, drop_last=drop), rank, ranks, False
-        )
-        seen += [int(row) for block in loader for row in block]
-    assert disjoint and sorted(seen) == list(range(rows))
+        loader = td.DataLoader(range(rows), batch, sampler=sampler, drop_last=drop)
+        source = Source(loader, CollateAlone(False, False), rank, ranks, shared=False)
+        seen += [int(row) for block, _ in source for row in block]
+    assert source.disjoint and sorted(seen) == list(range(rows))
 
 
 def test_rows_too_many_to_keep_are_passed_over_again_with_the_same_result(monkeypatch):
@@ -176,11 +181,10 @@ def test_text_is_encoded_from_declared_levels_only(table):
 
 
 class Watched(nn.Sequential):
-    rows = 0
+    calls = None
 
     def forward(self, x):
-        assert not self.training and not torch.is_grad_enabled()
-        self.rows += len(x)
+        Watched.calls.append((len(x), self.training or torch.is_grad_enabled()))
         return super().forward(x)
 
 
@@ -188,10 +192,12 @@ class Watched(nn.Sequential):
 def test_a_backbone_runs_once_frozen_and_is_left_as_it_was(on_disk, tmp_path):
     backbone = Watched(nn.ReLU(inplace=True), nn.BatchNorm1d(3), nn.Dropout(), nn.Tanh()).double()
     backbone[3].eval()
-    original = X.copy()
+    original, Watched.calls = X.copy(), []
     stream = iter(td.DataLoader(DATASET, 100)) if on_disk else [tensors(X, Y)]
     model = new().fit(stream, backbone=backbone, cache=tmp_path if on_disk else None)
-    assert backbone.rows == 3000 + 8  # Eight made-up rows test it for mixing.
+    # The probe's batches of made-up rows have at most four.
+    assert sum(rows for rows, _ in Watched.calls if rows > 4) == 3000
+    assert not any(unfrozen for _, unfrozen in Watched.calls)
     assert [m.training for m in backbone.modules()] == [True, True, True, True, False]
     assert (
         backbone[1].num_batches_tracked == 0

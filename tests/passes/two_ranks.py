@@ -7,7 +7,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from lightning.pytorch import Trainer
-from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+from torch.utils.data import DataLoader, DistributedSampler, Subset, TensorDataset
 
 from tests.helpers import EVERY, linear_data, tensors
 from torchdpreg import BudgetExceededError, PrivacyLedger, PrivateLinearRegression
@@ -21,6 +21,30 @@ def new(epsilon=1.0, seed=0, **more):
     return PrivateLinearRegression(epsilon=epsilon, seed=seed, **more)
 
 
+def reusing(size, jitter=0.0):
+    """All the rows, once, through one buffer."""
+    x = torch.empty(size, 3, dtype=X.dtype)
+    for start in range(0, len(X), size):
+        x[:] = X[start : start + size] + (jitter and jitter * torch.rand(size, 3))
+        yield x, Y[start : start + size]
+
+
+class Jittered:
+    def __iter__(self):
+        return reusing(100, 0.1)
+
+
+def refuse_unsharded_streams(model, rank):
+    torch.manual_seed(rank)
+    backbone = torch.nn.Linear(3, 2)
+    with pytest.raises(ValueError, match="count twice"):
+        model.fit(reusing(100 + 50 * rank), backbone=backbone)
+    with pytest.raises(ValueError, match="count twice"):
+        model.fit(Jittered())
+    with pytest.raises(ValueError, match="ranks='sharded'"):
+        model.fit(reusing(100, 0.1), cache=True)
+
+
 def plain(rank):
     mine = slice(0, 2300) if rank else slice(2300, None)
     models = {
@@ -32,12 +56,20 @@ def plain(rank):
         "five rows": new(1e4).fit(DataLoader(FIVE, sampler=DistributedSampler(FIVE))),
         "unseeded": new(seed=None, ledger=PrivacyLedger(path="ledger.json")).fit(X[mine], Y[mine]),
     }
+    order = torch.randperm(3000, generator=torch.Generator().manual_seed(rank))
+    with pytest.warns(UserWarning, match="only rank 0's"):
+        models["own order"] = new().fit(X[order], Y[order], ranks="replicated")
+    with pytest.warns(UserWarning, match="only rank 0's"):
+        models["own subset"] = new().fit(Subset(DATASET, order.tolist()), ranks="replicated")
+    halves = (batch for i, batch in enumerate(reusing(100)) if i % 2 == rank)
+    models["one buffer"] = new().fit(halves, cache=True)
     for subject in EVERY:
         data = [part[250:] if rank else part[:250] for part in subject.data()]
         models[subject.name] = subject.make(subject.neighbours[0])().fit(*data)
     if rank == 0:
         new().fit(X, Y, ranks="local")
     unspent = new()
+    refuse_unsharded_streams(unspent, rank)
     with pytest.raises(ValueError, match="count twice"):
         unspent.fit(X, Y)
     with pytest.raises(ValueError, match="same number of rows"):

@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from torchdpreg.data.loading.backbone import check_backbone, embed
+from torchdpreg.data.loading.backbone import checked_backbone, embed
 from torchdpreg.data.schema import Levels
 from torchdpreg.data.spool import Cache
 from torchdpreg.errors import StateError
@@ -46,7 +46,7 @@ class PrivateFit(LightningModule):
                 f"PrivateFit takes a torchdpreg estimator, not {type(estimator).__name__}."
             )
         if backbone is not None:
-            check_backbone(backbone)
+            backbone = checked_backbone(backbone)
         if ranks == "local":
             raise ValueError("Under a Trainer all ranks share one fit, so ranks cannot be 'local'.")
         self.estimator, self.backbone = estimator, backbone

@@ -1,8 +1,10 @@
 """Before any spend, the ranks check their data together, so that none is left waiting."""
 
+import warnings
 from collections.abc import Callable
 
 from torchdpreg.data.feed import Feed
+from torchdpreg.data.loading.secrecy import new_key
 from torchdpreg.data.schema import Schema
 from torchdpreg.passes.ranks import Ranks
 
@@ -13,13 +15,13 @@ def agree_on_feed(
     """Open each rank's feed, and start them all on one schema. If one rank raises, all do."""
     feeds: list[Feed] = []
 
-    def describe() -> tuple[Schema | None, bool]:
+    def describe() -> tuple[Schema | None, bool, bool]:
         feeds.append(make())
-        return feeds[0].describe(), feeds[0].disjoint
+        return feeds[0].describe(), feeds[0].source.disjoint, feeds[0].source.needs_one_order
 
     try:
         described = ranks.from_each(describe)
-        schemas = {schema for schema, _ in described if schema is not None}
+        schemas = {schema for schema, _, _ in described if schema is not None}
         if not schemas:
             raise ValueError(
                 "The data gave no batch, so its columns are unknown. If it is a generator that "
@@ -30,16 +32,40 @@ def agree_on_feed(
         schema = schemas.pop()
         check(schema)
         feeds[0].start(schema)
-        if compare and not all(disjoint for _, disjoint in described):
-            digests = [digest for digest in ranks.from_each(feeds[0].fingerprint) if digest]
-            if len(set(digests)) < len(digests):
-                raise ValueError(
-                    "Two ranks start with the same rows, which would each count twice. If every "
-                    "rank holds all the data, pass ranks='replicated'; if the shards are truly "
-                    "distinct, pass ranks='sharded'."
-                )
+        if all(ordered for _, _, ordered in described):
+            require_one_order(feeds[0], ranks)
+        elif compare and not all(disjoint for _, disjoint, _ in described):
+            refuse_same_rows(feeds[0], ranks)
     except BaseException:
         for feed in feeds:
             feed.close()
         raise
     return feeds[0]
+
+
+def refuse_same_rows(feed: Feed, ranks: Ranks) -> None:
+    """Refuse ranks that should each have their own rows, and start with the same ones."""
+    digests = [digest for digest in _fingerprints(feed, ranks) if digest]
+    if len(set(digests)) < len(digests):
+        raise ValueError(
+            "Two ranks start with the same rows, which would each count twice. If every "
+            "rank holds all the data, pass ranks='replicated'; if the shards are truly "
+            "distinct, pass ranks='sharded'."
+        )
+
+
+def require_one_order(feed: Feed, ranks: Ranks) -> None:
+    """Ranks that each shuffled or split the data for themselves would take overlapping parts."""
+    if len(set(_fingerprints(feed, ranks))) > 1:
+        feed.source.leave_to_leader()
+        warnings.warn(
+            "The ranks should each hold all the rows in one order, and they do not. So that no "
+            "row counts twice, only rank 0's are used. Seed any shuffle or split alike on all "
+            "ranks; if each has its own rows, pass ranks='sharded'.",
+            stacklevel=2,
+        )
+
+
+def _fingerprints(feed: Feed, ranks: Ranks) -> list[str | None]:
+    key = ranks.from_leader(new_key)
+    return ranks.from_each(lambda: feed.fingerprint(key))

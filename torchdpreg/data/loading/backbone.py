@@ -1,103 +1,116 @@
 """Running a frozen backbone so that each output row depends on one input row alone."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from itertools import chain
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
-from torch.utils._pytree import tree_map
 
-# How far a row's features may move, beside their size, when only the other rows change.
-_TOLERANCE = 1e-3
+from torchdpreg.data.loading.batches import leaves
+from torchdpreg.data.loading.calling import as_module, call, take
+from torchdpreg.data.loading.forgetting import forgetting
+
+
+class BackboneError(Exception):
+    """The backbone's own code raised. Its exception is the cause."""
+
+
+def checked_backbone(backbone: object) -> nn.Module:
+    """`backbone` as a module, unless it has a layer that is known to mix rows in eval mode."""
+    module = as_module(backbone)
+    for name, layer in module.named_modules():
+        if (habit := mixing_habit(layer)) is not None:
+            raise mixing_error(f"its layer {name or type(layer).__name__!r} {habit}")
+    return module
+
+
+def mixing_habit(layer: nn.Module) -> str | None:
+    """How a layer of this kind mixes rows, if it does."""
+    if isinstance(layer, _BatchNorm) and layer.running_mean is None:
+        return "normalises by the batch"
+    if any(".quantized.dynamic." in cls.__module__ for cls in type(layer).__mro__):
+        weights = getattr(layer, "_packed_params", layer)
+        if getattr(weights, "dtype", None) != torch.float16:
+            return "is quantised to the range of each batch"
+    if hasattr(layer, "fake_quant_enabled") and all(
+        bool(getattr(layer, switch, False)) for switch in ("fake_quant_enabled", "observer_enabled")
+    ):
+        return "is quantised to the range of the rows that it has seen"
+    return None
+
+
+def mixing_error(reason: str) -> ValueError:
+    """The refusal of a backbone that mixes rows."""
+    return ValueError(
+        f"The backbone mixes rows, or is random, even in eval mode: {reason}. One person could "
+        "then change every row of a batch. Use GroupNorm, LayerNorm or batch normalisation with "
+        "running statistics, static quantisation, and batch_first=True for sequence layers."
+    )
 
 
 @contextmanager
-def _frozen(backbone: nn.Module) -> Iterator[None]:
-    modes = [(module, module.training) for module in backbone.modules()]
-    backbone.eval()
+def evaluating(backbone: nn.Module) -> Iterator[None]:
+    """Eval mode, and then each submodule's own mode again."""
+    # A frozen script has no mode, and an exported module refuses to change its own.
+    modes = [(m, m.training) for m in backbone.modules() if hasattr(m, "training")]
+    with suppress(NotImplementedError):
+        if modes:
+            backbone.eval()
+    for module, _ in modes:
+        module.training = False
     try:
-        with torch.no_grad():
-            yield
+        yield
     finally:
         for module, training in modes:
             module.training = training
 
 
+def features_of(backbone: nn.Module, inputs: Any) -> Tensor:
+    """The backbone's output in eval mode, with gradients if the caller wants them."""
+    with evaluating(backbone):
+        return _checked_output(call(backbone, inputs))
+
+
 def embed(backbone: nn.Module, inputs: Any) -> Tensor:
-    """The backbone's output, in eval mode and without gradients. Its modes are then restored."""
-    first = next(chain(backbone.parameters(), backbone.buffers()), None)
+    """The backbone's output, in eval mode and without gradients. It is left as it was."""
+    # Its warnings could be about a value.
+    with evaluating(backbone), forgetting(backbone), torch.no_grad(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            output = call(backbone, inputs)
+        except Exception as error:
+            raise BackboneError from error
+        # A copy, since the output may be a buffer that is about to be restored.
+        return _checked_output(output).clone()
 
-    def placed(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            value = torch.tensor(value)
-        if not isinstance(value, Tensor):
-            return value
-        # A copy, since a backbone may work in place on its input.
-        if first is None:
-            return value.clone()
-        floats = value.is_floating_point() and first.is_floating_point()
-        return value.to(first.device, first.dtype if floats else value.dtype, copy=True)
 
-    with _frozen(backbone):
-        features = backbone(
-            tree_map(placed, dict(inputs) if isinstance(inputs, Mapping) else inputs)
-        )
-    if not isinstance(features, Tensor):
+def embed_private(backbone: nn.Module, inputs: Any, width: int) -> Tensor:
+    """As `embed`, but a row that the backbone fails on, such as an unknown token, becomes NaN."""
+    rows = len(leaves(inputs)[0])
+    if rows == 0:
+        return torch.zeros(0, width)
+    with suppress(BackboneError):
+        features = embed(backbone, inputs)
+        if rows > 1 or features.shape == (1, width):
+            return features
+    if rows == 1:
+        with suppress(BackboneError):  # Many backbones squeeze a batch of one away.
+            return embed(backbone, take(inputs, [0, 0]))[:1]
+        return torch.full((1, width), math.nan)
+    halves = (slice(rows // 2), slice(rows // 2, None))
+    parts = (embed_private(backbone, take(inputs, half), width) for half in halves)
+    return torch.cat([part.cpu().double() for part in parts])
+
+
+def _checked_output(output: Any) -> Tensor:
+    if not isinstance(output, Tensor):
         raise TypeError(
-            f"The backbone must return a tensor (rows, features), not {type(features).__name__}. "
-            "Wrap it in a module that picks the features."
+            f"The backbone must return a tensor (rows, features), not {type(output).__name__}. "
+            "Pass a function that picks the features, such as "
+            "backbone=lambda **batch: model(**batch).last_hidden_state[:, 0]."
         )
-    return features
-
-
-def check_backbone(backbone: object) -> None:
-    """Refuse a backbone with a layer that is known to mix rows in eval mode."""
-    if not isinstance(backbone, nn.Module):
-        raise TypeError(f"backbone must be an nn.Module, not {type(backbone).__name__}.")
-    for name, module in backbone.named_modules():
-        if isinstance(module, _BatchNorm) and module.running_mean is None:
-            raise _mixing(f"its layer {name or type(module).__name__!r} normalises by the batch")
-
-
-def probe_backbone(backbone: nn.Module, like: Any) -> Tensor:
-    """Refuse a backbone that mixes made-up rows shaped `like` a batch. Returns their features.
-
-    No private value is used, so the outcome says nothing of the data.
-    """
-    generator = torch.Generator().manual_seed(0)
-
-    def made_up(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            value = torch.tensor(value[:0])
-        if not isinstance(value, Tensor):
-            raise TypeError(
-                "With a backbone, X must be a tensor or array, or a dict or tuple of them, not "
-                f"{type(value).__name__}."
-            )
-        draws = torch.rand((7, *value.shape[1:]), generator=generator)
-        return (draws if value.is_floating_point() else draws.round()).to(value.dtype)
-
-    rows = tree_map(made_up, dict(like) if isinstance(like, Mapping) else like)
-    first = embed(backbone, tree_map(lambda value: value[:4], rows))
-    second = embed(backbone, tree_map(lambda value: value[[4, 5, 6, 0]], rows))
-    if len(first) != 4:
-        raise _mixing("it does not return one row for each input row")
-    alone, among = first[0].double(), second[-1].double()
-    tolerance = max(
-        _TOLERANCE, 4 * torch.finfo(first.dtype).eps if first.is_floating_point() else 0
-    )
-    if (alone - among).norm() > tolerance * (first.double() - first.double().mean(dim=0)).norm():
-        raise _mixing("a row's features changed when only the other rows did")
-    return first
-
-
-def _mixing(reason: str) -> ValueError:
-    return ValueError(
-        f"The backbone mixes rows, or is random, even in eval mode: {reason}. One person could "
-        "then change every row of a batch. Use GroupNorm, LayerNorm or batch normalisation with "
-        "running statistics, and batch_first=True for sequence layers."
-    )
+    return output

@@ -1,0 +1,199 @@
+"""What a batch is made of: X and y, each built from rows that were converted alone."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdpreg.data.encoding.tables import library_of
+from torchdpreg.data.encoding.values import as_float
+
+Pair = tuple[Any, Any]
+
+# The names under which a dict holds its target, in order of preference.
+TARGET_KEYS = ("labels", "label", "y")
+# Stands for one row that has no X or no y at all. It counts, as an unusable row.
+MISSING: Pair = (None, None)
+
+
+class Pairs:
+    """One batch of a loader, as a pair (X, y) for each shape and dtype among its rows."""
+
+    def __init__(self, pairs: list[Pair]) -> None:
+        self.pairs = pairs
+
+
+def split(batch: Any, supervised: bool) -> Pair:
+    """X and y of a pair or a dict. Without `supervised`, y is None."""
+    x, y = inputs_and_target(batch)
+    if not supervised:
+        return x, None
+    if y is None or (isinstance(batch, list | tuple) and len(batch) != 2):
+        raise TypeError(
+            "Each batch must be a pair (X, y), or a dict with the target under 'labels', 'label' "
+            "or 'y'. Wrap the loader or its collate_fn."
+        )
+    return x, y
+
+
+def inputs_and_target(batch: Any) -> Pair:
+    """X and y of a batch that may have no y."""
+    if isinstance(batch, Mapping):
+        target = next((batch[key] for key in TARGET_KEYS if key in batch), None)
+        return Entries({k: v for k, v in batch.items() if k not in TARGET_KEYS}), target
+    if isinstance(batch, list | tuple) and batch:
+        return batch[0], batch[1] if len(batch) > 1 else None
+    return batch, None
+
+
+class Entries(dict[str, Any]):
+    """The entries of a dict batch other than its target."""
+
+
+def only_entry(x: Any) -> Any:
+    """X for a fit with no backbone: of a dict batch, its one entry beside the target."""
+    if not isinstance(x, Entries):
+        return x
+    if len(x) != 1:
+        raise TypeError(
+            "Without a backbone, a dict batch must hold one entry beside its target: the features."
+        )
+    return next(iter(x.values()))
+
+
+def map_leaves(change: Callable[..., Any], *nests: Any) -> Any:
+    """Apply `change` to the matching leaves of dicts, lists and tuples of one form."""
+    first = nests[0]
+    if isinstance(first, Mapping):
+        changed = {key: map_leaves(change, *(nest[key] for nest in nests)) for key in first}
+        return Entries(changed) if isinstance(first, Entries) else changed
+    if isinstance(first, list | tuple):
+        items = [map_leaves(change, *parts) for parts in zip(*nests, strict=True)]
+        return first._make(items) if hasattr(first, "_make") else type(first)(items)
+    return change(*nests)
+
+
+def leaves(nest: Any) -> list[Any]:
+    """All that dicts, lists and tuples hold, in order."""
+    found: list[Any] = []
+    map_leaves(found.append, nest)
+    return found
+
+
+@dataclass(frozen=True)
+class CollateAlone:
+    """Collation under which no row's values, dtype or padding depend on its neighbours.
+
+    The user's `collate_fn`, if there is one, sees one row at a time. `join` then joins rows only
+    to rows of the same shapes and dtypes.
+    """
+
+    supervised: bool
+    labelled: bool
+    theirs: Callable[[Any], Any] | None = None
+
+    def __call__(self, batch: Any) -> Pair:
+        """A batch of one row as X and y. They are copies, since a dataset may reuse its buffer."""
+        pair = self._alone(batch)
+        return map_leaves(_copied, pair)  # type: ignore[no-any-return]
+
+    def _alone(self, batch: Any) -> Pair:
+        if isinstance(batch, list) and len(batch) == 1 and batch[0] is None:
+            return MISSING
+        if self.theirs is None:
+            return self._converted(batch[0])
+        x, y = split(self.theirs(batch), self.supervised)
+        if isinstance(y, list | tuple):
+            y = np.array(y, dtype=object)
+            y = y if self.labelled else as_float(y)
+        elif getattr(y, "ndim", None) == 0:  # It was squeezed.
+            y = y[None]
+        return x, y
+
+    def _converted(self, row: Any) -> Pair:
+        if not self.supervised and isinstance(row, list | tuple) and all(map(_is_cell, row)):
+            return as_float(np.array([row], dtype=object)), None
+        x, y = inputs_and_target(row)
+        if x is None or (self.supervised and y is None and _has_target(row)):
+            return MISSING
+        x, y = split(row, self.supervised)
+        return _input(x), None if y is None else self._target(y)
+
+    def _target(self, y: Any) -> Any:
+        if isinstance(y, Tensor):
+            return y[None]
+        if isinstance(y, np.ndarray) and y.dtype.kind in "biuf":
+            return y[None]
+        cells = np.array([y], dtype=object)
+        return cells if self.labelled else as_float(cells)
+
+
+def join(rows: Sequence[Pair]) -> Pairs:
+    """The `collate_fn` for rows that have been through `CollateAlone`."""
+    groups: dict[Hashable, list[Pair]] = {}
+    for pair in rows:
+        groups.setdefault(_form(pair), []).append(pair)
+    return Pairs([pair for group in groups.values() for pair in _joined(group)])
+
+
+def _copied(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return value.detach().clone()
+    return value.copy() if isinstance(value, np.ndarray) else value
+
+
+def _has_target(row: Any) -> bool:
+    if isinstance(row, Mapping):
+        return any(key in row for key in TARGET_KEYS)
+    return isinstance(row, list | tuple) and len(row) == 2
+
+
+def _is_cell(value: Any) -> bool:
+    return not isinstance(value, list | tuple | Mapping) and not getattr(value, "ndim", 0)
+
+
+def _input(x: Any) -> Any:
+    """One row's X with a leading dimension of one."""
+    if isinstance(x, Tensor):
+        return x[None]
+    if isinstance(x, Mapping):
+        # Text, such as a file's name or a sentence beside its tokens, is no input to a module.
+        kept = {key: _input(value) for key, value in x.items() if not isinstance(value, str)}
+        return Entries(kept) if isinstance(x, Entries) else kept
+    if isinstance(x, list | tuple) and any(getattr(part, "ndim", 0) for part in x):
+        parts = [_input(part) for part in x]
+        return x._make(parts) if hasattr(x, "_make") else parts
+    if library_of(x):
+        x = x.to_numpy()
+    array: np.ndarray = np.asanyarray(x)
+    if array.dtype.kind in "OUS":
+        array = as_float(np.array(x, dtype=object))
+    return array[None]
+
+
+def _form(nest: Any) -> Hashable:
+    """What rows must share to be joined. Any other kind of leaf is left in a batch of its own."""
+    if isinstance(nest, Tensor) or type(nest) is np.ndarray:
+        return type(nest), nest.shape[1:], nest.dtype
+    if isinstance(nest, list | tuple):
+        return tuple(map(_form, nest))
+    if isinstance(nest, Mapping):
+        return tuple((key, _form(value)) for key, value in nest.items())
+    return None if nest is None else id(nest)
+
+
+def _joined(group: list[Pair]) -> list[Pair]:
+    if len(group) == 1 or not all(
+        leaf is None or getattr(leaf, "ndim", 0) for leaf in leaves(group[0])
+    ):
+        return group
+    return group if group[0][0] is None else [map_leaves(_concatenated, *group)]
+
+
+def _concatenated(*parts: Any) -> Any:
+    if parts[0] is None:
+        return None
+    return torch.cat(parts) if isinstance(parts[0], Tensor) else np.concatenate(parts)

@@ -1,0 +1,142 @@
+"""Trying a backbone on made-up rows, to see whether one row's features depend on the others.
+
+No private value is used, so the outcome says nothing of the data.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchdpreg.data.loading.backbone import BackboneError, embed, features_of, mixing_error
+from torchdpreg.data.loading.batches import Entries, leaves, map_leaves
+from torchdpreg.data.loading.calling import take
+
+# Makes values of a shape, in float64; the flag says whether they are for a floating dtype.
+Recipe = Callable[[tuple[int, ...], bool, torch.Generator], Tensor]
+
+# Rows 0 to 3 are one batch, and the rest are other company for row 0.
+_ROWS = 7
+# How far a row's features may move, beside their spread, when only the other rows change.
+_TOLERANCE = 1e-3
+# The same beside their size, for another batch size: other kernels run, and round differently.
+_RESIZED_TOLERANCE = 0.02
+# Far enough to move any range or mean that is taken over the batch, and finite in float16.
+_FAR = 64.0
+
+
+def _unit(shape: tuple[int, ...], floating: bool, generator: torch.Generator) -> Tensor:
+    """Pixels and masks."""
+    draws = torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
+    return draws if floating else draws.round()
+
+
+def _signed(shape: tuple[int, ...], floating: bool, generator: torch.Generator) -> Tensor:
+    """Standardised values, and tokens or lengths that are never zero."""
+    draws = _unit(shape, floating, generator)
+    return 4 * draws - 2 if floating else draws + 1
+
+
+def _large(shape: tuple[int, ...], floating: bool, generator: torch.Generator) -> Tensor:
+    """Raw values, masks that hide no row wholly, and equal lengths."""
+    draws = _unit(shape, floating, generator)
+    if floating:
+        return 100 * draws + 1
+    draws.view(len(draws), -1)[:, :1] = 1
+    return draws
+
+
+def probe_backbone(backbone: nn.Module, like: Any) -> Tensor:
+    """Refuse a backbone that mixes rows shaped `like` a batch. Returns some of their features.
+
+    A trial counts only if its features are finite and differ between rows.
+    """
+    features, failure = None, None
+    for rows in _trials(backbone, like):
+        try:
+            _materialise(backbone, rows)
+            first = embed(backbone, take(rows, slice(4)))
+            if first.shape[:1] != (4,):
+                raise mixing_error("it does not return one row for each input row")
+            if _check_trial(backbone, rows, first.double()) and features is None:
+                features = first
+        except BackboneError as error:
+            failure = failure or error.__cause__
+    if features is None:
+        outcome = "its features were constant or not finite"
+        raise ValueError(
+            "The backbone could not be checked for mixing rows: on made-up rows shaped like X, "
+            f"{outcome if failure is None else f'it raised {failure!r}'}. If it does take such an "
+            "X, set backbone.example_input_array to a batch of a few distinct PUBLIC inputs."
+        ) from failure
+    return features
+
+
+def _trials(backbone: nn.Module, like: Any) -> Iterator[Any]:
+    generator = torch.Generator().manual_seed(0)
+    for recipe in (_unit, _signed, _large):
+        yield map_leaves(partial(_made_up, recipe, generator), like)
+    for module in (backbone, getattr(backbone, "function", None), *getattr(backbone, "parts", ())):
+        example = getattr(module, "example_input_array", None)
+        if example is not None:
+            if isinstance(like, Entries) and isinstance(example, Mapping):
+                example = Entries(example)
+            example = map_leaves(torch.as_tensor, example)
+            yield take(example, torch.arange(_ROWS) % len(leaves(example)[0]))
+            return
+
+
+def _made_up(recipe: Recipe, generator: torch.Generator, like: Any) -> Tensor:
+    if not isinstance(like, Tensor | np.ndarray) or like.ndim == 0:
+        raise TypeError(
+            "With a backbone, X must be a tensor or array with one item a row, or a dict or tuple "
+            f"of them, not {type(like).__name__}."
+        )
+    if isinstance(like, np.ndarray):
+        like = torch.from_numpy(np.empty((0, *like.shape[1:]), like.dtype.newbyteorder("=")))
+    return recipe((_ROWS, *like.shape[1:]), like.is_floating_point(), generator).to(like.dtype)
+
+
+def _materialise(backbone: nn.Module, rows: Any) -> None:
+    """Let lazy layers make their weights, which is a change that must last."""
+    if any(map(nn.parameter.is_lazy, (*backbone.parameters(), *backbone.buffers()))):
+        with torch.no_grad():
+            features_of(backbone, rows)
+
+
+def _check_trial(backbone: nn.Module, rows: Any, first: Tensor) -> bool:
+    """Raise if row 0 changes with its company. Returns whether a change could have been seen."""
+    spread = float((first - first.mean(dim=0)).norm())
+    if not 0 < spread < math.inf:
+        return False
+    moved = embed(backbone, take(rows, [4, 5, 6, 0]))
+    eps = torch.finfo(moved.dtype).eps if moved.is_floating_point() else 0.0
+    limit = max(_TOLERANCE, 4 * eps) * spread
+    outcomes = [(moved[-1], limit)]
+    for company in _company(rows):
+        with suppress(BackboneError):  # It may refuse such values.
+            outcomes.append((embed(backbone, company)[0], limit))
+    with suppress(BackboneError):
+        resized = max(_RESIZED_TOLERANCE, 8 * eps) * float(first[0].norm())
+        outcomes.append((embed(backbone, take(rows, slice(2)))[0], max(limit, resized)))
+    for features, most in outcomes:
+        if features.shape != first[0].shape or not (features - first[0]).norm() <= most:
+            raise mixing_error("a row's features changed when only the other rows did")
+    return True
+
+
+def _company(rows: Any) -> Iterator[Any]:
+    """Batches that start with row 0: its copies, and rows that are far away or not numbers."""
+
+    def scaled(factor: float, value: Tensor) -> Tensor:
+        others = value[1:4] * factor if value.is_floating_point() else value[1:4]
+        return torch.cat([value[:1], others])
+
+    yield take(rows, [0, 0, 0, 0])
+    if any(value.is_floating_point() for value in leaves(rows)):
+        yield from (map_leaves(partial(scaled, factor), rows) for factor in (_FAR, math.nan))
