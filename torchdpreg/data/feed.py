@@ -19,6 +19,7 @@ from torchdpreg.data.loading.probe import probe_backbone
 from torchdpreg.data.loading.reach import is_a
 from torchdpreg.data.loading.secrecy import SecretDraws, generators_of, new_key
 from torchdpreg.data.loading.source import Source
+from torchdpreg.data.loading.wrappers import training_loader
 from torchdpreg.data.schema import Levels, Schema, from_list
 from torchdpreg.data.shards import InMemory, Shardable
 from torchdpreg.data.spool import Cache, Spool
@@ -71,7 +72,7 @@ class Feed:
                 "To fit a file, pass RegressionDataModule.from_files(path, target=...)."
             )
         if y is None and hasattr(x, "train_dataloader"):
-            x = x.train_dataloader()
+            x = training_loader(x)
         listed = isinstance(x, list | tuple)
         if y is None and (self._supervised or not listed or _are_batches(x)):
             if not (isinstance(x, Tensor | np.ndarray) or is_table(x) or is_sparse(x)):

@@ -1,6 +1,6 @@
 """What a batch is made of: X and y, each built from rows that were converted alone."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -133,7 +133,7 @@ class CollateAlone:
 
 def join(rows: Sequence[Pair]) -> Pairs:
     """The `collate_fn` for rows that have been through `CollateAlone`."""
-    groups: dict[Hashable, list[Pair]] = {}
+    groups: dict[Any, list[Pair]] = {}
     for pair in rows:
         groups.setdefault(_form(pair), []).append(pair)
     return Pairs([pair for group in groups.values() for pair in _joined(group)])
@@ -174,7 +174,7 @@ def _input(x: Any) -> Any:
     return array[None]
 
 
-def _form(nest: Any) -> Hashable:
+def _form(nest: Any) -> Any:
     """What rows must share to be joined. Any other kind of leaf is left in a batch of its own."""
     if isinstance(nest, Tensor) or type(nest) is np.ndarray:
         return type(nest), nest.shape[1:], nest.dtype

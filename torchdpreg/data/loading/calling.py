@@ -96,7 +96,8 @@ def _a_weight(backbone: nn.Module) -> Tensor | None:
     weight = next(chain(backbone.parameters(), backbone.buffers()), None)
     if weight is None and isinstance(backbone, torch.jit.ScriptModule):
         # Freezing turns the weights into constants of the graph.
-        nodes = backbone.graph.findAllNodes("prim::Constant")
+        graph: Any = backbone.graph
+        nodes = graph.findAllNodes("prim::Constant")
         constants = (node.output().toIValue() for node in nodes)
         return next((c for c in constants if isinstance(c, Tensor) and c.ndim), None)
     return weight

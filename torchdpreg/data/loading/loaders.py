@@ -125,7 +125,7 @@ class _OneByOne:
 class _OneAfterAnother(IterableDataset[Pair]):
     """A stream whose rows are converted as they are read."""
 
-    def __init__(self, dataset: Iterable[Any], collate: CollateAlone) -> None:
+    def __init__(self, dataset: Any, collate: CollateAlone) -> None:
         self._rows, self._collate = dataset, collate
 
     def __iter__(self) -> Iterator[Pair]:

@@ -27,7 +27,7 @@ class Source:
         self, data: Any, collate: CollateAlone, rank: int, size: int, shared: bool
     ) -> None:
         data, dispatched = unwrap(data)
-        self.dataset = data.dataset if isinstance(data, DataLoader) else data
+        self.dataset: Any = data.dataset if isinstance(data, DataLoader) else data
         self._loader = data if isinstance(data, DataLoader) else None
         self._collate, self._rank = collate, rank
         # Our own readers draw nothing at random, and never repeat a row.

@@ -31,6 +31,14 @@ def unwrap(source: Any) -> tuple[Any, bool]:
             return source, split
 
 
+def training_loader(datamodule: Any) -> Any:
+    """A data module's loader, after the hooks that a Trainer would call first."""
+    for hook, arguments in (("prepare_data", ()), ("setup", ("fit",))):
+        if hasattr(datamodule, hook):
+            getattr(datamodule, hook)(*arguments)
+    return datamodule.train_dataloader()
+
+
 def hidden_loaders(stream: object) -> Iterator[tuple[Any, Any, int]]:
     """The dataset, index sampler and workers of each DataLoader that `stream` holds or reads."""
     for found in reachable(stream):
