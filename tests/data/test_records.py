@@ -96,6 +96,21 @@ def test_a_bad_byte_spoils_its_own_cell_alone():
     assert read(b"".join(lines), **options) == clean
 
 
+@pytest.mark.parametrize("text", ["a,b\n1,2\n,\n\n3,4\n", 'a\n1\n\n"\n\n3"\n', 'a\n1\n""\n3\n'])
+def test_a_blanked_record_can_be_made_to_count(text):
+    Path("table.csv").write_text(text)
+    rows = FileRows("table.csv", None, ["a"]).with_numbers(["a"])
+    for source, expected in ((rows, [1, 3]), (rows.with_empty_rows(), [1, None, 3])):
+        assert [value for x, _ in source for value in x["a"].to_pylist()] == expected
+
+
+def test_another_code_page_is_not_misread_in_silence():
+    text = "town,price\n" + "{},1\n" * 2
+    assert read(text.format("Zürich", "Genève").encode("cp1252"))[1] == [("town",)]
+    for town, encoding in (("Омск", "cp1251"), ("東京", "cp932"), ("北京", "gbk")):
+        assert "encoding=" in read(text.format(town, town).encode(encoding))[1][-1]
+
+
 def test_one_stray_comma_does_not_multiply_the_other_rows():
     text = "size,price\n" + "1.234,5\n" * 100 + '"1,5",5\n'
     assert read(text, numbers=["size"])[0][:100] == [(1.234, "5")] * 100
@@ -133,6 +148,7 @@ WORDS = "Ada,Clerk,ill\nBob,Nurse,well\nCy,Cook,ill\nDi,Cook,ill\n"
         (NUMBERS.replace(",", "  "), 1, None),
         *((MIXED, target, None) for target in ("low", "high", 39, 3, "Clerk")),
         (MIXED, "low", ["Clerk", "absent"]),
+        ("Ada,2018,2019,2020\n" + "Bob,2018,2020,2021\n" * 2, 2020, None),
         (WORDS, "ill", None),
         (WORDS, "Ada", None),
         ("Ada,2024-01-05,yes\nBob,2024-02-11,no\n", "yes", None),
@@ -154,6 +170,7 @@ def test_a_record_is_never_taken_for_the_header(content, target, features):
         ("0,1,label", "5,6,cat", "label"),
         ("land,1990,2004,gdp", "Peru,5,6,7", "gdp"),
         ("1990,2000,2010,kind", "5,6,7,cat", "kind"),
+        ("land,2018,2019,2020", "Peru,5,6,7", 2020),
         ("No,Na,kind", "1,2,cat", "kind"),
         ("age,smoker", "52,smoker", "smoker"),
         ("town,job", "Bern,cook", "job"),

@@ -91,7 +91,7 @@ def _spelled(cells: Any, decimal: str, truth: bool) -> Any:
 def _adorned(cells: Any, decimal: str) -> Any:
     """Numbers with padding, thousands separators, a currency or percent sign, or brackets."""
     text = pc.replace_substring(tidied(ascii_digits(cells)), "\N{MINUS SIGN}", "-")
-    text = pc.replace_substring_regex(text, r"^\((.*)\)$", r"-\1")
+    text = pc.replace_substring_regex(text, r"^\((.*)\)$|^(.*\d)-$", r"-\1\2")
     divisor = pc.if_else(pc.ends_with(text, "%"), 100.0, 1.0)
     text = pc.replace_substring_regex(text, rf"^([+-]?)\p{{Sc}}[{_SPACES}]?", r"\1")
     text = pc.replace_substring_regex(text, rf"[{_SPACES}]?[\p{{Sc}}%]$", "")

@@ -36,7 +36,7 @@ class DelimitedFile:
     """A text file whose dialect is settled on opening, or else refused with the option to give."""
 
     def __init__(self, path: Path, selection: Selection, options: TextOptions) -> None:
-        self.path = path
+        self.path, self.empty_rows = path, False
         self.encoding = detect_encoding(path, options.encoding)
         with open_text(path, self.encoding) as text:
             lines = text.read(_HEAD).replace("\0", "").split("\n")[: header.HEADER_LINES]
@@ -75,7 +75,8 @@ class DelimitedFile:
             pass
 
     def _table(self, block: str, numbers: Collection[str]) -> Any:
-        columns = records.split(block, self.layout, self._width, list(self.wanted.values()))
+        wanted = list(self.wanted.values())
+        columns = records.split(block, self.layout, self._width, wanted, self.empty_rows)
         table = {}
         for name, cells in zip(self.wanted, columns, strict=True):
             if name not in self._verbatim:
@@ -165,17 +166,25 @@ class DelimitedFile:
 
     def _check_code_page(self, selection: Selection) -> None:
         """Without a mark, Windows-1252 is only a guess. Say so where it could matter."""
-        with open_text(self.path, self.encoding, fallback=False) as text:
-            lines = text.read(BLOCK).split("\n")[: self.header_lines + SAMPLE_RECORDS]
+        lines = self._first_lines(self.encoding)
+        legacy = dialect.is_legacy_text(lines)
         advice = "If it was saved in another code page, pass it, as in encoding='cp1251'."
         declared = selection.level_text
-        western = declared.encode("cp1252", "ignore").decode("cp1252") == declared
-        if not western and dialect.is_legacy_text(lines):
+        if legacy and declared.encode("cp1252", "ignore").decode("cp1252") != declared:
             message = f"{self.path} is not UTF-8, and the levels are not Western. {advice}"
             raise about(ValueError(message), "encoding")
         if dialect.is_legacy_text(lines[: self.header_lines][-1:]):
             message = f"The header of {self.path} was read as Windows-1252. {advice}"
-            warnings.warn(about(UserWarning(message), "encoding"), stacklevel=2)
+        elif legacy and not dialect.looks_western(self._first_lines("cp1252")):
+            message = f"{self.path} was read as Windows-1252, and does not look it. {advice}"
+        else:
+            return
+        warnings.warn(about(UserWarning(message), "encoding"), stacklevel=2)
+
+    def _first_lines(self, encoding: str) -> list[str]:
+        with open_text(self.path, encoding, fallback=False) as text:
+            count = self.header_lines + SAMPLE_RECORDS
+            return text.read(BLOCK).split("\n", count)[:count]
 
     def _first_records(self) -> str:
         text = ""

@@ -3,6 +3,7 @@
 Each record has one vote on each question, and a rare spelling is a bad cell and not a dialect.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +19,8 @@ from torchdpreg.options import about
 SAMPLE_RECORDS = 2000
 # A spelling counts once this share of them have it: far more than one person's rows.
 _COMMON = 0.02
+# Four bytes beyond ASCII, close together: no Western word has that, and most others do.
+_NOT_WESTERN = re.compile(r"[^\0-\x7f](?:[!-~]?[^\0-\x7f]){3}")
 
 
 @dataclass(frozen=True)
@@ -78,3 +81,8 @@ def is_legacy_text(lines: Sequence[str]) -> bool:
     """Whether lines that were decoded as UTF-8 are, by and large, in some other code page."""
     bad = sum("\N{REPLACEMENT CHARACTER}" in line for line in lines)
     return is_common(bad, len(lines)) and 2 * bad > sum(not line.isascii() for line in lines)
+
+
+def looks_western(lines: Sequence[str]) -> bool:
+    """Whether lines that were decoded as Windows-1252 could well be in it."""
+    return not is_common(sum(bool(_NOT_WESTERN.search(line)) for line in lines), len(lines))

@@ -102,6 +102,18 @@ class FileRows(Shardable):
         rows._numbers = frozenset(columns)
         return rows
 
+    def with_empty_rows(self) -> Self:
+        """The same rows, and also lines such as `,,`, for a fit whose number of rows is public.
+
+        Otherwise blanking one record would change that number.
+        """
+        rows = copy.copy(self)
+        rows.files = list(map(copy.copy, self.files))
+        for file in rows.files:
+            if isinstance(file, DelimitedFile):
+                file.empty_rows = True
+        return rows
+
     def batches(self, part: int, parts: int) -> Iterator[tuple[Any, Any]]:
         # Text is read whole before the first batch, so a fault anywhere in it costs no budget.
         sources = [self._tables(i, part, parts) for i in range(len(self.files))]
@@ -169,7 +181,9 @@ def read_columns(
     options: TextOptions | None = None,
 ) -> Iterator[Any]:
     """Some columns of a file, row for row, as Arrow tables. The first has no rows."""
-    selection = Selection((), tuple(columns), levels or {}, check_names("names", names))
+    selection = Selection(
+        (), tuple(columns), levels or {}, check_names("names", names), fitted=True
+    )
     file = open_file(Path(path), selection, options or TextOptions())
     return chain([file.empty()], file.tables(0, 1))
 
@@ -181,7 +195,7 @@ def read_features(
     if schema.names is None:
         raise ValueError("This model's columns have no names, so it cannot pick them from a file.")
     levels = {schema.names[j]: values for j, values in schema.levels}
-    selection = Selection((), schema.names, levels, check_names("names", names))
+    selection = Selection((), schema.names, levels, check_names("names", names), fitted=True)
     file = open_file(Path(path), selection, TextOptions())
     numbers = set(schema.names) - set(levels)
     return pa.concat_tables([file.empty(numbers), *file.tables(0, 1, numbers)])

@@ -23,6 +23,8 @@ from torchdpreg.data.formats.selection import Selection
 HEADER_LINES = 50
 # This many numbers in rising order are names, such as wavelengths: 1 record in 40,000 has that.
 _LONG_SERIES = 8
+# With no word to go by, a series among the names must be one of years.
+_YEARS = frozenset(range(1800, 2200))
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,6 +75,9 @@ def candidates(lines: Sequence[str], layouts: Sequence[Layout], selection: Selec
 
 def is_header(line: Line, lines: Sequence[str], below: Sequence[Any], selection: Selection) -> bool:
     """Whether a line holds names, given the file's first `lines` and the columns `below` it."""
+    all_named = selection.features is not None and set(map(tidy, selection.named)) <= line.filled
+    if selection.fitted and all_named:
+        return True
     if _follows_a_record(line, lines):
         return False
     values = [value for value in _values(line.cells) if value is not None]
@@ -90,7 +95,9 @@ def is_header(line: Line, lines: Sequence[str], below: Sequence[Any], selection:
             or any(_mostly_values(cells) for _, cells in words)
             or not _any_recurs(unsure)
         )
-    return any(word in typed for word, _ in words) and _is_series(values) and not _any_recurs(words)
+    if any(word in typed for word, _ in words):
+        return (all_named or _is_series(values)) and not _any_recurs(words)
+    return _is_series(values) and all(v in _YEARS for v in values) and not _any_recurs(unsure)
 
 
 def has_only_words(line: Line) -> bool:

@@ -124,10 +124,17 @@ def _whole_records(lines: str, layout: Layout, last: bool) -> tuple[str, int]:
     return "".join(parts), end
 
 
-def split(block: str, layout: Layout, width: int, wanted: Sequence[int]) -> list[Any]:
-    """The wanted columns of a block's records, as text and in order."""
+def split(
+    block: str, layout: Layout, width: int, wanted: Sequence[int], empty_rows: bool = False
+) -> list[Any]:
+    """The wanted columns of a block's records, as text and in order.
+
+    With `empty_rows`, a line that has the right number of cells is a record even if all are blank.
+    """
+    if empty_rows and width == 1:
+        block = re.sub(rf"({_QUOTED}.*\n|.+\n)|\n", lambda line: line[1] or '""\n', block)
     columns, ragged = _read(block, layout, width, wanted)
-    kept = _filled(columns)
+    kept = _filled(columns) | empty_rows
     if not kept.all():
         kept = are_records(block, layout, width)
     elif not ragged:

@@ -31,6 +31,8 @@ class Selection:
     names: tuple[str, ...] | None = None
     exclude: tuple[str, ...] = ()
     person: str | None = None
+    # Whether the features are a fitted model's, and so are known to be names.
+    fitted: bool = False
 
     def __post_init__(self) -> None:
         named = [name for name in self.names or () if name]
