@@ -7,7 +7,7 @@ import pytest
 import safetensors
 import torch
 
-from tests.helpers import COEF, linear_data
+from tests.helpers import COEF, linear_data, run_python
 from torchdpreg import PrivacyLedger, plan
 from torchdpreg.cli import main
 
@@ -76,7 +76,7 @@ def test_check_counts_exactly_and_says_it_is_not_private(capsys):
         "3 rows, 2 of them unusable",
         "decimal mark ','",
         "header on line 2",
-        "text: declare it",
+        "text, 1 values",
     ):
         assert fact in output
 
@@ -86,10 +86,46 @@ def test_plan(capsys):
     assert json.loads(capsys.readouterr().out)["rows_needed"] == plan(20_000, 10, 1.0).rows_needed
 
 
-def test_an_error_names_the_flag_that_settles_it(tmp_path, capsys):
-    (tmp_path / "towns.csv").write_text("town,y\nBern,1\nOslo,2\n")
-    assert main(["fit", "towns.csv", "--target", "y", "--epsilon", "1"]) == 2
-    assert "--levels NAME LEVEL" in capsys.readouterr().err
+def test_help_and_plan_do_not_import_torch():
+    program = (
+        "import sys; from torchdpreg.cli import main; "
+        "main('plan --rows 900 --features 2 --epsilon 1'.split()); print('torch' in sys.modules)"
+    )
+    assert run_python("-c", program).split()[-1] == "False"
+
+
+def test_an_error_names_the_flag_that_settles_it_and_no_other(capsys):
+    Path("rows.csv").write_text("a;y\n1.234;5\n")
+    assert main(FIT) == 2
+    assert "(On the command line: --decimal)" in capsys.readouterr().err
+    assert main([*FIT, "--exclude", "encoding="]) == 2
+    assert "--encoding" not in capsys.readouterr().err
+
+
+def test_check_tells_kinds_apart(capsys):
+    lines = [
+        f"p{i},0{i % 9 + 1}/02/2024,2024-02-03,{'Yes' if i % 2 else 'No'}" for i in range(1100)
+    ]
+    Path("rows.csv").write_text("\n".join(["id,seen,born,ill", *lines, "x,,?,No internet"]))
+    assert main(["check", "rows.csv"]) == main(["check", "rows.csv", "--day-first"]) == 0
+    output = capsys.readouterr().out
+    for fact in (
+        "id    text, over 1,000 values",
+        "seen  dates whose order is unclear",
+        "seen  dates, day first, from 2024-02-01 to 2024-02-09; 1 missing",
+        "born  dates from 2024-02-03",
+        "ill   text, 3 values",
+    ):
+        assert fact in output
+
+
+@pytest.mark.parametrize("name", ["rows.dta", "stata.csv", "junk.csv", "few.csv", "zeros.csv"])
+def test_check_refuses_what_is_no_table(name, capsys, frame):
+    junk = np.random.default_rng(0).bytes(9000)
+    made = {"junk.csv": junk, "few.csv": b"\x07\x03a,b\x01\n\x02,c", "zeros.csv": bytes(999)}
+    Path(name).write_bytes(made[name]) if name in made else frame.to_stata(name)
+    assert main(["check", name]) == 2
+    assert ("Stata" in capsys.readouterr().err) == (name not in made)
 
 
 def test_a_file_with_no_header_needs_names(capsys, frame):
