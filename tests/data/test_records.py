@@ -135,6 +135,18 @@ def test_parquet_text_is_plain_and_a_bad_cell_is_alone():
     assert x["town"].to_pylist() == ["Bern", "\ufffd", None, None]
 
 
+def test_a_damaged_parquet_page_is_refused_before_any_spend():
+    pq.write_table(pa.table({"a": range(4000), "y": range(4000)}), "a.parquet", row_group_size=999)
+    content = bytearray(Path("a.parquet").read_bytes())
+    start = pq.read_metadata("a.parquet").row_group(3).column(0).data_page_offset
+    content[start : start + 40] = b"\xff" * 40
+    Path("a.parquet").write_bytes(content)
+    model = PrivateLinearRegression(epsilon=1.0)
+    with pytest.raises(ValueError, match="Save it again"):
+        model.fit(FileRows("a.parquet", "y"))
+    assert not model.ledger.entries
+
+
 NUMBERS = "52,61800,29.4,1\n47,39000,22.1,0\n0,1,2,3\n33,52000,31.0,1\n"
 MIXED = "39, Clerk, 61800, low\n50, Nurse, 83311, high\n38, Cook, 2156, low\n41, Cook, 7, low\n"
 WORDS = "Ada,Clerk,ill\nBob,Nurse,well\nCy,Cook,ill\nDi,Cook,ill\n"

@@ -43,6 +43,12 @@ class ParquetFile:
         self._stored = [stored[j] for j in self.wanted.values()]
         with _readable(path, "Parquet file"):
             self._empty = self._table(schema.empty_table())
+        for field in self._empty.schema:
+            if pa.types.is_nested(field.type):
+                raise TypeError(
+                    f"Column {field.name!r} of {path} holds lists or records. Give each of their "
+                    "parts a column, or leave it out."
+                )
 
     def describe(self) -> str:
         """How the file is read."""
@@ -62,6 +68,11 @@ class ParquetFile:
             for group in range(part, file.num_row_groups, parts):
                 for batch in file.iter_batches(rows, [group], self._stored, use_threads=False):
                     yield self._table(batch)
+
+    def verify(self, part: int, parts: int) -> None:
+        """Raise now what reading a part would."""
+        for _ in self.tables(part, parts):
+            pass
 
     def _table(self, batch: Any) -> Any:
         columns = (batch.column(name) for name in self._stored)
@@ -100,6 +111,9 @@ class NumpyFile:
         for start in range(part * rows, len(self._open()), parts * rows):
             # Mapping the file afresh lets go of the pages that were read.
             yield self._table(self._open()[start : start + rows])
+
+    def verify(self, part: int, parts: int) -> None:
+        """Nothing can fail: opening the file checked its length."""
 
     def _open(self) -> np.ndarray:
         with _readable(self.path, ".npy file without pickled objects"):

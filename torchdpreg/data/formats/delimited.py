@@ -69,8 +69,8 @@ class DelimitedFile:
         for block in islice(self._blocks(BLOCK), part, None, parts):
             yield self._table(block, numbers)
 
-    def verify(self) -> None:
-        """Raise now what reading the whole file would."""
+    def verify(self, part: int, parts: int) -> None:
+        """Raise now what reading a part would."""
         for _ in self._blocks(BLOCK):
             pass
 

@@ -92,7 +92,7 @@ class FileRows(Shardable):
         )
         self._cache = cache
         self._parsed: dict[tuple[int, ...], _Parsed] = {}
-        self._verified: set[int] = set()
+        self._verified: set[tuple[int, int, int]] = set()
         if cache is not False:
             private_file(None if cache is True else cache).close()
 
@@ -115,7 +115,7 @@ class FileRows(Shardable):
         return rows
 
     def batches(self, part: int, parts: int) -> Iterator[tuple[Any, Any]]:
-        # Text is read whole before the first batch, so a fault anywhere in it costs no budget.
+        # Each file is read whole before the first batch, so a fault anywhere in it costs no budget.
         sources = [self._tables(i, part, parts) for i in range(len(self.files))]
         yield self._pair(self.files[0].empty(self._numbers))
         for tables in sources:
@@ -128,12 +128,10 @@ class FileRows(Shardable):
                 return iter(())
             part, parts = 0, 1
         tables = file.tables(part, parts, self._numbers)
-        if not isinstance(file, DelimitedFile):
-            return tables
-        if self._cache is False:
-            if index not in self._verified:
-                file.verify()
-                self._verified.add(index)
+        if self._cache is False or not isinstance(file, DelimitedFile):
+            if (index, part, parts) not in self._verified:
+                file.verify(part, parts)
+                self._verified.add((index, part, parts))
             return tables
         key = (os.getpid(), part, parts)
         if key not in self._parsed:
