@@ -161,6 +161,12 @@ WORDS = "Ada,Clerk,ill\nBob,Nurse,well\nCy,Cook,ill\nDi,Cook,ill\n"
         *((MIXED, target, None) for target in ("low", "high", 39, 3, "Clerk")),
         (MIXED, "low", ["Clerk", "absent"]),
         ("Ada,2018,2019,2020\n" + "Bob,2018,2020,2021\n" * 2, 2020, None),
+        ("0,yes,NA\n1,no,5\n", 0, None),
+        ("0,,1\n1,4,5\n", 0, None),
+        *(
+            ("Ada,unsure,ill\n" + "Bob,unsure,ill\nCy,5,ill\nDi,7,well\n" * 2, target, None)
+            for target in ("ill", "unsure")
+        ),
         (WORDS, "ill", None),
         (WORDS, "Ada", None),
         ("Ada,2024-01-05,yes\nBob,2024-02-11,no\n", "yes", None),
@@ -190,6 +196,10 @@ def test_a_record_is_never_taken_for_the_header(content, target, features):
 )
 def test_odd_names_are_still_a_header(header, record, target):
     assert len(read(header + f"\n{record}" * 3, target)[0]) == 3
+
+
+def test_joined_files_still_have_a_header():
+    assert len(read("town,job\nBern,cook\nOslo,clerk\n" * 4, "job")[0]) == 11
 
 
 @pytest.mark.parametrize("delimiter", [",", ";", "\t", " ", "   "])

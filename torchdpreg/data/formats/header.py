@@ -6,9 +6,10 @@ Names are published, so a line is taken for the header only if it looks like one
 import csv
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -80,24 +81,20 @@ def is_header(line: Line, lines: Sequence[str], below: Sequence[Any], selection:
         return True
     if _follows_a_record(line, lines):
         return False
-    values = [value for value in _values(line.cells) if value is not None]
-    words = _words(line.cells, below)
-    typed = {tidy(name) for name in selection.typed} or line.filled
-    if not words and _are_positions(values):
+    if _numbers_its_columns(line.cells):
         return True
+    below = _without_repeats(line.cells, below)
+    words, typed = _words(line.cells, below), set(map(tidy, selection.typed)) or line.filled
     # A name that the user knows, over a column of numbers, is no cell of that column.
-    if any(word in typed and _mostly_values(cells) for word, cells in words):
+    if any(word in typed and _heads_values(word, cells) for word, cells in words):
         return True
-    unsure = [(tidy(n), cells) for n, cells in zip(line.cells, below, strict=False) if n]
+    columns = [(tidy(name), cells) for name, cells in zip(line.cells, below, strict=False) if name]
+    values = [value for value in _values(line.cells) if value is not None]
     if not values:
-        return (
-            line.filled <= typed
-            or any(_mostly_values(cells) for _, cells in words)
-            or not _any_recurs(unsure)
-        )
+        return line.filled <= typed or any(starmap(_heads_values, words)) or _none_recurs(columns)
     if any(word in typed for word, _ in words):
-        return (all_named or _is_series(values)) and not _any_recurs(words)
-    return _is_series(values) and all(v in _YEARS for v in values) and not _any_recurs(unsure)
+        return (all_named or _is_series(values)) and _none_recurs(words)
+    return _is_series(values) and _YEARS.issuperset(values) and _none_recurs(columns)
 
 
 def has_only_words(line: Line) -> bool:
@@ -123,18 +120,34 @@ def _words(names: Sequence[str], below: Sequence[Any]) -> list[tuple[str, Any]]:
     ]
 
 
-def _mostly_values(cells: Any) -> bool:
+def _without_repeats(names: Sequence[str], below: Sequence[Any]) -> list[Any]:
+    """The columns, less copies of the whole line, which files that were joined together have."""
+    copies = np.ones(len(below[0]), dtype=bool)
+    for name, cells in zip(names, below, strict=False):
+        if not copies.any():
+            return list(below)
+        copies &= np.asarray(pc.equal(tidied(cells), name.lower()).fill_null(False))
+    return [cells.filter(~copies) for cells in below]
+
+
+def _heads_values(word: str, cells: Any) -> bool:
+    """Whether a word stands over numbers or dates, and is not their mark for a gap."""
     values = _values(cells.filter(pc.invert(is_missing(cells))))
-    return 2 * values.count(None) < len(values)
+    return 2 * values.count(None) < len(values) and _none_recurs([(word, cells)])
 
 
-def _any_recurs(columns: Collection[tuple[str, Any]]) -> bool:
-    """Whether a name is also a value of its column. Twice, so that no one record decides."""
-    counts = [
-        sum(cell is not None and tidy(cell) == name for cell in tidied(cells).to_pylist())
+def _none_recurs(columns: Collection[tuple[str, Any]]) -> bool:
+    """Whether no name is also a value of its column. It takes two, so no one record decides."""
+    return all(
+        sum(cell is not None and tidy(cell) == name for cell in cells.to_pylist()) < 2
         for name, cells in columns
-    ]
-    return max(counts, default=0) >= 2
+    )
+
+
+def _numbers_its_columns(names: Sequence[str]) -> bool:
+    """Whether a line is just 0, 1, 2, ..., but for an index's blank name or a last delimiter."""
+    inner = ",".join(names).removeprefix(",").removesuffix(",").split(",")
+    return all(map(str.isdecimal, inner)) and _are_positions(list(map(float, inner)))
 
 
 def _are_positions(values: Sequence[float]) -> bool:
