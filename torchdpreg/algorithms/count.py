@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Steps
 from torchdpreg.statistics.base import MAX_ROWS
 from torchdpreg.statistics.histograms import RowCount
@@ -61,22 +62,35 @@ def fits_in_memory(rows: float, width: int) -> bool:
     return rows * width * 8 <= KEPT_BYTES
 
 
-def count(budget: Budget, width: int) -> Steps[Census]:
-    """Count the rows of a table that is `width` columns wide, targets included."""
-    released = yield from budget.one("count", None, RowCount(), COUNT_SHARE)
+def count(budget: Budget, problem: Problem) -> Steps[Census]:
+    """Count the rows, and choose the ones that the early stages will read."""
+    found = yield from budget.stage("count", _count(budget, problem))
+    width = problem.features + problem.targets
+    usable = Usable(gaps=problem.keep_missing, keep=fits_in_memory(found["rows"], width))
+    sample = everything = Source(usable.named("usable"), found["rows"])
+    if found["rate"] < 1:
+        keep = fits_in_memory(found["rate"] * found["rows"], width)
+        view = Sample(parent=usable, rate=found["rate"], keep=keep)
+        sample = Source(view.named("sample"), found["sampled"])
+    return Census(everything, sample, found["noise"], found["bad_features"], found["bad_targets"])
+
+
+def _count(budget: Budget, problem: Problem) -> Steps[dict[str, float]]:
+    released = problem.counts or (yield from budget.one("count", None, RowCount(), COUNT_SHARE))
     usable, bad_features, bad_targets = released.value.tolist()
-    if usable - SIGNIFICANT * released.noise > ROW_LIMIT:
+    noise, width = released.noise, problem.features + problem.targets
+    if problem.keep_missing and not problem.counts:
+        usable, bad_features, noise = usable + bad_features, 0.0, noise * math.sqrt(2)
+    if usable - SIGNIFICANT * noise > ROW_LIMIT:
         raise ValueError(f"A fit takes at most {ROW_LIMIT:,} rows. Fit on a part of them.")
-    rows = max(usable, released.noise, 1.0)
-    keep = fits_in_memory(rows, width)
-    sample = everything = Source(Usable(keep=keep), rows)
+    rows = max(usable, noise, 1.0)
+    found = {"rows": rows, "noise": noise, "bad_features": bad_features, "bad_targets": bad_targets}
     rate = max(SAMPLE_ROWS, SAMPLE_POWER * width**1.5 / budget.mu) / rows
-    if rate < LARGEST_SAMPLE and not keep and budget.exact:
-        view = Sample(parent=everything.view, rate=rate)
-        found = yield from budget.one("count", view, RowCount(), COUNT_SHARE / 4)
-        expected = rate * rows
+    if rate < LARGEST_SAMPLE and not fits_in_memory(rows, width) and budget.exact:
+        view = Sample(parent=Usable(gaps=problem.keep_missing), rate=rate)
+        check = yield from budget.one("count", view, RowCount(), COUNT_SHARE / 4)
+        sampled = float(check.value[: 1 + problem.keep_missing].sum())
         # Equal rows are all in or all out, which shows as a count far from the expected one.
-        if abs(found.value[0] - expected) < 3.5 * math.sqrt(expected + 2 * found.noise**2):
-            kept = Sample(parent=view.parent, rate=rate, keep=fits_in_memory(expected, width))
-            sample = Source(kept, float(found.value[0]))
-    return Census(everything, sample, released.noise, bad_features, bad_targets)
+        if abs(sampled - rate * rows) < SIGNIFICANT * math.sqrt(rate * rows + 2 * check.noise**2):
+            return found | {"rate": rate, "sampled": sampled}
+    return found | {"rate": 1.0}

@@ -56,6 +56,9 @@ class Prepared:
         mean[frame.columns] = frame.centre
         scale = vector([0.0 if column.problem else column.scale for column in self.features])
         rows = vector(self.census.everything.rows)
+        centre = vector([column.centre for column in self.features])
+        reach = vector([4 * column.scale for column in self.features])
+        tensors |= {"low_": centre - reach, "high_": centre + reach, "fill_": centre}
         result = Result({"rows_": rows, "mean_": mean, "scale_": scale, **tensors})
         result.left_out = {j: c.problem for j, c in enumerate(self.features) if c.problem}
         result.warnings = self.census.warnings(target_problem)
@@ -75,7 +78,7 @@ class Prepared:
 def prepare(budget: Budget, problem: Problem) -> Steps[Prepared]:
     """Count, locate and whiten."""
     width = problem.features + problem.targets
-    census = yield from count(budget, width)
+    census = yield from count(budget, problem)
     source = census.sample
     located = 0 if problem.classes else problem.targets
     skipped: frozenset[int] = frozenset()
@@ -102,6 +105,7 @@ def prepare(budget: Budget, problem: Problem) -> Steps[Prepared]:
         target_centre=vector([target.centre for target in scaled]),
         target_scale=vector([target.scale for target in scaled]),
         target_fence=vector([target.fence for target in scaled]),
+        fill=vector([features[j].centre for j in used]) if problem.keep_missing else None,
     )
     spare = surplus(
         budget, census.everything.rows, frame.width * max(located, problem.classes - 1, 1)

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from torchdpreg.privacy.gate import Released
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -20,3 +22,5 @@ class Problem:
     rates: Mapping[int, float] = field(default_factory=dict)
     # Whether a missing feature is taken to be its column's centre, and the row is kept.
     keep_missing: bool = False
+    # A `RowCount` of these rows, if one has been released.
+    counts: Released | None = None

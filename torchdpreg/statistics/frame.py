@@ -64,6 +64,7 @@ class Frame(View):
 
     z is rounded to `dtype` before its length is taken, so a kept copy can be small. A row is left
     out if it overflows, or if it lies beyond a column's fence, as a missing-value code does.
+    With `fill`, a feature that is not finite takes its column's value there.
     """
 
     columns: Tensor
@@ -75,6 +76,7 @@ class Frame(View):
     target_fence: Tensor
     maps: tuple[DenseMap | SpikeMap, ...] = ()
     dtype: torch.dtype = torch.float64
+    fill: Tensor | None = None
 
     @property
     def width(self) -> int:
@@ -84,6 +86,8 @@ class Frame(View):
 
     def apply(self, rows: Rows) -> Rows:
         x = rows.x if len(self.columns) == rows.x.shape[1] else rows.x[:, self.columns]
+        if self.fill is not None:
+            x = torch.where(x.isfinite(), x, self.fill)
         z = self._coordinates(x - self.centre)
         stored = z.to(self.dtype)
         norms = lengths(stored.double())

@@ -111,5 +111,5 @@ class RangeHistogram(ColumnHistogram):
 
     def sum(self, rows: Rows) -> Tensor:
         steps = (rows.columns(self.columns) - self.low).div_(self.width).floor_()
-        index = steps.add_(1).clamp_(0, self.bins - 1).to(torch.int32)
+        index = steps.add_(1).nan_to_num_(0.0).clamp_(0, self.bins - 1).to(torch.int32)
         return self._weighted(index)

@@ -3,6 +3,7 @@
 import uuid
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 import torch
@@ -33,6 +34,11 @@ class View(ABC):
     def apply(self, rows: Rows) -> Rows:
         """The view of `rows`, which are in float64 and must not be changed."""
 
+    def named(self, key: str) -> Self:
+        """This view under a key that a resumed fit will give it too. Keys must not repeat."""
+        object.__setattr__(self, "key", key)
+        return self
+
     def chain(self) -> list["View"]:
         """This view's ancestors from the first, and then itself."""
         return [*(self.parent.chain() if self.parent else []), self]
@@ -40,9 +46,13 @@ class View(ABC):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Usable(View):
-    """The rows with no NaN, infinity or unknown label."""
+    """The rows with no NaN, infinity or unknown label; with `gaps`, in the targets only."""
+
+    gaps: bool = False
 
     def apply(self, rows: Rows) -> Rows:
+        if self.gaps:
+            return rows[rows.y.isfinite().all(dim=1)]
         if torch.isfinite(rows.x.sum() + rows.y.sum()):
             return rows
         return rows[rows.x.isfinite().all(dim=1) & rows.y.isfinite().all(dim=1)]
