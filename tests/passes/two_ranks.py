@@ -3,6 +3,8 @@
 import sys
 import warnings
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 import torch.distributed as dist
@@ -12,6 +14,8 @@ from torch.utils.data import DataLoader, DistributedSampler, Subset, TensorDatas
 from tests.helpers import EVERY, linear_data, tensors
 from torchdpreg import BudgetExceededError, PrivacyLedger, PrivateLinearRegression
 from torchdpreg.lightning import PrivacyMonitor, PrivateFit, RegressionDataModule
+from torchdpreg.passes.people import cap_people
+from torchdpreg.passes.ranks import Ranks
 
 X, Y = tensors(*linear_data(3000))
 DATASET, FIVE = TensorDataset(X, Y), TensorDataset(X[:5], Y[:5])
@@ -45,7 +49,20 @@ def refuse_unsharded_streams(model, rank):
         model.fit(reusing(100, 0.1), cache=True)
 
 
+def cap_people_over_ranks(rank):
+    """Each person has rows on both ranks, and some of those rows are equal."""
+    table = pd.DataFrame({"id": np.arange(600) % 50, "a": np.arange(600) % 200})
+
+    def kept(rows, ranks):
+        return [a for part, _ in cap_people([(rows, None)], "id", 5, ranks) for a in part.a]
+
+    mine = kept(table[250:] if rank else table[:250], Ranks())
+    both = [a for part in Ranks().from_each(lambda: mine) for a in part]
+    assert len(both) == 250 and sorted(both) == sorted(kept(table, Ranks(local=True)))
+
+
 def plain(rank):
+    cap_people_over_ranks(rank)
     mine = slice(0, 2300) if rank else slice(2300, None)
     models = {
         "uneven": new().fit(X[mine], Y[mine]),
