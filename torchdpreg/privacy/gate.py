@@ -4,17 +4,18 @@ import math
 import uuid
 from collections import Counter
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
+from scipy.special import ndtri
 
 from torchdpreg.errors import StateError
 from torchdpreg.privacy.ledger import PrivacyLedger
 from torchdpreg.privacy.noise import GAUSSIAN, LAPLACE, Bits, add_noise, grid_for, random_bits
 from torchdpreg.privacy.records import Cost, Entry, Release
 
-# Counts in bins, keyed by (column, bin), of which only the occupied ones are listed.
-SparseCounts = Counter[tuple[int, float]]
+# Counts in bins, keyed by (column, number or text), of which only the occupied ones are listed.
+SparseCounts = Counter[tuple[int, Any]]
 Sum = np.ndarray | SparseCounts
 
 # Shares are floats, so theirs may sum a hair past one; each is shaded by more than that hair.
@@ -31,6 +32,19 @@ class Bounded(Protocol):
 
     def sensitivity(self, neighbours: str) -> float:
         """How far one row can move the sum: in L2 for Gaussian noise, otherwise in L1."""
+
+
+@runtime_checkable
+class Thresholded(Protocol):
+    """Gaussian counts of texts, which are shown only past a threshold. A fit has one at most."""
+
+    @property
+    def floor(self) -> int:
+        """The least exact count that gets a noisy one."""
+
+    @property
+    def keys_per_row(self) -> int:
+        """The most counts that one row adds 1 to."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +65,8 @@ class Terms:
         """The cost of a `share` of mu squared, or for Laplace noise of the Laplace epsilon."""
         share *= _SHADE
         if statistic.mechanism == "gaussian":
-            return Cost(mu=self.cost.mu * math.sqrt(share))
+            delta = self.cost.delta if isinstance(statistic, Thresholded) else 0.0
+            return Cost(mu=self.cost.mu * math.sqrt(share), delta=delta)
         delta = self.cost.delta * share if statistic.mechanism == "threshold" else 0.0
         return Cost(epsilon=self.cost.epsilon * share, delta=delta)
 
@@ -69,7 +84,7 @@ class Terms:
 class Released:
     """A public value, and the scale of the noise in each of its entries.
 
-    Sparse counts come out as rows of (column, bin, noisy count).
+    Sparse counts come out as rows of (column, bin, noisy count), and levels for `read_levels`.
     """
 
     value: np.ndarray
@@ -83,6 +98,7 @@ class Gate:
         self.ledger, self.terms, self.entry_id = ledger, terms, entry_id
         self._used = {"gaussian": 0.0, "laplace": 0.0}
         self._count = 0
+        self._threshold_used = False
 
     @classmethod
     def reserve(cls, ledger: PrivacyLedger, terms: Terms, label: str) -> "Gate":
@@ -108,6 +124,10 @@ class Gate:
         pool = "gaussian" if statistic.mechanism == "gaussian" else "laplace"
         if not 0 < share <= 1 + _SHARE_TOLERANCE - self._used[pool]:
             raise RuntimeError("A release asked for more than its fit reserved. This is a bug.")
+        if isinstance(statistic, Thresholded):
+            if self._threshold_used or self.terms.cost.epsilon or not self.terms.cost.delta:
+                raise RuntimeError("No delta is reserved for this threshold. This is a bug.")
+            self._threshold_used = True
         self._used[pool] += share
         self._count += 1
 
@@ -115,9 +135,9 @@ class Gate:
         """Reserve what the rest of the fit needs, on top of all that other runs released."""
         whole = self.terms.cost
         gaussian, laplace = (max(1 - used, 0.0) * _SHADE for used in self._used.values())
-        needed = Cost(
-            whole.mu * math.sqrt(gaussian), whole.epsilon * laplace, whole.delta * laplace
-        )
+        # The levels' delta is reserved already. Should they be released again, it is charged then.
+        delta = whole.delta * laplace if whole.epsilon else 0.0
+        needed = Cost(whole.mu * math.sqrt(gaussian), whole.epsilon * laplace, delta)
         self.ledger._extend(self.entry_id, needed)
 
     def release(self, stage: str, statistic: Bounded, share: float, exact: Sum) -> Released:
@@ -133,6 +153,8 @@ class Gate:
             )
             self.ledger._charge(self.entry_id, record)
             bits = random_bits(self.terms.seed, f"release {self._count}")
+            if isinstance(exact, Counter) and isinstance(statistic, Thresholded):
+                return Released(self._common_levels(exact, statistic, record, bits), scale)
             if isinstance(exact, Counter):
                 return Released(self._stable_bins(exact, record, bits), scale)
             law = GAUSSIAN if mechanism == "gaussian" else LAPLACE
@@ -150,6 +172,47 @@ class Gate:
         table = np.column_stack([np.array(keys, dtype=np.float64).reshape(-1, 2), noisy])
         stable: np.ndarray = table[noisy > threshold_for(record, self.terms.rows_per_person)]
         return stable
+
+    def _common_levels(
+        self, counts: SparseCounts, statistic: Thresholded, record: Release, bits: Bits
+    ) -> np.ndarray:
+        """Rows of (column, noisy count, the text's bytes, -1, ...), in the order of their texts."""
+        keys = sorted(key for key, count in counts.items() if count >= statistic.floor)
+        exact = np.array([counts[key] for key in keys], dtype=np.float64)
+        noisy = add_noise(exact, record.noise_scale, GAUSSIAN, bits)
+        threshold = level_threshold(record, statistic, self.terms)
+        shown = [
+            [column, count, *text.encode()]
+            for (column, text), count in zip(keys, noisy, strict=True)
+            if count > threshold
+        ]
+        table = np.full((len(shown), max(map(len, shown), default=2)), -1.0)
+        for row, values in zip(table, shown, strict=True):
+            row[: len(values)] = values
+        return table
+
+
+def read_levels(released: np.ndarray) -> list[tuple[int, str, float]]:
+    """The column, text and noisy count of each level in a release."""
+    return [
+        (int(column), bytes(int(byte) for byte in text if byte >= 0).decode(), count)
+        for column, count, *text in released.tolist()
+    ]
+
+
+def level_threshold(record: Release, statistic: Thresholded, terms: Terms) -> float:
+    """The noisy count that a level must pass to be shown.
+
+    On the counts that reach the floor in both of two neighbouring data sets, the release is a
+    Gaussian mechanism. One person lifts at most `rows_per_person * keys_per_row` others to the
+    floor, each to under `floor + rows_per_person`, and the chance that any of those shows is held
+    under delta. So on either data set the release is, with chance 1 - delta, that Gaussian
+    mechanism: its mu composes as usual, and its delta adds. The grid's rounding adds one cell.
+    """
+    people = terms.rows_per_person
+    deviations = -float(ndtri(record.cost.delta / (people * statistic.keys_per_row)))
+    largest = statistic.floor - 1 + people
+    return largest + grid_for(record.noise_scale) + record.noise_scale * deviations
 
 
 def threshold_for(record: Release, rows_per_person: int) -> float:

@@ -12,7 +12,7 @@ NEIGHBOURS = ("add-remove", "replace")
 
 @dataclass(frozen=True)
 class Cost:
-    """Gaussian spend as `mu`, beside the `epsilon` and `delta` of any Laplace releases."""
+    """Gaussian spend as `mu`, beside the `epsilon` of Laplace noise and thresholds' `delta`."""
 
     mu: float = 0.0
     epsilon: float = 0.0
@@ -34,7 +34,7 @@ class Cost:
         )
 
     def as_epsilon(self, delta: float, sgd: tuple[tuple[float, float, int], ...] = ()) -> float:
-        """Epsilon at `delta`. The Laplace part adds its epsilon and takes its delta first."""
+        """Epsilon at `delta`. Thresholds take their delta first, and Laplace noise adds."""
         rest = delta - self.delta
         if rest <= 0:
             return math.inf
