@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,23 +13,31 @@ class Rows:
     """Features `x` (rows, features) and targets `y` (rows, targets).
 
     A class label is its index in the declared classes, or NaN. `norms`, if set, holds an upper
-    bound on the length of each row of `x`.
+    bound on the length of each row of `x`. `cells`, if set, is an Arrow table with the text of the
+    columns that a survey has to settle.
     """
 
     x: Tensor
     y: Tensor
     norms: Tensor | None = None
+    cells: Any = None
 
     def __len__(self) -> int:
         return self.x.shape[0]
 
     def __getitem__(self, index: slice | Tensor) -> "Rows":
-        return Rows(self.x[index], self.y[index], None if self.norms is None else self.norms[index])
+        cells = self.cells
+        if cells is not None and isinstance(index, slice):
+            cells = cells[index]
+        elif cells is not None and isinstance(index, Tensor):
+            cells = cells.take(torch.arange(len(self), device=index.device)[index].cpu().numpy())
+        norms = None if self.norms is None else self.norms[index]
+        return Rows(self.x[index], self.y[index], norms, cells)
 
     def widened(self, device: torch.device, copy: bool = False) -> "Rows":
         """The same rows in float64 on `device`."""
         x, y = (part.to(device, torch.float64, copy=copy) for part in (self.x, self.y))
-        return Rows(x, y, self.norms)
+        return Rows(x, y, self.norms, self.cells)
 
     def split(self, size: int) -> Iterator["Rows"]:
         """Consecutive views of at most `size` rows."""
@@ -48,8 +57,14 @@ class Rows:
 def concatenate(blocks: Sequence[Rows]) -> Rows:
     """A copy of the blocks, one after another."""
     norms = [block.norms for block in blocks if block.norms is not None]
+    cells = blocks[0].cells
+    if cells is not None:
+        import pyarrow  # It is slow to import.
+
+        cells = pyarrow.concat_tables([block.cells for block in blocks])
     return Rows(
         torch.cat([block.x for block in blocks]),
         torch.cat([block.y for block in blocks]),
         torch.cat(norms) if norms else None,
+        cells,
     )

@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import pandas as pd
 import pytest
 import safetensors
 import torch
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 
 from tests.helpers import EVERY, FIXTURES, assert_same_model, linear_data
 from torchdpreg import PrivacyLedger, PrivateGaussian, PrivateLinearRegression, StateError
+from torchdpreg.storage import VERSIONS
 
 
 @pytest.fixture(scope="module")
@@ -31,6 +33,32 @@ def test_version_1_state_dicts_open(subject):
     assert (
         model.ledger.epsilon(1e-6) == pytest.approx(saved["epsilon"]) and not model.report().private
     )
+
+
+def test_a_version_2_state_dict_opens():
+    saved = torch.load(FIXTURES / "estimator-v2.pt", weights_only=True)
+    model = PrivateLinearRegression(epsilon=1.0)
+    model.load_state_dict(saved["state"])
+    assert model.feature_names_ == saved["features"]
+    torch.testing.assert_close(model.predict(pd.DataFrame(saved["table"])), saved["output"])
+
+
+@pytest.mark.parametrize("kind", ["linear", "logistic", "gaussian"])
+def test_modules_saved_whole_by_the_first_release_work(kind):
+    saved = torch.load(FIXTURES / "modules-v1.pt", weights_only=False)[kind]
+    model, table = saved["module"], pd.DataFrame({"cut": ["Good", "Fair"], "a": [0.5, -1.0]})
+    torch.testing.assert_close(model(saved["x"]), saved["output"])
+    assert "cut: Fair, Good" in str(model.report())
+    loaded = type(model)(epsilon=1.0)
+    loaded.load_state_dict(model.state_dict())
+    assert_same_model(loaded, model)
+    x, y = linear_data()
+    if kind == "gaussian":
+        assert model.fit(x).mean_.shape == (3,)
+    else:
+        assert len(model.predict(table)) == 2
+        torch.testing.assert_close(model.to_module()(table), saved["output"])
+        assert model.fit(x, y > 4).coef_.shape[-1] == 3
 
 
 def test_a_version_1_ledger_opens():
@@ -58,7 +86,12 @@ def test_a_newer_or_foreign_state_is_refused(fitted):
     envelope = json.loads(bytes(state["_extra_state"].tolist()))
     with pytest.raises(StateError, match="Upgrade torchdpreg"):
         fitted.load_state_dict(
-            state | {"_extra_state": as_bytes(json.dumps(envelope | {"version": 2}))}
+            state
+            | {
+                "_extra_state": as_bytes(
+                    json.dumps(envelope | {"version": VERSIONS["estimator"] + 1})
+                )
+            }
         )
     with pytest.raises(RuntimeError, match="_extra_state"):
         fitted.load_state_dict({"coef_": state["coef_"]})

@@ -1,16 +1,14 @@
 """From whatever a user passes to `fit`, to blocks of rows that can be passed over many times."""
 
-import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
-from torchdpreg.data.encoding.tables import is_table
+from torchdpreg.data.encoding.tables import columns_of, is_table, take_columns
 from torchdpreg.data.encoding.values import Level
 from torchdpreg.data.loading.arrays import DenseSlices, check_aligned, is_sparse
 from torchdpreg.data.loading.backbone import checked_backbone, embed_private
@@ -19,14 +17,16 @@ from torchdpreg.data.loading.probe import probe_backbone
 from torchdpreg.data.loading.reach import is_a
 from torchdpreg.data.loading.secrecy import SecretDraws, generators_of, new_key
 from torchdpreg.data.loading.source import Source
-from torchdpreg.data.loading.wrappers import training_loader
-from torchdpreg.data.schema import Levels, Schema, from_list
-from torchdpreg.data.shards import InMemory, Shardable
+from torchdpreg.data.loading.wrappers import training_loader, unwrap
+from torchdpreg.data.schema import Levels, Schema, find_columns, from_list
+from torchdpreg.data.shards import InMemory, Retyped, Shardable
 from torchdpreg.data.spool import Cache, Spool
 from torchdpreg.rows import Rows
 
 # Rows that go through a backbone at a time, when the caller gave no batches.
 BACKBONE_BATCH = 256
+# A whole batch is encoded at once only if that makes it at most this many times wider.
+_MOST_WIDENING = 4
 
 
 class Feed:
@@ -39,7 +39,11 @@ class Feed:
         *,
         supervised: bool,
         classes: Sequence[Level] | None,
+        survey: bool = False,
+        public_count: bool = False,
         levels: Levels | None = None,
+        person: str | int | None = None,
+        day_first: bool | None = None,
         backbone: Any = None,
         cache: Cache | None = None,
         rank: int = 0,
@@ -52,15 +56,23 @@ class Feed:
         self._supervised, self._classes = supervised, classes
         data = self._source(x, y)
         shared = split or (data is x and isinstance(data, Shardable))
+        if (reader := _reader_in(data)) is not None:
+            data, shared = Retyped(reader.with_empty_rows() if public_count else reader), True
         collate = CollateAlone(supervised, labelled=classes is not None)
         self.source = Source(data, collate, rank, size, shared)
         # The pairs (X, y) of each pass, as the caller gave them.
         self.batches: Iterable[Pair] = self.source
         dataset = self.source.dataset
-        self._levels = levels or (dataset.levels if isinstance(dataset, Shardable) else None)
+        given = dataset if isinstance(dataset, Shardable) else Shardable
+        self._levels, self._survey = levels or given.levels, survey
+        self._day_first = given.day_first if day_first is None else day_first
+        person = given.person if person is None else person
+        # The column of people's ids. Whoever starts the feed must cap `batches` by it.
+        self.person = None if person is None else str(person)
         cache = backbone is not None if cache is None else cache
-        if cache is False and self.source.reads_once:
-            raise _one_shot()
+        if self.source.reads_once and (cache is False or self.person is not None):
+            raise self._one_shot()
+        self.folder = None if isinstance(cache, bool) else cache
         self._spool = None if cache is False else Spool(cache)
         self.in_memory = cache is True or (isinstance(data, InMemory) and not is_sparse(x))
         self._draws = SecretDraws([] if backbone is None else generators_of(backbone), new_key())
@@ -68,9 +80,7 @@ class Feed:
 
     def _source(self, x: Any, y: Any) -> Any:
         if isinstance(x, str | os.PathLike):
-            raise TypeError(
-                "To fit a file, pass RegressionDataModule.from_files(path, target=...)."
-            )
+            raise TypeError("A Trainer takes files as RegressionDataModule.from_files(path, ...).")
         if y is None and hasattr(x, "train_dataloader"):
             x = training_loader(x)
         listed = isinstance(x, list | tuple)
@@ -100,21 +110,50 @@ class Feed:
         if first is None:
             return None
         x, y = first
+        if self.person is not None:
+            x = self._without_person(x)
         if self._backbone is None:
             x = only_entry(x)
         else:
             with self._draws.active():
                 x = probe_backbone(self._backbone, x)
-        schema = Schema.of(x, y, self._levels, labelled=self._classes is not None)
+        schema = Schema.of(x, y, self._levels, self._classes is not None, self._day_first)
+        if not self._survey:
+            schema = schema.unsurveyed(x)
         if self._backbone is None:
             schema.rows(x, y, self._classes)
-        if self._spool is None and not self.source.restarts():
-            raise _one_shot()
+        if (self._spool is None or self.person is not None) and not self.source.restarts():
+            raise self._one_shot()
         return schema
+
+    def _without_person(self, x: Any) -> Any:
+        if not is_table(x):
+            raise TypeError("person names a column, so X must be a data frame or an Arrow table.")
+        names = columns_of(x)[0]
+        (found,) = find_columns([str(self.person)], names)
+        self.person = names[found]
+        return take_columns(x, [j for j in range(len(names)) if j != found])
+
+    def _one_shot(self) -> TypeError:
+        cache = ", or add cache=True (in memory) or cache=<folder>" * (self.person is None)
+        return TypeError(
+            "A fit passes over the data several times, and this can be read only once. Pass a "
+            f"list, a DataLoader or another object that starts again each time{cache}."
+        )
 
     def start(self, schema: Schema) -> None:
         """Use the schema that all ranks agreed on."""
         self.schema = schema
+
+    def settle(self, schema: Schema | None) -> None:
+        """Between passes, take up what a survey has found. It only saves time."""
+        if schema is None or schema.open_columns or not self.schema.open_columns:
+            return
+        if self._spool is None and schema.width <= _MOST_WIDENING * schema.inputs:
+            self.schema, reader = schema, self.source.dataset
+            if isinstance(reader, Retyped) and self.person is None:
+                numbers = [j for j, reading in schema.readings if reading.kind == "numbers"]
+                reader.read_numbers(schema.column_names[j] for j in numbers)
 
     def fingerprint(self, key: int) -> str | None:
         """A digest of this rank's first raw rows, read under a `key` that all ranks share."""
@@ -125,15 +164,14 @@ class Feed:
         """One batch as rows, through the backbone if there is one."""
         x, y = pair
         if x is None:
-            widths = (self.schema.width, self.schema.targets)
-            return Rows(*(torch.full((1, width), math.nan) for width in widths))
+            return self.schema.blank_row()
         if self._backbone is None:
             x = only_entry(x)
         else:
             with self._draws.active():
                 x = embed_private(self._backbone, x, self.schema.width)
         rows = self.schema.rows(x, y, self._classes)
-        return Rows(joinable(rows.x), joinable(rows.y))
+        return Rows(joinable(rows.x), joinable(rows.y), cells=rows.cells)
 
     def raw(self) -> Iterator[Pair]:
         """The pairs of one pass. (None, None) stands for one row that has no X or no y."""
@@ -153,7 +191,7 @@ class Feed:
             count += 1
             yield rows
         if count == 0 and self._last_pass and self.source.is_stream:
-            raise _one_shot()
+            raise self._one_shot()
         self._last_pass = count
 
     def close(self) -> None:
@@ -172,6 +210,13 @@ def joinable(values: Tensor) -> Tensor:
     return values if exact else values.cpu().double()
 
 
+def _reader_in(data: Any) -> Shardable | None:
+    """The reader of files that `data` is, or that it loads from."""
+    data = unwrap(data)[0]
+    rows = data.dataset if isinstance(data, DataLoader) else data
+    return rows if isinstance(rows, Shardable) and hasattr(rows, "files") else None
+
+
 def _is_map_style(data: Any) -> bool:
     if isinstance(data, Dataset):
         return not isinstance(data, IterableDataset)
@@ -184,11 +229,3 @@ def _are_batches(items: Sequence[Any]) -> bool:
     if isinstance(first, list | tuple) and first:
         first = first[0]
     return isinstance(first, Mapping) or len(getattr(first, "shape", ())) >= 2
-
-
-def _one_shot() -> TypeError:
-    return TypeError(
-        "A fit passes over the data several times, and this can be read only once. Pass a list, "
-        "a DataLoader or another object that starts again each time, or add cache=True (in "
-        "memory) or cache=<folder>."
-    )

@@ -1,9 +1,9 @@
 """Streams of batches that can be split between ranks and workers with no row repeated."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch.utils.data import IterableDataset, get_worker_info
@@ -18,11 +18,22 @@ _BATCH_ENTRIES = 2**21
 class Shardable(IterableDataset[Any], ABC):
     """Batches (X, y). Every part starts with a batch, which may be empty, to show the columns."""
 
+    # What `fit` would be told of these rows' columns.
     levels: Levels | None = None
+    person: str | None = None
+    day_first: bool | None = None
 
     @abstractmethod
     def batches(self, part: int, parts: int) -> Iterator[tuple[Any, Any]]:
         """One of `parts` disjoint parts that together hold each row once."""
+
+    def with_empty_rows(self) -> Self:
+        """The same rows, and as unusable ones any that a reader would skip for being empty."""
+        return self
+
+    def with_numbers(self, columns: Iterable[str]) -> Self:
+        """The same rows. A reader of text may hand over these columns as numbers, and no others."""
+        return self
 
     def shard(self, part: int, parts: int) -> "Shard":
         """A part that can be iterated again and again."""
@@ -43,6 +54,21 @@ class Shard:
 
     def __iter__(self) -> Iterator[tuple[Any, Any]]:
         return self.whole.batches(self.part, self.parts)
+
+
+class Retyped(Shardable):
+    """A reader's rows: as text at first, and after `read_numbers` with some columns parsed."""
+
+    def __init__(self, rows: Shardable) -> None:
+        self._rows = rows.with_numbers(())
+        self.levels, self.person, self.day_first = rows.levels, rows.person, rows.day_first
+
+    def read_numbers(self, columns: Iterable[str]) -> None:
+        """From the next pass on, let the reader parse these columns once and cache them so."""
+        self._rows = self._rows.with_numbers(columns)
+
+    def batches(self, part: int, parts: int) -> Iterator[tuple[Any, Any]]:
+        return self._rows.batches(part, parts)
 
 
 class InMemory(Shardable):

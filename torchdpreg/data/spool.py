@@ -5,9 +5,10 @@ import os
 import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import torch
+from torch import Tensor
 
 from torchdpreg.rows import Rows
 
@@ -42,10 +43,10 @@ class Spool:
         """Remember one more block."""
         x, y = (part.to("cpu", copy=True).contiguous() for part in (rows.x, rows.y))
         if self._file is None:
-            self._blocks.append(Rows(x, y))
+            self._blocks.append(Rows(x, y, cells=rows.cells))
         else:
             buffer = io.BytesIO()
-            torch.save((x, y), buffer)
+            torch.save((x, y, _packed(rows.cells)), buffer)
             self._sizes.append(self._file.write(buffer.getbuffer()))
 
     def __iter__(self) -> Iterator[Rows]:
@@ -53,7 +54,8 @@ class Spool:
         if self._file is not None:
             self._file.seek(0)
             for size in self._sizes:
-                yield Rows(*torch.load(io.BytesIO(self._file.read(size)), weights_only=True))
+                x, y, cells = torch.load(io.BytesIO(self._file.read(size)), weights_only=True)
+                yield Rows(x, y, cells=_unpacked(cells))
 
     def clear(self) -> None:
         """Forget all blocks."""
@@ -67,3 +69,23 @@ class Spool:
         self._blocks, self._sizes, self.complete = [], [], False
         if self._file is not None:
             self._file.close()
+
+
+def _packed(cells: Any) -> Tensor | None:
+    """An Arrow table as bytes."""
+    if cells is None:
+        return None
+    import pyarrow.ipc  # It is slow to import.
+
+    stream = io.BytesIO()
+    with pyarrow.ipc.new_stream(stream, cells.schema) as writer:
+        writer.write_table(cells)
+    return torch.frombuffer(stream.getbuffer(), dtype=torch.uint8)
+
+
+def _unpacked(packed: Tensor | None) -> Any:
+    if packed is None:
+        return None
+    import pyarrow.ipc
+
+    return pyarrow.ipc.open_stream(packed.numpy().tobytes()).read_all()

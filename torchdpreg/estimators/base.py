@@ -3,7 +3,7 @@
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, Literal, Self
@@ -12,9 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
+from torchdpreg.algorithms.survey import OPEN_PASSES
 from torchdpreg.data.encoding.values import Level
 from torchdpreg.data.feed import Feed
 from torchdpreg.data.schema import FLOATS, Levels, Schema
+from torchdpreg.data.sources import Column, Columns, are_paths, open_table
 from torchdpreg.data.spool import Cache
 from torchdpreg.errors import FitWarning, NotFittedError
 from torchdpreg.estimators import state
@@ -35,6 +37,9 @@ RankMode = Literal["auto", "sharded", "replicated", "local"]
 
 # Memory for a compact copy of wide rows that come from a stream, which saves most of the passes.
 STREAM_SPARE_BYTES = 2**27
+# The part of delta that pays for the threshold on found levels. It adds up over a ledger's fits,
+# so it is small; ten times as much would lower the threshold by only 7%.
+LEVELS_DELTA = 0.01
 
 
 class Estimator(nn.Module, ABC):
@@ -43,6 +48,8 @@ class Estimator(nn.Module, ABC):
     # The names of the buffers, which are None until a fit sets them.
     _BUFFERS: ClassVar[tuple[str, ...]]
     _SUPERVISED: ClassVar[bool] = True
+    # Whether a fit finds out what its text columns hold. Otherwise they must be declared.
+    _SURVEYS: ClassVar[bool] = False
     # The fewest passes over the data with which a fit can finish.
     _LEAST_PASSES: ClassVar[int] = 12
     _anchor: Tensor
@@ -78,7 +85,15 @@ class Estimator(nn.Module, ABC):
         X: Any,
         y: Any = None,
         *,
+        features: Sequence[Column] | None = None,
+        exclude: Sequence[Column] | None = None,
+        person: Column | None = None,
         levels: Levels | None = None,
+        day_first: bool | None = None,
+        names: Sequence[str] | None = None,
+        encoding: str | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
         backbone: nn.Module | None = None,
         cache: Cache | None = None,
         ranks: RankMode = "auto",
@@ -86,13 +101,21 @@ class Estimator(nn.Module, ABC):
     ) -> Self:
         """Spend (epsilon, delta) on the data. Fitting again spends again.
 
-        Rows with a NaN, an infinity or an unknown label or level contribute nothing.
+        Text, dates and missing cells need no preparing; see docs/tables.md. Rows with no target,
+        or with an unknown label, contribute nothing.
 
         Args:
-            X: a tensor, array or data frame (rows, features) in raw units; or, without `y`,
-                anything that yields the same `(X, y)` batches each time it is iterated.
-            y: the targets or labels.
-            levels: the public levels of text columns, by name. The first is the reference.
+            X: a tensor, array or data frame (rows, features) in raw units; a file, folder or
+                pattern, or a list of them; or, without `y`, anything that yields the same
+                `(X, y)` batches each time it is iterated.
+            y: the targets or labels, or the name of their column in X.
+            features, exclude: the columns to use, by default all others; and those to leave out.
+            person: the column of people's ids. At most `rows_per_person` rows of each are used.
+            levels: the public levels of text columns, by name. The first is the reference. Other
+                text columns' levels are found privately.
+            day_first: whether 01/02/2024 is in February, if the dates themselves do not show it.
+            names: the columns of a file that has no header.
+            encoding, delimiter, decimal: a text file's dialect, where it cannot be detected.
             backbone: a frozen module to run on X first.
             cache: where to keep the rows after one pass: True for memory, a folder, or False.
                 By default only a backbone's features are kept, in memory.
@@ -103,14 +126,34 @@ class Estimator(nn.Module, ABC):
         """
         check_writer(writer)
         group = Ranks(local=ranks == "local")
-        feed = self._feed(X, y, group, ranks, levels=levels, backbone=backbone, cache=cache)
+        options: dict[str, Any] = {"levels": levels, "cache": cache, "person": person}
+        dialect = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}
+        opened: list[tuple[Any, Any]] = []
+
+        def open_data() -> None:
+            columns = Columns(features, exclude, names, person)
+            target = None if not self._SUPERVISED else "label" if self._classes() else "number"
+            opened.append(open_table(X, y, target, columns, levels, cache, dialect))
+
+        group.from_each(open_data)  # If one rank raises, all do.
+        if are_paths(X):  # The files' reader has taken these.
+            options = {}
+        feed = self._feed(
+            *opened[0], group, ranks, backbone=backbone, day_first=day_first, **options
+        )
         try:
             spare = math.inf if feed.in_memory else STREAM_SPARE_BYTES
             session = self._start(feed.schema, group, exact=backbone is None, spare_bytes=spare)
             log = None
             if writer is not None and group.rank == 0:
                 log = SpendLog.to_writer(writer, self.ledger, session.entry.id, self.delta)
-            session.run(feed, None if log is None else log.update)
+
+            def after_release() -> None:
+                feed.settle(session.schema)
+                if log is not None:
+                    log.update()
+
+            session.run(feed, after_release)
         finally:
             feed.close()
         self._finish(feed.schema, session)
@@ -143,6 +186,10 @@ class Estimator(nn.Module, ABC):
     def _shapes(self, record: FitRecord) -> dict[str, tuple[int, ...]]:
         """The shape of each buffer that a fit with this record sets."""
 
+    def _optional_shapes(self, record: FitRecord) -> dict[str, tuple[int, ...]]:
+        """The shape of each buffer that only some fits set, and that older states lack."""
+        return {}
+
     @abstractmethod
     def _metrics(self, x: Any, y: Any) -> dict[str, Tensor]:
         """Each row's score on held-out data, by the metric's name. It is not private."""
@@ -174,6 +221,18 @@ class Estimator(nn.Module, ABC):
         cost = self._cost(check_epsilon(self.epsilon), check_delta(self.delta))
         return Terms(cost, self.neighbours, int(people), None if seed is None else int(seed))
 
+    def _terms_for(self, schema: Schema) -> Terms:
+        """The terms of a fit of such data, with a part of delta set aside if it finds levels."""
+        terms = self._terms()
+        if not schema.open_columns:
+            return terms
+        delta = LEVELS_DELTA * float(self.delta)
+        mu = mu_for(float(self.epsilon), float(self.delta) - delta)
+        return replace(terms, cost=Cost(mu=mu, delta=delta))
+
+    def _least_passes(self, schema: Schema) -> int:
+        return self._LEAST_PASSES + OPEN_PASSES * bool(schema.open_columns)
+
     def _feed(
         self, x: Any, y: Any, group: Ranks, mode: RankMode, new: bool = True, **options: Any
     ) -> Feed:
@@ -186,10 +245,20 @@ class Estimator(nn.Module, ABC):
         if new:
             group.from_each(lambda: self.ledger._check_room(terms.entry(type(self).__name__)))
         options |= {"supervised": self._SUPERVISED, "classes": self._classes()}
+        options |= {"survey": self._SURVEYS, "public_count": terms.neighbours == "replace"}
         options |= {"rank": group.rank, "size": group.size, "split": mode == "replicated"}
-        return agree_on_feed(
-            lambda: Feed(x, y, **options), self._check_schema, group, mode == "auto"
-        )
+
+        def make() -> Feed:
+            feed = Feed(x, y, **options)
+            if feed.person is not None and terms.neighbours != "add-remove":
+                feed.close()
+                raise ValueError(
+                    "person needs neighbours='add-remove': under 'replace' the number of rows is "
+                    "public, and would show how many were over the cap."
+                )
+            return feed
+
+        return agree_on_feed(make, self._check_schema, group, mode == "auto", terms.rows_per_person)
 
     def _start(
         self,
@@ -205,7 +274,7 @@ class Estimator(nn.Module, ABC):
         """Reserve the budget, or take up a checkpoint's reservation, and open a session."""
 
         def lead() -> Leader:
-            terms = self._terms()
+            terms = self._terms_for(schema)
             budget = Budget(terms, passes, spare_bytes, exact)
             if resume is not None:
                 budget.resume(resume[1].milestone)
@@ -231,17 +300,20 @@ class Estimator(nn.Module, ABC):
         result = session.result
         if result is None:
             raise RuntimeError("The fit has not finished. This is a bug.")
+        settings: dict[str, Any] = self._settings() | result.settings
+        schema = settings.pop("schema", schema)
         names = schema.feature_names
         record = FitRecord(
             entry_id=session.entry.id,
             epsilon=float(self.epsilon),
             delta=float(self.delta),
             schema=schema,
-            settings=self._settings() | result.settings,
+            settings=settings,
             left_out=tuple((names[j], reason) for j, reason in sorted(result.left_out.items())),
             notes=(*result.warnings, *result.notes),
         )
-        shapes = self._shapes(record)
+        optional = self._optional_shapes(record).items()
+        shapes = self._shapes(record) | {k: shape for k, shape in optional if k in result.tensors}
         self._install(record, {name: result.tensors[name].reshape(shapes[name]) for name in shapes})
         for message in result.warnings:
             warnings.warn(message, FitWarning, stacklevel=3)
@@ -249,6 +321,8 @@ class Estimator(nn.Module, ABC):
     def _install(self, record: FitRecord, tensors: dict[str, Tensor]) -> None:
         # Tensors made in inference mode could not be used in a later backward pass.
         with torch.inference_mode(False):
+            if self._anchor.is_meta:  # A module made on the meta device follows what is loaded.
+                self._anchor = torch.empty(0, device=next(iter(tensors.values())).device)
             for name in self._BUFFERS:
                 tensor = tensors.get(name)
                 if tensor is not None:
@@ -312,7 +386,7 @@ class Estimator(nn.Module, ABC):
         if state.KEY not in own:
             missing_keys.append(prefix + state.KEY)
             return
-        stored = state.unpack(self._kind(), own, self._shapes)
+        stored = state.unpack(self._kind(), own, self._shapes, self._optional_shapes)
         self.ledger._absorb(stored.entries, stored.cap)
         if stored.record is not None:
             self._install(stored.record, stored.tensors)
@@ -320,6 +394,12 @@ class Estimator(nn.Module, ABC):
         self._record = None
         for name in self._BUFFERS:
             setattr(self, name, None)
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        """A module that an earlier release saved whole lacks the newer buffers."""
+        super().__setstate__(pickled)  # type: ignore[no-untyped-call]
+        for name in self._BUFFERS:
+            self._buffers.setdefault(name, None)
 
     @classmethod
     def _kind(cls) -> str:

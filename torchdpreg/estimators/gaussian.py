@@ -9,6 +9,7 @@ from torch.distributions import MultivariateNormal
 from torchdpreg.algorithms.gaussian import fit_gaussian
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
+from torchdpreg.algorithms.table import fit_table
 from torchdpreg.data.schema import Schema
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.estimators.report import FitRecord
@@ -63,8 +64,10 @@ class PrivateGaussian(Moments):
     has variance 0.
     """
 
+    _SURVEYS = True
+
     def _algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
-        return fit_gaussian(budget, Problem(schema.width, 0, schema.indicators))
+        return fit_table(budget, schema, Problem(schema.width, 0), "drop", fit_gaussian)
 
     def _first_algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
         return fit_as_first_released(budget, Problem(schema.width, 0, schema.indicators))

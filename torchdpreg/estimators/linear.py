@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchdpreg.algorithms.least_squares import fit_least_squares
+from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
-from torchdpreg.data.schema import Schema
-from torchdpreg.estimators.linear_model import linear_shapes
+from torchdpreg.estimators.linear_model import OPTIONAL_BUFFERS, linear_shapes
 from torchdpreg.estimators.regression import Regression
 from torchdpreg.estimators.report import FitRecord
 
@@ -26,6 +26,8 @@ class PrivateLinearRegression(Regression):
         epsilon, delta: the guarantee of each call to `fit`.
         fit_intercept: whether to fit an intercept, which is never penalised.
         ridge: the penalty, on coefficients in the data's own units.
+        missing: "drop" leaves out rows with a missing feature. "keep" fits an effect for a missing
+            cell, and predicts on such rows. "auto" is "drop" unless that loses over half the rows.
         neighbours: "add-remove", which hides the number of rows too, or "replace".
         rows_per_person: the most rows that one person has; the guarantee is then the person's.
         ledger: a `PrivacyLedger` to charge; by default a new one.
@@ -41,6 +43,7 @@ class PrivateLinearRegression(Regression):
     _BUFFERS = (
         *("coef_", "intercept_", "unshrunk_", "stderr_", "r2_"),
         *("rows_", "mean_", "scale_", "covariance_", "cross_covariance_"),
+        *OPTIONAL_BUFFERS,
     )
     r2_: Tensor
     rows_: Tensor
@@ -77,8 +80,8 @@ class PrivateLinearRegression(Regression):
             "fit_intercept"
         ]
 
-    def _algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
-        return fit_least_squares(budget, self._problem(schema))
+    def _solve(self, budget: Budget, problem: Problem) -> Steps[Result]:
+        return fit_least_squares(budget, problem)
 
     def _shapes(self, record: FitRecord) -> dict[str, tuple[int, ...]]:
         schema, width = record.schema, record.schema.width

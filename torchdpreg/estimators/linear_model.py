@@ -1,18 +1,25 @@
 """What all estimators with coefficients share: prediction and export."""
 
-import os
 import warnings
+from collections import OrderedDict
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchdpreg.data.encoder import Encoder
 from torchdpreg.data.schema import Schema
+from torchdpreg.data.sources import are_paths, file_features
 from torchdpreg.errors import FitWarning
 from torchdpreg.estimators.base import Estimator
+from torchdpreg.estimators.cautions import warn_of_far_rows, warn_of_gaps
+from torchdpreg.estimators.report import FitRecord
 
 # An export warns once rounding would move its outputs by this part of their spread.
 _NOTICEABLE_ROUNDING = 0.02
+# The buffers that only some fits of the default regressions set.
+OPTIONAL_BUFFERS = ("fill_", "missing_coef_", "low_", "high_")
 
 
 class LinearModel(Estimator):
@@ -23,6 +30,13 @@ class LinearModel(Estimator):
     # Each feature's released mean and standard deviation.
     mean_: Tensor
     scale_: Tensor
+    # If missing cells were kept: the value that stands in for each feature, and, shaped as
+    # `coef_`, what its being missing adds.
+    fill_: Tensor | None
+    missing_coef_: Tensor | None
+    # Each feature's released range.
+    low_: Tensor | None
+    high_: Tensor | None
 
     def forward(self, x: Tensor) -> Tensor:
         """(..., features) to (..., outputs), as `nn.Linear`. It spends nothing.
@@ -34,14 +48,21 @@ class LinearModel(Estimator):
             raise TypeError("The module takes a tensor. For arrays and frames, call predict.")
         if x.ndim == 0 or x.shape[-1] != width:
             raise ValueError(f"x has shape {tuple(x.shape)}, but the model has {width} features.")
-        outputs = nn.functional.linear(
-            x.double(), self.coef_.reshape(-1, width), self.intercept_.reshape(-1)
-        )
+        features, bias = x.double(), self.intercept_.reshape(-1)
+        if (kept := self._kept_cells()) is not None:
+            present = features.isfinite()
+            features = torch.where(present, features, kept[0])
+        outputs = nn.functional.linear(features, self.coef_.reshape(-1, width), bias)
+        if kept is not None:
+            outputs = outputs + nn.functional.linear((~present).double(), kept[1])
         return outputs.to(x.dtype if x.is_floating_point() else self._anchor.dtype)
 
-    def predict(self, X: Any) -> Any:
-        """Predictions shaped like y, for a tensor, array, frame or file. It spends nothing."""
-        outputs = self._outputs(X)
+    def predict(self, X: Any, *, names: Sequence[str] | None = None) -> Any:
+        """Predictions shaped like y, for a tensor, array, frame or file. It spends nothing.
+
+        `names` are the columns of a file that has no header.
+        """
+        outputs = self._outputs(X, names)
         return outputs[..., 0] if self._fitted().schema.flat_target else outputs
 
     def to_linear(
@@ -53,13 +74,41 @@ class LinearModel(Estimator):
         last cast to. A `FitWarning` says if that dtype is too coarse for the features' offsets.
         """
         width = self._fitted().schema.width
+        return self._layer(self.coef_.reshape(-1, width), dtype, device)
+
+    def to_module(
+        self, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None
+    ) -> nn.Sequential:
+        """The fitted `encoder` and a frozen `linear` layer, for a table or a tensor of features.
+
+        Unlike `to_linear`, it handles missing cells as the model does: the layer has one more
+        input for each feature whose being missing has an effect. The arguments are the same.
+        """
+        schema = self._fitted().schema
+        weight, encoder = self.coef_.reshape(-1, schema.width), Encoder(schema)
+        if (kept := self._kept_cells()) is not None:
+            flagged = kept[1].any(dim=0).nonzero()[:, 0]
+            weight = torch.cat([weight, kept[1][:, flagged]], dim=1)
+            encoder = Encoder(schema, kept[0], flagged.tolist())
+        linear = self._layer(weight, dtype, device)
+        encoder.to(linear.weight.device, linear.weight.dtype)
+        return nn.Sequential(OrderedDict[str, nn.Module](encoder=encoder, linear=linear))
+
+    def _kept_cells(self) -> tuple[Tensor, Tensor] | None:
+        """The fill and the effects (outputs, features) of missing cells, if they were kept."""
+        fill, effects = (getattr(self, name, None) for name in ("fill_", "missing_coef_"))
+        return None if fill is None or effects is None else (fill, effects.reshape(-1, len(fill)))
+
+    def _layer(
+        self, weight: Tensor, dtype: torch.dtype | None, device: torch.device | str | None
+    ) -> nn.Linear:
         dtype = dtype or self._anchor.dtype
         if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
             raise TypeError(f"dtype must be a floating torch dtype, not {dtype}.")
-        weight, bias = self.coef_.reshape(-1, width), self.intercept_.reshape(-1)
-        self._warn_of_rounding(weight, bias, dtype)
+        bias = self.intercept_.reshape(-1)
+        self._warn_of_rounding(weight[:, : len(self.mean_)], bias, dtype)
         # On the meta device no random weights are drawn, so torch's generator is untouched.
-        layer = nn.Linear(width, len(weight), device="meta")
+        layer = nn.Linear(weight.shape[1], len(weight), device="meta")
         for name, tensor in (("weight", weight), ("bias", bias)):
             copy = tensor.to(device or tensor.device, dtype, copy=True)
             setattr(layer, name, nn.Parameter(copy, requires_grad=False))
@@ -81,24 +130,32 @@ class LinearModel(Estimator):
                 "zero, beside their spread, that rounding would change the predictions. Use "
                 "to_linear(dtype=torch.float64), or subtract public offsets before fitting.",
                 FitWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
 
     def _metrics(self, x: Any, y: Any) -> dict[str, Tensor]:
         rows = self._fitted().schema.rows(x, y, None).widened(self._anchor.device)
         return {"mse": (self(rows.x) - rows.y).square().mean(dim=1)}
 
-    def _outputs(self, data: Any) -> Tensor:
+    def _optional_shapes(self, record: FitRecord) -> dict[str, tuple[int, ...]]:
+        shapes = dict.fromkeys(OPTIONAL_BUFFERS, self._shapes(record)["mean_"])
+        return shapes | {"missing_coef_": self._shapes(record)["coef_"]}
+
+    def _outputs(self, data: Any, names: Sequence[str] | None = None) -> Tensor:
         """The outputs for a tensor, array, frame or file."""
         schema = self._fitted().schema
-        if isinstance(data, str | os.PathLike):
-            from torchdpreg.data.formats.files import read_features  # Arrow is slow to import.
-
-            data = read_features(data, schema)
-        x = schema.features(data)
+        if names is not None and not are_paths(data):
+            raise ValueError("names is for a file with no header.")
+        x = file_features(data, schema, names) if are_paths(data) else schema.features(data)
         if not x.is_floating_point():
             x = x.to(self._anchor.dtype)
-        outputs: Tensor = self(x.to(self._anchor.device))
+        x = x.to(self._anchor.device)
+        if self._kept_cells() is None:
+            warn_of_gaps(x, schema)
+        low, high = (getattr(self, name, None) for name in ("low_", "high_"))
+        if low is not None and high is not None:
+            warn_of_far_rows(x, schema, low, high, self.coef_.reshape(-1, len(low)).any(dim=0))
+        outputs: Tensor = self(x)
         return outputs
 
 

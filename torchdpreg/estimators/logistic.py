@@ -1,6 +1,5 @@
 """Private logistic regression."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -9,14 +8,14 @@ import torch
 from torch import Tensor
 
 from torchdpreg.algorithms.logistic import fit_logistic
+from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
 from torchdpreg.data.encoding.values import Level, check_levels
-from torchdpreg.data.schema import MAX_OUTPUTS, Schema
-from torchdpreg.estimators.linear_model import linear_shapes
+from torchdpreg.data.schema import MAX_OUTPUTS
+from torchdpreg.estimators.linear_model import OPTIONAL_BUFFERS, linear_shapes
 from torchdpreg.estimators.regression import Regression
 from torchdpreg.estimators.report import FitRecord
 from torchdpreg.privacy.ledger import PrivacyLedger
-from torchdpreg.statistics.views import Usable
 
 
 class PrivateLogisticRegression(Regression):
@@ -35,7 +34,10 @@ class PrivateLogisticRegression(Regression):
         intercept_: (1,) or (classes,).
     """
 
-    _BUFFERS = ("coef_", "intercept_", "unshrunk_", "stderr_", "rows_", "mean_", "scale_")
+    _BUFFERS = (
+        *("coef_", "intercept_", "unshrunk_", "stderr_", "rows_", "mean_", "scale_"),
+        *OPTIONAL_BUFFERS,
+    )
 
     def __init__(
         self,
@@ -45,6 +47,7 @@ class PrivateLogisticRegression(Regression):
         classes: Iterable[Level] = (0, 1),
         fit_intercept: bool = True,
         ridge: float = 0.0,
+        missing: str = "auto",
         neighbours: str = "add-remove",
         rows_per_person: int = 1,
         ledger: PrivacyLedger | None = None,
@@ -55,6 +58,7 @@ class PrivateLogisticRegression(Regression):
             delta=delta,
             fit_intercept=fit_intercept,
             ridge=ridge,
+            missing=missing,
             neighbours=neighbours,
             rows_per_person=rows_per_person,
             ledger=ledger,
@@ -67,19 +71,19 @@ class PrivateLogisticRegression(Regression):
         """The fitted model's classes, in the order of `predict_proba`'s columns."""
         return tuple(self._fitted().settings["classes"])
 
-    def predict_proba(self, X: Any) -> Tensor:
+    def predict_proba(self, X: Any, *, names: Sequence[str] | None = None) -> Tensor:
         """Probabilities (..., classes), for a tensor, array, frame or file."""
-        return probabilities_of(self._outputs(X))
+        return probabilities_of(self._outputs(X, names))
 
-    def predict(self, X: Any) -> Tensor | np.ndarray:
+    def predict(self, X: Any, *, names: Sequence[str] | None = None) -> Tensor | np.ndarray:
         """The likeliest class of each row: a tensor, or an array if the classes are strings."""
-        return labels_of(self._outputs(X), self.classes_)
+        return labels_of(self._outputs(X, names), self.classes_)
 
     def _metrics(self, x: Any, y: Any) -> dict[str, Tensor]:
-        rows = Usable().apply(
-            self._fitted().schema.rows(x, y, self.classes_).widened(self._anchor.device)
-        )
-        chances, labels = probabilities_of(self(rows.x)), rows.y.long()
+        rows = self._fitted().schema.rows(x, y, self.classes_).widened(self._anchor.device)
+        logits = self(rows.x)
+        usable = logits.isfinite().all(dim=1) & rows.y[:, 0].isfinite()
+        chances, labels = probabilities_of(logits[usable]), rows.y[usable].long()
         return {
             "log_loss": -chances.gather(1, labels)[:, 0].clamp(min=1e-300).log(),
             "accuracy": (chances.argmax(dim=1) == labels[:, 0]).double(),
@@ -91,8 +95,8 @@ class PrivateLogisticRegression(Regression):
     def _settings(self) -> dict[str, Any]:
         return super()._settings() | {"classes": list(self._classes())}
 
-    def _algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
-        return fit_logistic(budget, self._problem(schema))
+    def _solve(self, budget: Budget, problem: Problem) -> Steps[Result]:
+        return fit_logistic(budget, problem)
 
     def _install(self, record: FitRecord, tensors: dict[str, Tensor]) -> None:
         super()._install(record, tensors)
@@ -115,11 +119,6 @@ def probabilities_of(logits: Tensor) -> Tensor:
 
 def labels_of(logits: Tensor, classes: Sequence[Level]) -> Tensor | np.ndarray:
     """The class that each row's logits favour."""
-    if logits.isnan().any():
-        warnings.warn(
-            "Some rows have a missing value or an unknown level, so their labels mean nothing.",
-            stacklevel=3,
-        )
     best = (logits[..., 0] > 0).long() if logits.shape[-1] == 1 else logits.argmax(dim=-1)
     if isinstance(classes[0], str):
         return np.asarray(np.array(classes)[best.cpu().numpy()])

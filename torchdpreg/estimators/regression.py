@@ -1,6 +1,7 @@
 """What the default regressions share: their arguments, and confidence intervals."""
 
 import math
+from abc import abstractmethod
 from typing import Any
 
 import torch
@@ -9,6 +10,8 @@ from torch import Tensor
 
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
+from torchdpreg.algorithms.survey import MISSING_RULES
+from torchdpreg.algorithms.table import fit_table
 from torchdpreg.data.schema import Schema
 from torchdpreg.estimators.linear_model import LinearModel
 from torchdpreg.estimators.summary import Summary
@@ -21,6 +24,9 @@ from torchdpreg.privacy.ledger import PrivacyLedger
 class Regression(LinearModel):
     """A linear model with an optional intercept and ridge penalty."""
 
+    _SURVEYS = True
+    # For a module that was saved whole before there was a choice.
+    missing = "auto"
     # (outputs, features + 1), the intercept last: the estimates before any shrinkage, and their
     # standard errors.
     unshrunk_: Tensor
@@ -33,12 +39,13 @@ class Regression(LinearModel):
         delta: float = 1e-6,
         fit_intercept: bool = True,
         ridge: float = 0.0,
+        missing: str = "auto",
         neighbours: str = "add-remove",
         rows_per_person: int = 1,
         ledger: PrivacyLedger | None = None,
         seed: int | None = None,
     ) -> None:
-        self.fit_intercept, self.ridge = fit_intercept, ridge
+        self.fit_intercept, self.ridge, self.missing = fit_intercept, ridge, missing
         super().__init__(
             epsilon=epsilon,
             delta=delta,
@@ -91,10 +98,21 @@ class Regression(LinearModel):
             raise TypeError("fit_intercept must be True or False.")
         if not 0 <= as_number("ridge", self.ridge) < math.inf:
             raise ValueError(f"ridge must be finite and not negative, not {self.ridge!r}.")
+        if self.missing not in MISSING_RULES:
+            raise ValueError(f"missing must be 'auto', 'drop' or 'keep', not {self.missing!r}.")
         return super()._terms()
 
     def _settings(self) -> dict[str, Any]:
-        return {"fit_intercept": self.fit_intercept, "ridge": float(self.ridge)}
+        settings = {"fit_intercept": self.fit_intercept, "ridge": float(self.ridge)}
+        # The default is left unsaid, so that the first release's checkpoints still match.
+        return settings if self.missing == "auto" else settings | {"missing": self.missing}
+
+    @abstractmethod
+    def _solve(self, budget: Budget, problem: Problem) -> Steps[Result]:
+        """The fit of the features that the survey has settled."""
+
+    def _algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
+        return fit_table(budget, schema, self._problem(schema), self.missing, self._solve)
 
     def _first_algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
         return fit_as_first_released(budget, self._problem(schema))

@@ -1,9 +1,12 @@
 """What a fit remembers besides its buffers, and the report that is made from it."""
 
 import textwrap
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from torchdpreg.data.encoding.readings import Reading
+from torchdpreg.data.encoding.values import Level
 from torchdpreg.data.schema import Schema
 from torchdpreg.privacy.ledger import PrivacyLedger
 from torchdpreg.privacy.records import Entry
@@ -41,6 +44,27 @@ def shares_by_stage(entry: Entry, releases: int | None = None) -> dict[str, floa
     return shares
 
 
+def encoding_of(schema: Schema) -> dict[str, str]:
+    """How each column is read, in words, but for those that are typed as numbers."""
+    words = {j: "declared levels" for j, _ in schema.levels}
+    words |= {j: _in_words(reading) for j, reading in schema.readings}
+    return {schema.column_names[j]: words[j] for j in sorted(words)}
+
+
+def _in_words(reading: Reading) -> str:
+    if reading.kind == "levels":
+        return f"found levels, and any other {'as (other)' if reading.other else 'as the first'}"
+    if reading.kind in ("days", "dates"):
+        order = {None: "", True: ", day first", False: ", month first"}[reading.day_first]
+        return f"dates or times, in days{order * (reading.kind == 'dates')}"
+    return {"yes/no": "yes or no, as 1 or 0", "unread": "not read"}.get(reading.kind, "numbers")
+
+
+def _some(names: Sequence[object]) -> str:
+    more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+    return ", ".join(printable(str(name)) for name in names[:_MOST_NAMED]) + more
+
+
 @dataclass(frozen=True, repr=False)
 class Report:
     """A fit's guarantee and findings. All of it is public or released."""
@@ -61,6 +85,9 @@ class Report:
     ledger_private: bool
     left_out: dict[str, str]
     notes: list[str]
+    # How each column that was not typed as numbers is read, and the levels of those that hold text.
+    encoding: dict[str, str] = field(default_factory=dict)
+    levels: dict[str, list[Level]] = field(default_factory=dict)
 
     @staticmethod
     def of(estimator: str, record: FitRecord, ledger: PrivacyLedger, rows: float) -> "Report":
@@ -88,6 +115,8 @@ class Report:
             ledger_private=ledger.is_private,
             left_out=dict(record.left_out),
             notes=list(record.notes),
+            encoding=encoding_of(record.schema),
+            levels={name: list(each) for name, each in record.schema.levels_by_name.items()},
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -123,10 +152,10 @@ class Report:
             lines.insert(
                 0, ("NOT PRIVATE", "seed= makes the noise predictable; use it in tests only")
             )
+        lines += self._encoding_lines()
         for reason in dict.fromkeys(self.left_out.values()):
-            names = [printable(name) for name, why in self.left_out.items() if why == reason]
-            more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
-            lines.append(("Left out", f"{', '.join(names[:_MOST_NAMED])}{more}: {reason}"))
+            names = [name for name, why in self.left_out.items() if why == reason]
+            lines.append(("Left out", f"{_some(names)}: {reason}"))
         lines += [("Note", note) for note in self.notes]
         wrapped = (
             textwrap.fill(
@@ -141,3 +170,15 @@ class Report:
         return "\n".join([self.estimator, *wrapped])
 
     __repr__ = __str__
+
+    def _encoding_lines(self) -> list[tuple[str, str]]:
+        lines = []
+        for how in dict.fromkeys(self.encoding.values()):
+            names = [name for name, words in self.encoding.items() if words == how]
+            if how not in ("numbers", "not read"):
+                lines.append(("Read", f"{_some(names)}: {how}"))
+        shown = list(self.levels.items())[:_MOST_NAMED]
+        lines += [("Levels", f"{printable(name)}: {_some(levels)}") for name, levels in shown]
+        if len(self.levels) > _MOST_NAMED:
+            lines.append(("Levels", f"of {len(self.levels) - _MOST_NAMED} more are in .levels"))
+        return lines

@@ -19,6 +19,7 @@ from torchdpreg.privacy.records import Entry
 from torchdpreg.storage import seal, unsealed
 
 KEY = "_extra_state"
+Shapes = Callable[[FitRecord], dict[str, tuple[int, ...]]]
 
 
 @dataclass(frozen=True)
@@ -50,12 +51,11 @@ def pack(
     return torch.frombuffer(bytearray(seal("estimator", content).encode()), dtype=torch.uint8)
 
 
-def unpack(
-    kind: str,
-    state: Mapping[str, Any],
-    shapes_of: Callable[[FitRecord], dict[str, tuple[int, ...]]],
-) -> Stored:
-    """Check a state dict whole, before anything is changed."""
+def unpack(kind: str, state: Mapping[str, Any], shapes_of: Shapes, optional_of: Shapes) -> Stored:
+    """Check a state dict whole, before anything is changed.
+
+    Version 1 is version 2 with no optional buffer, and no readings in its schema.
+    """
     packed, origin = state[KEY], "The state dict"
     if not isinstance(packed, Tensor) or packed.dtype != torch.uint8:
         raise StateError(f"{origin} is damaged: {KEY} must stay a uint8 tensor. Save it again.")
@@ -66,6 +66,8 @@ def unpack(
             )
         record = content["fit"] and _record(content["fit"])
         shapes = shapes_of(record) if record else {}
+        optional = optional_of(record) if record else {}
+        shapes |= {name: shape for name, shape in optional.items() if name in content["crc32"]}
         for name, shape in shapes.items():
             tensor = state.get(name)
             if not isinstance(tensor, Tensor) or tensor.shape != shape:

@@ -9,13 +9,13 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from torchdpreg.data.loading.backbone import checked_backbone, embed
-from torchdpreg.data.schema import Levels
+from torchdpreg.data.schema import Levels, Schema
 from torchdpreg.data.spool import Cache
 from torchdpreg.errors import StateError
 from torchdpreg.estimators.base import Estimator, RankMode
 from torchdpreg.lightning import checkpoint
 from torchdpreg.lightning.epochs import Batch, Epochs, check_trainer, passes_left, would_be_sharded
-from torchdpreg.passes.history import History
+from torchdpreg.passes.history import FIRST_REVISION, History
 from torchdpreg.passes.ranks import Ranks
 from torchdpreg.passes.session import Session
 
@@ -28,7 +28,7 @@ class PrivateFit(LightningModule):
     Args:
         estimator: any torchdpreg estimator. It is fitted in place.
         backbone: a frozen module to run on X first.
-        levels, cache, ranks: as for `estimator.fit`.
+        levels, person, day_first, cache, ranks: as for `estimator.fit`.
     """
 
     def __init__(
@@ -37,6 +37,8 @@ class PrivateFit(LightningModule):
         backbone: nn.Module | None = None,
         *,
         levels: Levels | None = None,
+        person: str | int | None = None,
+        day_first: bool | None = None,
         cache: Cache | None = None,
         ranks: RankMode = "auto",
     ) -> None:
@@ -50,7 +52,8 @@ class PrivateFit(LightningModule):
         if ranks == "local":
             raise ValueError("Under a Trainer all ranks share one fit, so ranks cannot be 'local'.")
         self.estimator, self.backbone = estimator, backbone
-        self._options, self._ranks = {"levels": levels, "cache": cache}, ranks
+        self._options = {"levels": levels, "person": person, "day_first": day_first, "cache": cache}
+        self._ranks = ranks
         self.automatic_optimization = False
         # DDP and ModelCheckpoint both need a parameter and its optimiser. Nothing reads it.
         self.placeholder = nn.Parameter(torch.zeros(()))
@@ -89,7 +92,7 @@ class PrivateFit(LightningModule):
         feed = self.estimator._feed(
             loader, None, Ranks(), mode, new=not resuming, backbone=self.backbone, **self._options
         )
-        self._schema = feed.schema
+        self._schema: Schema = feed.schema
         source.instance = self._epochs = Epochs(feed, Ranks())
 
     def on_train_start(self) -> None:
@@ -103,7 +106,9 @@ class PrivateFit(LightningModule):
             self.trainer.should_stop = True
             return
         self._passes = passes_left(self.trainer) if progress is None else progress.passes
-        if self._passes is not None and self._passes < estimator._LEAST_PASSES:
+        if progress is not None and progress.history.revision == FIRST_REVISION:
+            self._read_as_first_released()
+        if self._passes is not None and self._passes < estimator._least_passes(self._schema):
             raise self._too_few_epochs()
         if progress and (progress.schema, progress.settings) != (
             self._schema,
@@ -133,6 +138,8 @@ class PrivateFit(LightningModule):
         if not batch.last:
             return
         session.end_pass()
+        if self._epochs is not None and self._epochs.feed is not None:
+            self._epochs.feed.settle(session.schema)
         optimiser: Any = self.optimizers()
         optimiser.step()  # Moves global_step, which so counts passes and not batches.
         if session.result is not None:
@@ -184,6 +191,12 @@ class PrivateFit(LightningModule):
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_session": None, "_epochs": None}
 
+    def _read_as_first_released(self) -> None:
+        """The first release made no survey, and read a file's undeclared columns as numbers."""
+        self._schema = self._schema.unsurveyed()
+        if self._epochs is not None and self._epochs.feed is not None:
+            self._epochs.feed.start(self._schema)
+
     def _features(self, x: Any) -> Any:
         return x if self.backbone is None else embed(self.backbone, x)
 
@@ -200,9 +213,9 @@ class PrivateFit(LightningModule):
 
     def _too_few_epochs(self) -> ValueError:
         return ValueError(
-            f"This fit may need {self.estimator._LEAST_PASSES} passes, and the Trainer's "
-            "max_epochs or max_steps leaves fewer. Raise it, or leave it unset: the fit stops by "
-            "itself."
+            f"This fit may need {self.estimator._least_passes(self._schema)} passes, and the "
+            "Trainer's max_epochs or max_steps leaves fewer. Raise it, or leave it unset: the fit "
+            "stops by itself."
         )
 
     def _close(self) -> None:

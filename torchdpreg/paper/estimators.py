@@ -1,5 +1,6 @@
 """The paper's algorithms as modules, on the same gate, drivers and ledger as the defaults."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -163,15 +164,15 @@ class PrivLearnBinary(PaperRegression):
         self.link = link
         super().__init__(**arguments)
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: Any, *, names: Sequence[str] | None = None) -> Any:
         """Labels, as -1/+1 or 0/1: whichever a noisy count says that the fit was given."""
-        return labels_of(self._outputs(X), self._fitted().settings["classes"])
+        return labels_of(self._outputs(X, names), self._fitted().settings["classes"])
 
-    def predict_proba(self, X: Any) -> Tensor:
+    def predict_proba(self, X: Any, *, names: Sequence[str] | None = None) -> Tensor:
         """Probabilities (..., 2) of the negative and the positive label."""
         if self._fitted().settings["link"] is None:
             raise ValueError("A direction gives no probabilities. Fit with link='logistic'.")
-        return probabilities_of(self._outputs(X))
+        return probabilities_of(self._outputs(X, names))
 
     def _metrics(self, x: Any, y: Any) -> dict[str, Tensor]:
         rows = Usable().apply(self._fitted().schema.rows(x, y, None).widened(self._anchor.device))

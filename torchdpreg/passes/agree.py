@@ -10,7 +10,11 @@ from torchdpreg.passes.ranks import Ranks
 
 
 def agree_on_feed(
-    make: Callable[[], Feed], check: Callable[[Schema], None], ranks: Ranks, compare: bool
+    make: Callable[[], Feed],
+    check: Callable[[Schema], None],
+    ranks: Ranks,
+    compare: bool,
+    rows_per_person: int = 1,
 ) -> Feed:
     """Open each rank's feed, and start them all on one schema. If one rank raises, all do."""
     feeds: list[Feed] = []
@@ -36,11 +40,22 @@ def agree_on_feed(
             require_one_order(feeds[0], ranks)
         elif compare and not all(disjoint for _, disjoint, _ in described):
             refuse_same_rows(feeds[0], ranks)
+        cap_rows(feeds[0], rows_per_person, ranks)
     except BaseException:
         for feed in feeds:
             feed.close()
         raise
     return feeds[0]
+
+
+def cap_rows(feed: Feed, rows_per_person: int, ranks: Ranks) -> None:
+    """Keep each person to `rows_per_person` rows on all ranks together, if people are named."""
+    if len(set(ranks.from_each(lambda: feed.person is None))) > 1:
+        raise ValueError("Only some ranks name a person column. Make them agree.")
+    if feed.person is not None:
+        from torchdpreg.passes.people import cap_people  # Arrow is slow to import.
+
+        feed.batches = cap_people(feed.batches, feed.person, rows_per_person, ranks, feed.folder)
 
 
 def refuse_same_rows(feed: Feed, ranks: Ranks) -> None:

@@ -2,20 +2,27 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from torchdpreg.algorithms.encoded import EncodedRequest
 from torchdpreg.algorithms.protocol import Request, Result
+from torchdpreg.data.schema import Schema
 from torchdpreg.passes.leader import Leader
 from torchdpreg.passes.ranks import Ranks
 from torchdpreg.passes.sweep import Kept, Sweep, reuse_freed_memory
+from torchdpreg.privacy.gate import Thresholded
 from torchdpreg.privacy.ledger import PrivacyLedger
 from torchdpreg.privacy.noise import random_bits
 from torchdpreg.privacy.records import Entry
 from torchdpreg.rows import Rows
 from torchdpreg.statistics.pairs import Pairs, PairTable, draw_slots
+
+if TYPE_CHECKING:
+    from torchdpreg.passes.shortlist import Shortlist
 
 # Seconds before a fit on a terminal shows its progress.
 _PROGRESS_DELAY = 2.0
@@ -50,6 +57,7 @@ class Session:
         self._kept: Kept = {}
         self._sweep: Sweep | None = None
         self._shard_sizes: list[int] | None = None
+        self._shortlist: Shortlist | None = None
 
         def start() -> Leader:
             self.leader = lead()
@@ -58,6 +66,11 @@ class Session:
         reuse_freed_memory()
         with plain_arithmetic(device):
             self._follow(start)
+
+    @property
+    def schema(self) -> Schema | None:
+        """What the fit knows of a table's columns so far, if it surveys them."""
+        return self.request.encoding.schema if isinstance(self.request, EncodedRequest) else None
 
     def run(
         self, blocks: Iterable[Rows], after_release: Callable[[], None] | None = None
@@ -129,7 +142,7 @@ class Session:
         """Drop the private rows and sums."""
         if self._sweep is not None:
             self._sweep.erase()
-        self._sweep = None
+        self._sweep = self._shortlist = None
         self._kept.clear()
 
     def _open_sweep(self) -> Sweep:
@@ -138,7 +151,8 @@ class Session:
         return self._sweep
 
     def _new_sweep(self) -> Sweep:
-        return Sweep(self.request, self._kept, self._device, self._empty.x.shape[1])
+        width = self._empty.x.shape[1]
+        return Sweep(self.request, self._kept, self._device, width, self._shortlist)
 
     def _pair_table(self, pairs: Pairs, sizes: list[int]) -> PairTable:
         if sum(sizes) != pairs.rows:
@@ -154,9 +168,14 @@ class Session:
 
     def _release(self, sweep: Sweep) -> None:
         sweep.finish(self._ranks)
+        self._shortlist = sweep.shortlist or self._shortlist
         totals = [total.finish() for total in sweep.totals]
-        for total in totals:
+        for total, (statistic, _) in zip(totals, self.request.parts, strict=True):
             self._ranks.add_up(total)
+            if isinstance(statistic, Thresholded) and not isinstance(total, Tensor):
+                # Only these counts depend on the shortlist, and so on the rows' order.
+                for key in [key for key, count in total.items() if count < statistic.floor]:
+                    del total[key]
 
         def answer() -> Leader:
             sums = [total.cpu().numpy() if isinstance(total, Tensor) else total for total in totals]
@@ -186,7 +205,7 @@ class Session:
         if isinstance(following, Request):
             self.request = following
         else:
-            self.result = following
+            self.result, self._shortlist = following, None
             self._kept.clear()
 
     def __reduce__(self) -> str:

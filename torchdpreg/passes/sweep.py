@@ -2,17 +2,23 @@
 
 import copy
 from dataclasses import fields, is_dataclass
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchdpreg.algorithms.encoded import EncodedRequest
 from torchdpreg.algorithms.protocol import Request
 from torchdpreg.passes.ranks import Ranks
+from torchdpreg.privacy.gate import Thresholded
 from torchdpreg.rows import Rows, concatenate
-from torchdpreg.statistics.base import BLOCK_ROWS, Total
+from torchdpreg.statistics.base import BLOCK_ROWS, Statistic, Total
 from torchdpreg.statistics.pairs import Pairs, PairTable
+from torchdpreg.statistics.survey import LevelTotal
 from torchdpreg.statistics.views import View
+
+if TYPE_CHECKING:
+    from torchdpreg.passes.shortlist import Shortlist
 
 T = TypeVar("T")
 # The rows of kept views: at most one view of each class, with its key.
@@ -69,12 +75,31 @@ class Sweep:
     It starts from the last view that is already kept, if there is one, and then needs no data.
     """
 
-    def __init__(self, request: Request, kept: Kept, device: torch.device, width: int) -> None:
+    def __init__(
+        self,
+        request: Request,
+        kept: Kept,
+        device: torch.device,
+        width: int,
+        shortlist: "Shortlist | None" = None,
+    ) -> None:
+        self._encoding = request.encoding if isinstance(request, EncodedRequest) else None
+        width = width if self._encoding is None else self._encoding.width
+        self._listing = self._encoding is not None and self._encoding.shortlists
+        self._floor = min(
+            (s.floor for s, _ in request.parts if isinstance(s, Thresholded)), default=0
+        )
+        # The list that this pass makes, or that it counts by.
+        self.shortlist = shortlist if self._floor else None
+        if self._listing:
+            from torchdpreg.passes.shortlist import Shortlist  # Arrow is slow to import.
+
+            self.shortlist = Shortlist()
         chain = request.view.chain() if request.view else []
         held = [i for i, view in enumerate(chain) if kept.get(type(view), ("",))[0] == view.key]
         self.source = kept[type(chain[held[-1]])][1] if held else None
         self.views = [_on(device, view) for view in chain[held[-1] + 1 if held else 0 :]]
-        self.totals = [Total(_on(device, statistic), device) for statistic, _ in request.parts]
+        self.totals = [_total(_on(device, statistic), device) for statistic, _ in request.parts]
         self.pairs = next((view for view in self.views if isinstance(view, Pairs)), None)
         self.table: PairTable | None = None
         self.rows_seen = 0
@@ -89,13 +114,17 @@ class Sweep:
     def add(self, rows: Rows) -> None:
         """Take the next block of raw rows."""
         self.rows_seen += len(rows)
-        for chunk in self._input.add(rows):
-            self._run(chunk, self.views)
+        # Text is encoded a chunk at a time, since one cell can become a thousand features.
+        for piece in [rows] if rows.cells is None else rows.split(self._size):
+            for chunk in self._input.add(self._encoded(piece)):
+                self._run(chunk, self.views)
 
     def finish(self, ranks: Ranks) -> None:
         """Sum all that is still waiting, and hand over the kept views."""
         for rows in (*self._input.flush(), *(self.source or ())):
             self._run(rows, self.views)
+        if self.shortlist is not None and self._listing:
+            self.shortlist.finish(ranks)
         if self.table is not None and self.pairs is not None:
             ranks.add_up(self.table.sums)
             later = self.views[self.views.index(self.pairs) + 1 :]
@@ -113,6 +142,16 @@ class Sweep:
         for total in self.totals:
             total.erase()
 
+    def _encoded(self, rows: Rows) -> Rows:
+        if self._encoding is not None:
+            rows = self._encoding.apply(rows)
+        if self.shortlist is None:
+            return rows
+        if not self._listing:
+            return self.shortlist.narrow(rows, self._floor)
+        self.shortlist.add(rows)
+        return Rows(rows.x, rows.y)
+
     def _run(self, rows: Rows, views: list[View]) -> None:
         for view in views:
             rows = rows.widened(self._device)
@@ -127,6 +166,10 @@ class Sweep:
         rows = rows.widened(self._device)
         for total in self.totals:
             total.add(rows)
+
+
+def _total(statistic: Statistic, device: torch.device) -> Total:
+    return (LevelTotal if isinstance(statistic, Thresholded) else Total)(statistic, device)
 
 
 def _on(device: torch.device, value: T) -> T:

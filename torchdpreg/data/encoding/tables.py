@@ -7,11 +7,13 @@ import numpy as np
 
 from torchdpreg.data.encoding.values import Level, as_float, level_numbers
 
+LIBRARIES = ("pandas", "polars", "pyarrow")
+
 
 def library_of(value: object) -> str:
     """The top-level package of a frame or series, or of the class that it inherits from."""
     roots = (cls.__module__.partition(".")[0] for cls in type(value).__mro__)
-    return next((root for root in roots if root in ("pandas", "polars", "pyarrow")), "")
+    return next((root for root in roots if root in LIBRARIES), "")
 
 
 def is_table(value: object) -> bool:
@@ -64,6 +66,22 @@ def values_of(column: Any) -> np.ndarray:
     if library == "polars":
         return as_float(column.cast(float).to_numpy())
     return as_float(column.cast("float64", safe=False).to_numpy(zero_copy_only=False))
+
+
+def take_columns(table: Any, positions: Sequence[int]) -> Any:
+    """Some columns of a table, by position."""
+    match library_of(table):
+        case "pandas":
+            return table.iloc[:, list(positions)]
+        case "polars":
+            return table[:, list(positions)]
+    return table.select(list(positions))
+
+
+def is_from_text_file(table: Any) -> bool:
+    """Whether a table was read from a text file, whose cells are strings whatever they hold."""
+    marks = table.schema.metadata if library_of(table) == "pyarrow" and is_table(table) else None
+    return (marks or {}).get(b"torchdpreg") == b"text file"
 
 
 def take_rows(data: Any, start: int, stop: int) -> Any:

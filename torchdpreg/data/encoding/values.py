@@ -11,6 +11,14 @@ from torch import Tensor
 Level = str | int | float | bool
 
 TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+# Columns that a message names before it just counts them.
+_MOST_LISTED = 8
+
+
+def listed(names: Sequence[str]) -> str:
+    """Some columns' names, for a message."""
+    more = f" and {len(names) - _MOST_LISTED} more" * (len(names) > _MOST_LISTED)
+    return ", ".join(map(repr, names[:_MOST_LISTED])) + more
 
 
 def tidy(name: object) -> str:

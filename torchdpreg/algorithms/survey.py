@@ -1,0 +1,151 @@
+"""The start of a fit: what the columns hold, which cells are missing, and which levels occur.
+
+It asks nothing that a dtype or a declaration settles. For complete numbers it is one count of the
+rows, which the solver would have needed anyway.
+"""
+
+import math
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchdpreg.algorithms.count import COUNT_SHARE, SIGNIFICANT
+from torchdpreg.algorithms.encoded import encoded
+from torchdpreg.algorithms.levels import BELIEVED, Size, settle_columns, share_for
+from torchdpreg.algorithms.protocol import Budget, Steps
+from torchdpreg.data.encodings import DeclaredCodes, Encoding, Features, FirstLook
+from torchdpreg.data.schema import Schema
+from torchdpreg.statistics.histograms import RowCount
+from torchdpreg.statistics.survey import CodeCounts, MissingCells
+
+MISSING_RULES = ("auto", "drop", "keep")
+# The passes that open columns add: their kinds, their levels, and a second count.
+OPEN_PASSES = 3
+# The counts that a fit can do without are skipped unless this many passes are left after them.
+SOLVER_PASSES = 11
+# The noise that is aimed for, as a part of the rows, and the most to pay for it. Missing cells
+# matter from a few in a hundred; declared levels' counts also save locating them.
+MISSING_NOISE, MISSING_SHARE = 0.005, 0.04
+DECLARED_NOISE, DECLARED_SHARE = 0.001, 0.08
+# Only to name the columns that lose rows, noise of this part of those rows is fine.
+NAMING_NOISE = 0.08
+
+NO_ROWS = "no row has this level, or too few for this budget to see"
+ALL_MISSING = "nearly all its cells are missing"
+
+
+@dataclass
+class Findings:
+    """All that a survey found. Features are numbered as in `schema`, which is settled."""
+
+    schema: Schema
+    # Rows that are usable, that lack a feature, and that lack a target; and the noise in each.
+    counts: list[float]
+    noise: float
+    keep_missing: bool = False
+    # By feature: the share of ones, why it is left out, and the believed count of missing cells.
+    rates: dict[int, float] = field(default_factory=dict)
+    left_out: dict[int, str] = field(default_factory=dict)
+    missing: dict[int, float] = field(default_factory=dict)
+
+    @property
+    def rows(self) -> float:
+        """The rows that have a target. Incomplete ones count only if they stand out."""
+        usable, incomplete, _ = self.counts
+        return max(usable + incomplete * (incomplete > BELIEVED * self.noise), self.noise, 1.0)
+
+    def to_json(self) -> dict[str, Any]:
+        """The findings as plain containers."""
+        tables = {name: list(getattr(self, name).items()) for name in _BY_FEATURE}
+        return asdict(self) | tables
+
+    @staticmethod
+    def from_json(data: dict[str, Any]) -> "Findings":
+        """The inverse of `to_json`."""
+        tables: dict[str, Any] = {name: dict(data[name]) for name in _BY_FEATURE}
+        tables["schema"] = Schema.from_json(data["schema"])
+        return Findings(**data | tables)
+
+
+_BY_FEATURE = ("rates", "left_out", "missing")
+
+
+def survey(budget: Budget, schema: Schema, missing: str) -> Steps[dict[str, Any]]:
+    """Survey a table under the rule `missing`. The result is for `Findings.from_json`."""
+    if schema.open_columns:
+        found = yield from _count(budget, FirstLook(schema, schema.open_columns))
+        found = yield from _settle(budget, found)
+    else:
+        found = yield from _count(budget, Features(schema))
+    usable, incomplete, _ = found.counts
+    believed = incomplete > BELIEVED * found.noise
+    found.keep_missing = missing == "keep" or (
+        missing == "auto" and believed and incomplete > usable
+    )
+    wanted = believed if found.keep_missing else incomplete > SIGNIFICANT * found.noise
+    if wanted and budget.passes > SOLVER_PASSES:
+        yield from _count_missing(budget, found)
+    if schema.levels and budget.passes > SOLVER_PASSES:
+        yield from _count_declared(budget, found)
+    return found.to_json()
+
+
+def _count(budget: Budget, encoding: Encoding) -> Steps[Findings]:
+    released = yield from encoded(encoding, budget.one("count", None, RowCount(), COUNT_SHARE))
+    return Findings(encoding.schema, released.value.tolist(), released.noise)
+
+
+def _settle(budget: Budget, first: Findings) -> Steps[Findings]:
+    """Settle the open columns, and count again if that can have made rows incomplete."""
+    all_rows = max(sum(first.counts), first.rows)
+    size = Size(first.rows, first.noise, all_rows)
+    columns = yield from settle_columns(budget, first.schema, size)
+    readings = dict(first.schema.readings) | {j: c.reading for j, c in columns.items()}
+    schema = replace(first.schema, readings=tuple(readings.items()))
+    found = replace(first, schema=schema)
+    if set(columns) & set(schema.gappy_columns):
+        found = yield from _count(budget, Features(schema))
+    spans = schema.spans
+    for j, column in columns.items():
+        found.rates.update(zip(spans[j], column.rates, strict=False))
+        if column.problem:
+            found.left_out[spans[j].start] = column.problem
+    return found
+
+
+def _count_missing(budget: Budget, found: Findings) -> Steps[None]:
+    """Count each column's missing cells, which its first feature shows."""
+    spans, rows = found.schema.spans, found.rows
+    features = [spans[j].start for j in found.schema.gappy_columns]
+    counts, noise = np.full(len(features), found.counts[1]), found.noise
+    if len(features) > 1:
+        statistic = MissingCells(torch.tensor(features, device="cpu"))
+        aim = MISSING_NOISE * rows if found.keep_missing else NAMING_NOISE * found.counts[1]
+        share = share_for(budget, statistic, aim, MISSING_SHARE)
+        ask = budget.one("survey", None, statistic, share)
+        released = yield from encoded(Features(found.schema, with_target=True), ask)
+        counts = released.value[:-1] + released.value[-1] / statistic.mark / 2
+        noise = released.noise * math.hypot(1, 1 / statistic.mark / 2)
+    for j, count in zip(found.schema.gappy_columns, counts.tolist(), strict=True):
+        if count > BELIEVED * noise:
+            found.missing[spans[j].start] = min(count, rows)
+            if found.keep_missing and rows - count < min(BELIEVED * noise, rows / 4):
+                found.left_out.update(dict.fromkeys(spans[j], ALL_MISSING))
+
+
+def _count_declared(budget: Budget, found: Findings) -> Steps[None]:
+    schema, spans = found.schema, found.schema.spans
+    statistic = CodeCounts(tuple(len(levels) for _, levels in schema.levels))
+    share = share_for(budget, statistic, DECLARED_NOISE * found.rows, DECLARED_SHARE)
+    ask = budget.one("levels", None, statistic, share)
+    released = yield from encoded(DeclaredCodes(schema, found.keep_missing), ask)
+    parts = np.split(released.value, np.cumsum(statistic.sizes)[:-1])
+    for (j, _), counts in zip(schema.levels, parts, strict=True):
+        rows = max(float(counts.sum()), float(counts.max()) + released.noise)
+        for feature, count in zip(spans[j], counts[1:].tolist(), strict=True):
+            if count > BELIEVED * released.noise:
+                found.rates[feature] = count / rows
+            else:
+                found.left_out.setdefault(feature, NO_ROWS)

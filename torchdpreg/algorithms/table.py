@@ -1,0 +1,123 @@
+"""A fit of a table as it is: survey it, solve on the features that are worth it, and report."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdpreg.algorithms.count import SIGNIFICANT
+from torchdpreg.algorithms.encoded import encoded
+from torchdpreg.algorithms.levels import NO_ORDER
+from torchdpreg.algorithms.problem import Problem
+from torchdpreg.algorithms.protocol import Budget, Result, Steps
+from torchdpreg.algorithms.survey import Findings, survey
+from torchdpreg.data.encoding.values import listed
+from torchdpreg.data.encodings import Design, Encoding, Features
+from torchdpreg.data.schema import Schema
+from torchdpreg.privacy.gate import Released
+
+Solver = Callable[[Budget, Problem], Steps[Result]]
+
+# The tensors whose last axis runs over the features, and their value for one that is left out.
+BY_FEATURE = {
+    **dict.fromkeys(("coef_", "mean_", "scale_", "low_", "high_", "fill_", "unshrunk_"), 0.0),
+    **{"covariance_": 0.0, "cross_covariance_": 0.0, "stderr_": math.inf},
+}
+# Found levels are counted in all rows. Past this part dropped, their shares may not hold.
+MOST_DROPPED = 0.1
+
+
+def fit_table(
+    budget: Budget, schema: Schema, problem: Problem, missing: str, solve: Solver
+) -> Steps[Result]:
+    """`solve` after a survey. The result's settings hold the settled schema, under "schema"."""
+    found = Findings.from_json((yield from budget.stage("survey", survey(budget, schema, missing))))
+    schema = found.schema
+    used = [j for j in range(schema.width) if j not in found.left_out]
+    flagged = [j for j in found.missing if found.keep_missing and j not in found.left_out]
+    encoding: Encoding = Features(schema)
+    if found.left_out or found.keep_missing:
+        encoding = Design(schema, _indices(used), _indices(flagged), found.keep_missing)
+    result = yield from encoded(encoding, solve(budget, _problem(problem, found, used, flagged)))
+    if isinstance(encoding, Design):
+        result.tensors = _widened(result.tensors, encoding)
+    left_out = {used[j]: reason for j, reason in result.left_out.items() if j < len(used)}
+    result.left_out = left_out | found.left_out
+    result.settings |= {"schema": schema}
+    _explain(result, found, flagged, missing)
+    return result
+
+
+def _indices(features: list[int]) -> Tensor:
+    return torch.tensor(features, dtype=torch.int64, device="cpu")
+
+
+def _problem(problem: Problem, found: Findings, used: list[int], flagged: list[int]) -> Problem:
+    """The problem as the solver sees it. Rows that lack a feature are not its concern."""
+    usable, incomplete, no_target = found.counts
+    rates = found.rates
+    if not found.keep_missing and found.rows - max(usable, 0.0) > MOST_DROPPED * found.rows:
+        declared = {i for j, _ in found.schema.levels for i in found.schema.spans[j]}
+        rates = {j: rate for j, rate in rates.items() if j in declared}
+    known = {i: rates[j] for i, j in enumerate(used) if j in rates}
+    known |= {len(used) + i: found.missing[j] / found.rows for i, j in enumerate(flagged)}
+    indicators = found.schema.indicators
+    rows = found.rows if found.keep_missing and incomplete > 0 else usable
+    return replace(
+        problem,
+        features=max(len(used) + len(flagged), 1),
+        indicators=frozenset(i for i, j in enumerate(used) if j in indicators) | frozenset(known),
+        rates=known,
+        keep_missing=found.keep_missing,
+        counts=Released(np.array([rows, 0.0, no_target]), found.noise),
+    )
+
+
+def _widened(tensors: dict[str, Tensor], design: Design) -> dict[str, Tensor]:
+    """The solver's tensors by the schema's features, and the flags' effects as `missing_coef_`."""
+    width, used, flagged = design.schema.width, design.used, design.flagged
+    seen = max(len(used) + len(flagged), 1)
+
+    def spread(values: Tensor, features: Tensor, blank: float) -> Tensor:
+        wide = values.new_full((*values.shape[:-1], width), blank)
+        wide[..., features] = values[..., : len(features)]
+        return torch.cat([wide, values[..., seen:]], dim=-1)  # An intercept stays last.
+
+    widened = dict(tensors)
+    for name in BY_FEATURE.keys() & tensors.keys():
+        widened[name] = spread(tensors[name], used, BY_FEATURE[name])
+    if "covariance_" in tensors:
+        widened["covariance_"] = spread(widened["covariance_"].T, used, 0.0)
+    if design.keep_missing:
+        widened["missing_coef_"] = spread(tensors["coef_"][..., len(used) :], flagged, 0.0)
+    return widened
+
+
+def _explain(result: Result, found: Findings, flagged: list[int], missing: str) -> None:
+    """Add the warnings and notes on missing cells and dates."""
+    schema, incomplete = found.schema, found.counts[1]
+    gappy = schema.columns_of(sorted(found.missing, key=lambda j: -found.missing[j]))
+    if not found.keep_missing and incomplete > max(SIGNIFICANT * found.noise, 0.5):
+        result.warnings.insert(
+            0,
+            f"About {incomplete:,.0f} rows (a noisy count) were left out because a feature is "
+            "missing, infinite, not a number or of no known level"
+            + f", most of all in {listed(gappy)}" * bool(gappy)
+            + "."
+            + " To use them, pass missing='keep'." * ("coef_" in result.tensors),
+        )
+    if found.keep_missing:
+        why = ", as over half the rows have some" * (missing == "auto")
+        effects = f", and have an effect of their own in {listed(schema.columns_of(flagged))}"
+        result.notes.append(
+            f"Missing cells were kept{why}. They count as their column's centre"
+            f"{effects * bool(flagged)}."
+        )
+    if unordered := schema.columns_of([j for j, why in found.left_out.items() if why == NO_ORDER]):
+        result.warnings.append(
+            f"The dates in {listed(unordered)} were left out, because their day and month could "
+            "be swapped. Say which comes first, with day_first=True or day_first=False."
+        )

@@ -1,0 +1,123 @@
+"""The forms in which a table's rows are shown to statistics. Each maps a row on its own.
+
+They take rows as an unsurveyed schema gives them, with open columns as text.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdpreg.data.schema import Schema
+from torchdpreg.rows import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Encoding(ABC):
+    """A public map from a feed's rows to the rows that a request is about."""
+
+    # Whether the pass also lists the common texts, for a later count of levels.
+    shortlists: ClassVar[bool] = False
+
+    schema: Schema
+
+    @property
+    def width(self) -> int:
+        """About the number of columns that a row takes on the way."""
+        return self.schema.width
+
+    @abstractmethod
+    def apply(self, rows: Rows) -> Rows:
+        """The encoded rows."""
+
+
+@dataclass(frozen=True, eq=False)
+class Texts(Encoding):
+    """The cells of some open columns as levels, in the rows that have a target."""
+
+    columns: tuple[int, ...]
+
+    def apply(self, rows: Rows) -> Rows:
+        return self._as_levels(_with_target(rows))
+
+    def _as_levels(self, rows: Rows) -> Rows:
+        from torchdpreg.data.encoding.cells import level_table  # Arrow is slow to import.
+
+        return replace(rows, cells=level_table(rows.cells, self.columns))
+
+
+@dataclass(frozen=True, eq=False)
+class FirstLook(Texts):
+    """As `Texts`, but of all rows, whose common texts are listed."""
+
+    shortlists: ClassVar[bool] = True
+
+    def apply(self, rows: Rows) -> Rows:
+        return self._as_levels(rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Kinds(Encoding):
+    """What each cell of some open columns looks like, in the rows that have a target."""
+
+    columns: tuple[int, ...]
+
+    def apply(self, rows: Rows) -> Rows:
+        from torchdpreg.data.encoding.cells import kinds_of
+
+        rows = _with_target(rows)
+        kinds = np.stack([kinds_of(rows.cells[str(j)]) for j in self.columns], axis=1)
+        return Rows(torch.from_numpy(kinds), rows.y)
+
+
+@dataclass(frozen=True, eq=False)
+class Features(Encoding):
+    """The features of a settled schema: of all rows, or of those that have a target."""
+
+    with_target: bool = False
+
+    def apply(self, rows: Rows) -> Rows:
+        return self.schema.settled(_with_target(rows) if self.with_target else rows)
+
+
+@dataclass(frozen=True, eq=False)
+class DeclaredCodes(Encoding):
+    """The position of each declared level, in the rows that the fit will use."""
+
+    keep_missing: bool
+
+    def apply(self, rows: Rows) -> Rows:
+        rows = self.schema.settled(_with_target(rows))
+        rows = rows if self.keep_missing else rows[rows.x.isfinite().all(dim=1)]
+        spans = self.schema.spans
+        blocks = [rows.x[:, spans[j].start : spans[j].stop].double() for j, _ in self.schema.levels]
+        codes = [(x * torch.arange(1, x.shape[1] + 1, device=x.device)).sum(dim=1) for x in blocks]
+        return Rows(torch.stack(codes, dim=1), rows.y)
+
+
+@dataclass(frozen=True, eq=False)
+class Design(Encoding):
+    """What the solver sees: the `used` features, then a 1 where each `flagged` one is missing.
+
+    With no column at all, it sees one of zeros.
+    """
+
+    used: Tensor
+    flagged: Tensor
+    keep_missing: bool
+
+    def apply(self, rows: Rows) -> Rows:
+        rows = self.schema.settled(rows)
+        if not self.keep_missing:
+            rows = rows[rows.x.isfinite().all(dim=1)]
+        x = rows.x.where(rows.x.isfinite(), torch.nan)
+        x = torch.cat([x[:, self.used], x[:, self.flagged].isnan().to(x.dtype)], dim=1)
+        return Rows(x if x.shape[1] else x.new_zeros(len(x), 1), rows.y)
+
+
+def _with_target(rows: Rows) -> Rows:
+    usable = rows.y.isfinite().all(dim=1)
+    return rows if usable.all() else rows[usable]
