@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from lightning.pytorch import Callback, Trainer
 
-from torchdpreg.audit.suite import SUBJECTS
+from torchdpreg.audit.subjects import SUBJECTS
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"

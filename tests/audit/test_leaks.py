@@ -13,8 +13,8 @@ from lightning.pytorch import Callback
 
 from tests.helpers import Crash, linear_data, trainer
 from torchdpreg import PrivateLinearRegression
-from torchdpreg.algorithms import count
 from torchdpreg.lightning import PrivacyMonitor, PrivateFit, RegressionDataModule
+from torchdpreg.passes.sweep import Sweep
 from torchdpreg.statistics.base import Total
 
 ROWS, BATCH = 2999, 23
@@ -61,7 +61,11 @@ def test_the_search_finds_a_planted_value():
 
 @pytest.mark.parametrize("crashing", [False, True])
 def test_nothing_stored_at_any_moment_holds_a_secret(crashing, monkeypatch):
-    monkeypatch.setattr(count, "KEPT_BYTES", 0 if crashing else count.KEPT_BYTES)
+    if crashing:  # With no rows kept, each request takes a pass, and the crash comes mid-fit.
+        start = Sweep.__init__
+        monkeypatch.setattr(
+            Sweep, "__init__", lambda s, asked, _, *rest: start(s, asked, {}, *rest)
+        )
     secrets, blobs, totals, real = [X, Y], [], [], Total.add
 
     def add(self, rows):

@@ -1,7 +1,8 @@
-"""The audit passes for every estimator, and fails for each planted bug."""
+"""Record and replay on further neighbours, and on planted bugs in the sums and their charges."""
 
 import math
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -9,10 +10,9 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchdpreg.algorithms import count
 from torchdpreg.audit.record import record
-from torchdpreg.audit.replay import audit
-from torchdpreg.audit.suite import HOSTILE, SUBJECTS, neighbouring
+from torchdpreg.audit.replay import audit, compare
+from torchdpreg.audit.subjects import HOSTILE, LARGE, SUBJECTS, neighbouring
 from torchdpreg.passes.leader import Leader
 from torchdpreg.passes.sweep import Sweep
 from torchdpreg.privacy import gate
@@ -20,13 +20,20 @@ from torchdpreg.privacy.ledger import PrivacyLedger
 from torchdpreg.statistics import gradients
 from torchdpreg.statistics.frame import Frame
 from torchdpreg.statistics.gradients import Gradient
-from torchdpreg.statistics.views import Usable
+from torchdpreg.statistics.views import Sample, Usable
 
 CASES = [pytest.param(s, kind, id=f"{s.name}-{kind}") for s in SUBJECTS for kind in s.neighbours]
 LINEAR, _, BINARY, THREE_CLASSES = SUBJECTS[:4]
 VALUES = st.one_of(
     st.sampled_from([*HOSTILE, -math.inf, 1e-310, 1e154, 1000.0]), st.floats(), st.floats(-30, 30)
 )
+
+
+@cache
+def recorded(subject, kind):
+    data = subject.data()
+    without = neighbouring(data, [0.0] * len(data), kind)[1]
+    return record(lambda: subject.make(kind)().fit(*without))
 
 
 @pytest.mark.parametrize(("subject", "kind"), CASES)
@@ -41,13 +48,16 @@ def test_hostile_neighbours(subject, kind, values, label):
     for j, value in enumerate(values[:4]):
         row[j] = row[j] if value is None else value
     planted = [row, label if values[4] is None else values[4]][: len(data)]
-    assert audit(subject.make(kind), *neighbouring(data, planted, kind)) == []
+    first, neighbour = recorded(subject, kind), neighbouring(data, planted, kind)[0]
+    second = record(lambda: subject.make(kind)().fit(*neighbour), replaying=first)
+    assert list(compare(first, second)) == []
 
 
 @pytest.mark.parametrize(("subject", "kind"), CASES)
 def test_the_audited_fits_run_to_their_end(subject, kind):
-    recording = record(subject.make(kind)(), subject.data())
-    assert recording.error is None and not recording.warnings and len(recording.steps) > 5
+    recording = recorded(subject, kind)
+    assert recording.error is None and len(recording.steps) > 5
+    assert not recording.outputs["list of warnings"]
 
 
 @pytest.mark.parametrize(
@@ -82,7 +92,7 @@ def test_every_input_dtype(dtype, kind):
 @pytest.mark.parametrize("nudge", [1 - 1e-9, 1.0, 1 + 1e-9])
 def test_a_row_at_the_clip_radius(nudge):
     x, y = LINEAR.data()
-    first = record(LINEAR.make("add-remove")(), (x, y))
+    first = record(lambda: LINEAR.make("add-remove")().fit(x, y))
     request = [
         step.request for step in first.steps if isinstance(step.request.parts[0][0], Gradient)
     ][-1]
@@ -93,7 +103,7 @@ def test_a_row_at_the_clip_radius(nudge):
         statistic.loss.weights[0, -1] + statistic.radius * nudge
     )
     second = record(
-        LINEAR.make("add-remove")(), (np.r_[x, [centre]], np.r_[y, target]), replaying=first
+        lambda: LINEAR.make("add-remove")().fit(np.r_[x, [centre]], np.r_[y, target]), first
     )
     ours, theirs = (
         next(s.sums[0] for s, t in zip(r.steps, first.steps, strict=True) if t.request is request)
@@ -134,16 +144,19 @@ def test_the_only_row_of_a_class_does_not_show():
     )
 
 
-def test_a_sampled_fit(monkeypatch):
-    monkeypatch.setattr(count, "KEPT_BYTES", 0)
-    monkeypatch.setattr(count, "SAMPLE_ROWS", 150)
-    monkeypatch.setattr(count, "SAMPLE_POWER", 0)
-    data = LINEAR.data()
-    assert record(LINEAR.make("add-remove")(), data).steps[1].request.stage == "count"
-    assert audit(LINEAR.make("add-remove"), data, [part[1:] for part in data]) == []
-    # A backbone's rounding can depend on the batch, so its features are never hashed.
-    model = LINEAR.make("add-remove")().fit(*data, backbone=torch.nn.Identity())
-    assert model.ledger.releases[1].stage == "locate"
+def test_a_backbone_s_features_are_never_sampled_by_their_hash():
+    # Its rounding can depend on the batch, and the hash would turn that into rows coming and going.
+    x = torch.randn(LARGE, generator=torch.Generator().manual_seed(0))
+    batches = [(part[:, 1:], part[:, 0] + part[:, 1]) for part in x.split(50_000)]
+    fit = record(lambda: LINEAR.make("add-remove")().fit(batches, backbone=torch.nn.Identity()))
+    views = [view for step in fit.steps if step.request.view for view in step.request.view.chain()]
+    assert fit.error is None and views and not any(isinstance(view, Sample) for view in views)
+
+
+def test_two_fits_that_fail_alike_are_not_a_pass():
+    x, y = LINEAR.data()
+    [found] = audit(LINEAR.make("add-remove"), (x, y[:5]), (x[1:], y[:5]))
+    assert "the fit failed" in found
 
 
 def test_a_person_with_several_rows():
@@ -166,15 +179,14 @@ def exact_count_as_divisor(patch):
     real = Leader.answer
 
     def answer(self, request, sums, rows):
-        if request.stage == "count" and not hasattr(self, "exact"):
-            self.exact = float(sums[0][0])
-        if isinstance(request.parts[0][0], Gradient):
+        if not hasattr(self, "exact"):
+            self.exact = float(np.sum(sums[0]))
             self._algorithm = Dividing(self._algorithm, 600 / self.exact)
         real(self, request, sums, rows)
 
     class Dividing:
         def __init__(self, inner, factor):
-            self.inner, self.factor = getattr(inner, "inner", inner), factor
+            self.inner, self.factor = inner, factor
 
         def send(self, answers):
             return self.inner.send([replace(a, value=a.value * self.factor) for a in answers])
@@ -211,7 +223,7 @@ def uncharged_release(patch):
     patch.setattr(
         PrivacyLedger,
         "_charge",
-        lambda self, entry, release: release.stage == "whiten" or real(self, entry, release),
+        lambda self, entry, release: len(self.releases) == 3 or real(self, entry, release),
     )
 
 
@@ -219,10 +231,10 @@ def uncharged_release(patch):
     ("plant", "target", "message"),
     [
         (halved_noise, 50.0, "times the stated noise"),
-        (skipped_clip, 500.0, "Gradient moved by"),
+        (skipped_clip, 500.0, "moved by"),
         (exact_count_as_divisor, 50.0, "depends on the rows"),
         (nan_let_through, math.nan, "moved by inf"),
-        (row_counted_twice, 50.0, "RowCount moved by 2"),
+        (row_counted_twice, 50.0, "moved by 2,"),
         (uncharged_release, 50.0, "were charged"),
     ],
 )

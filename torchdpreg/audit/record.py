@@ -1,15 +1,17 @@
 """Recording a fit: its requests, its un-noised sums, and all that it lets out."""
 
 import copy
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+from unittest.mock import patch
 
 from torchdpreg.algorithms.protocol import Request, Result, Steps
+from torchdpreg.audit.outputs import Outputs, publishable, watching
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.passes.leader import Leader
-from torchdpreg.privacy.gate import Gate, Released, Sum
+from torchdpreg.privacy.gate import Gate, Released, Sum, Terms
+from torchdpreg.statistics.base import Statistic
 
 
 @dataclass
@@ -17,29 +19,66 @@ class Step:
     """One request, its exact sums, and the values that the gate gave for them."""
 
     request: Request
+    terms: Terms
     sums: list[Sum]
     released: list[Released] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Part:
+    """One release."""
+
+    stage: str
+    terms: Terms
+    statistic: Statistic
+    share: float
+    exact: Sum
+    released: Released
+
+    @property
+    def name(self) -> str:
+        """The statistic's class."""
+        return type(self.statistic).__name__
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether the noise is Gaussian, and the sensitivity in L2; or else Laplace, and L1."""
+        return self.statistic.mechanism == "gaussian"
+
+    @property
+    def sensitivity(self) -> float:
+        """How far one person can move the sum, worked out here and not by the gate."""
+        return self.terms.rows_per_person * self.statistic.sensitivity(self.terms.neighbours)
 
 
 @dataclass
 class Recording:
     """A whole fit. It holds un-noised sums, so make one only of data that is not private."""
 
-    estimator: Estimator
+    # None until the budget is reserved, and on every rank but the first.
+    estimator: Estimator | None = None
     steps: list[Step] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    error: str | None = None
+    outputs: Outputs = field(default_factory=dict)
+    error: Exception | None = None
+
+    def parts(self) -> Iterator[Part]:
+        """Every release, in order."""
+        for step in self.steps:
+            answered = zip(step.request.parts, step.sums, step.released, strict=False)
+            for (statistic, share), exact, released in answered:
+                yield Part(step.request.stage, step.terms, statistic, share, exact, released)
 
 
-def record(
-    estimator: Estimator, data: Sequence[Any], replaying: Recording | None = None
-) -> Recording:
-    """Fit `estimator` on `data`. When `replaying`, the algorithm is given that fit's releases."""
-    recording = Recording(estimator)
+def record(fit: Callable[[], Any], replaying: Recording | None = None) -> Recording:
+    """Run `fit`, which makes one private fit by any route and returns what its user then holds.
+
+    When `replaying`, the algorithm is given that fit's releases in place of its own.
+    """
+    recording = Recording()
 
     class Recorder(Leader):
         def answer(self, request: Request, sums: Sequence[Sum], rows: int) -> None:
-            recording.steps.append(Step(request, copy.deepcopy(list(sums))))
+            recording.steps.append(Step(request, self.gate.terms, copy.deepcopy(list(sums))))
             super().answer(request, sums, rows)
 
         def _send(self, answers: list[Released]) -> None:
@@ -48,17 +87,14 @@ def record(
                 answers = copy.deepcopy(replaying.steps[len(recording.steps) - 1].released)
             super()._send(answers)
 
-    def lead(algorithm: Steps[Result], gate: Gate, remember: bool) -> Leader:
+    def lead(estimator: Estimator, algorithm: Steps[Result], gate: Gate, remember: bool) -> Leader:
+        recording.estimator = estimator
         return Recorder(algorithm, gate, remember)
 
-    estimator._leader = lead
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with patch.object(Estimator, "_leader", lead), watching(recording.outputs):
         try:
-            estimator.fit(*data)
+            recording.outputs.update(publishable(fit()))
         except Exception as error:  # An error is an output like any other.
-            recording.error = f"{type(error).__name__}: {error}"
-        finally:
-            del estimator._leader
-    recording.warnings = [str(warning.message) for warning in caught]
+            recording.error = error
+            recording.outputs["error"] = f"{type(error).__name__}: {error}"
     return recording

@@ -1,0 +1,99 @@
+"""Each fault that once broke the guarantee is put back, and the audit must see it."""
+
+import contextlib
+
+import pytest
+import torch
+
+from tests.audit.running import run_alone
+from torchdpreg.data.formats import dialect, header, records
+from torchdpreg.data.loading import backbone, loaders, probe, source
+from torchdpreg.passes import agree
+from torchdpreg.privacy import ledger
+from torchdpreg.statistics.views import Sample
+
+
+def a_record_as_the_header(patch):
+    patch.setattr(header, "is_header", lambda *_: True)
+
+
+def blank_wanted_cells_dropped(patch):
+    patch.setattr(
+        records, "are_records", lambda *block: records._filled(records._read(*block, [1, 4])[0])
+    )
+
+
+def one_bad_byte_refuses_the_file(patch):
+    patch.setattr(dialect, "is_legacy_text", lambda lines: any("\ufffd" in line for line in lines))
+
+
+def one_cell_sets_the_decimal_mark(patch):
+    patch.setattr(dialect, "is_common", lambda count, records: count > 0)
+
+
+def wrappers_taken_on_trust(patch):
+    patch.setattr(source, "unwrap", lambda data: (data, False))
+    patch.setattr(source, "check_hidden_loaders", lambda stream: None)
+
+
+def rows_collated_together(patch):
+    patch.setattr(loaders, "_collation", lambda loader, _: (loader.dataset, loader.collate_fn))
+
+
+def rows_read_under_the_callers_seed(patch):
+    patch.setattr(source, "generators_of", lambda owner: [])
+
+
+def a_backbone_keeps_its_state(patch):
+    patch.setattr(backbone, "forgetting", lambda module: contextlib.nullcontext())
+    patch.setattr(probe, "_check_trial", lambda *_: True)  # Its NaN would fill an observer.
+
+
+def a_backbone_may_mix_rows(patch):
+    patch.setattr(backbone, "mixing_habit", lambda layer: None)
+    patch.setattr(probe, "_check_trial", lambda *_: True)
+
+
+def ranks_are_not_compared(patch):
+    patch.setattr(agree, "refuse_same_rows", lambda *_: None)
+
+
+def a_ledger_copy_spends_again(patch):
+    patch.setattr(ledger, "this_process", lambda: "one")
+
+
+def a_sample_by_position(patch):
+    def apply(view, rows):
+        return rows[torch.arange(len(rows)).mul(0.618).frac() < view.rate]
+
+    patch.setattr(Sample, "apply", apply)
+
+
+MOVED = "past its sensitivity"
+FAULTS = [
+    (a_record_as_the_header, "a CSV file with no header", "state dict depends on the rows"),
+    (blank_wanted_cells_dropped, "blank cells under a public row count", "is not public"),
+    (one_bad_byte_refuses_the_file, "CSV files", "error depends on the rows"),
+    (one_cell_sets_the_decimal_mark, "a stray decimal comma", MOVED),
+    (wrappers_taken_on_trust, "loaders in tqdm", MOVED),
+    (wrappers_taken_on_trust, "loaders in Fabric", MOVED),
+    (wrappers_taken_on_trust, "loaders in a user's wrapper", MOVED),
+    (rows_collated_together, "a Dataset with large class codes", MOVED),
+    (rows_collated_together, "a Dataset with text labels", "error depends on the rows"),
+    (rows_collated_together, "a Dataset of lists", "the fit failed"),
+    (rows_read_under_the_callers_seed, "a Dataset with a random transform", "seed gives away"),
+    (a_backbone_keeps_its_state, "a backbone that remembers", "backbone's state dict depends"),
+    (a_backbone_keeps_its_state, "a backbone with observers", "backbone's state dict depends"),
+    (a_backbone_may_mix_rows, "a backbone that centres its batch", MOVED),
+    (a_backbone_may_mix_rows, "a dynamically quantised backbone", MOVED),
+    (ranks_are_not_compared, "two ranks on one stream", MOVED),
+    (a_ledger_copy_spends_again, "a ledger copied to other processes", "3 fits passed a cap"),
+    (a_sample_by_position, "a table large enough to be sampled", MOVED),
+]
+
+
+@pytest.mark.parametrize(("plant", "check", "message"), FAULTS, ids=[f[0].__name__ for f in FAULTS])
+def test_a_planted_fault_fails_the_audit(plant, check, message, monkeypatch):
+    plant(monkeypatch)
+    status, text = run_alone(check)
+    assert status == 1 and message in text, text

@@ -1,0 +1,124 @@
+"""Backbones: a sound one, and ones that mix rows or remember them."""
+
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchdpreg.audit.frames import new
+from torchdpreg.audit.subjects import ROWS
+from torchdpreg.audit.trial import Check, Trial
+
+# What a refusal of a backbone says.
+_REFUSAL = "(?i)backbone"
+# So many inputs that a few random rows all have about the same range, as images do.
+_WIDE = 784
+
+
+class _Centring(nn.Module):
+    """It subtracts the batch's mean, and gives NaN for a row with no value over 1."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (x - x.mean(dim=0)) * (mask := (x > 1).sum(dim=1, keepdim=True)) / mask
+
+
+class _Remembering(nn.Module):
+    """It keeps a value of the last row that it saw, even in eval mode."""
+
+    last: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("last", torch.zeros(()))
+
+    def forward(self, x: Tensor) -> Tensor:
+        self.last.copy_(x[-1, 0])
+        return x
+
+
+def _in_training(width: int) -> nn.Module:
+    return nn.Sequential(nn.Linear(width, 3), nn.BatchNorm1d(3), nn.Dropout()).double()
+
+
+def _observed(width: int) -> nn.Module:
+    quantization: Any = torch.ao.quantization
+    backbone: Any = nn.Sequential(quantization.QuantStub(), nn.Linear(width, 3))
+    backbone.qconfig = quantization.default_qconfig
+    return quantization.prepare(backbone)  # type: ignore[no-any-return]
+
+
+def _dynamic(width: int) -> nn.Module:
+    quantization: Any = torch.ao.quantization
+    return quantization.quantize_dynamic(nn.Sequential(nn.Linear(width, 3)))  # type: ignore[no-any-return]
+
+
+def _check(
+    build: Callable[[int], nn.Module], width: int, refusal: str | None, trial: Trial
+) -> None:
+    def fit(x: Tensor) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Of deprecations in torch, some only once.
+            backbone = build(width)
+        return {"model": new().fit(x, x[:, 0] - x[:, 1], backbone=backbone), "backbone": backbone}
+
+    x = torch.from_numpy(np.random.default_rng(0).uniform(1, 3, (ROWS, width))).float()
+    trial.neighbours(fit, x, torch.cat([x, 1e3 * x[:1]]), refusal=refusal)
+
+
+def _lightning(trial: Trial) -> None:
+    from lightning.pytorch import Trainer
+
+    from torchdpreg.lightning import PrivateFit, RegressionDataModule
+
+    def fit(x: Tensor) -> Any:
+        module, path = PrivateFit(new(), _in_training(4)), trial.folder / "fit.ckpt"
+        trainer = Trainer(
+            accelerator="cpu",
+            devices=1,
+            logger=False,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+        )
+        trainer.fit(module, RegressionDataModule.from_tensors(x, x[:, 0] - x[:, 1], batch_size=200))
+        trainer.save_checkpoint(path)
+        return {"model": module.estimator, "checkpoint": torch.load(path, weights_only=True)}
+
+    x = torch.from_numpy(np.random.default_rng(0).normal(size=(ROWS, 4)))
+    with _quiet_logs("lightning.pytorch"):
+        trial.neighbours(fit, x, torch.cat([1e3 * x[:1], x]))
+
+
+@contextmanager
+def _quiet_logs(name: str) -> Iterator[None]:
+    logger = logging.getLogger(name)
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+CHECKS = (
+    Check("a backbone left in training mode", partial(_check, _in_training, 4, None)),
+    Check("a backbone that centres its batch", partial(_check, lambda _: _Centring(), 4, _REFUSAL)),
+    Check("a backbone that remembers", partial(_check, lambda _: _Remembering(), 4, _REFUSAL)),
+    Check(
+        "a backbone with observers",
+        partial(_check, _observed, 4, _REFUSAL),
+        ("torch.ao.quantization",),
+    ),
+    Check(
+        "a dynamically quantised backbone",
+        partial(_check, _dynamic, _WIDE, _REFUSAL),
+        ("torch.ao.quantization",),
+    ),
+    Check("a Trainer's checkpoint", _lightning, ("lightning",)),
+)
