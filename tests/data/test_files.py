@@ -61,6 +61,7 @@ VARIANTS = {
 def read(content, name="table.csv", levels=LEVELS, features=None, **options):
     Path(name).write_bytes(content)
     rows = FileRows(name, "price", features, levels, TextOptions(**options))
+    rows = rows.with_numbers(["size", "owner", "price"])
     schema = Schema.of(*next(iter(rows)), rows.levels, labelled=False)
     blocks = [schema.rows(x, y, None) for x, y in rows]
     return torch.cat([torch.cat([block.x, block.y], dim=1) for block in blocks])
@@ -117,7 +118,6 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(content, message, op
     [
         (b"", "No header"),
         (b"size,size,price\n1,2,3\n", "Several columns"),
-        (b"size,price\nSECRET,1\n", "declare its levels"),
         (b"size,price\n" + b"1,5,2,5\n" * 3, "more or fewer cells"),
         (gzip.compress(b"size,price\n" + b"1,2\n" * 9000)[:-9], "truncated"),
         (b"PAR1 SECRET", "Parquet"),
@@ -154,14 +154,16 @@ def test_every_format_gives_the_model_that_memory_does(frame):
     frame[:1000].to_csv("parts/1.tsv", sep="\t", index=False)
     frame[1000:].iloc[:, ::-1].rename(columns=str.upper).to_parquet("parts/2.parquet")
     expected = fit(frame[list("abc")], frame.y)
-    for paths, target in (
-        ("all.csv.gz", "y"),
-        ("all.parquet", "y"),
-        ("all.npy", 3),
-        ("parts", "y"),
-        ("parts/*", "y"),
+    # A text file has no dtypes, so it is surveyed as a frame of strings is.
+    surveyed = fit(frame[list("abc")].astype(str), frame.y)
+    for paths, target, model in (
+        ("all.csv.gz", "y", surveyed),
+        ("all.parquet", "y", expected),
+        ("all.npy", 3, expected),
+        ("parts", "y", surveyed),
+        ("parts/*", "y", surveyed),
     ):
-        assert_same_model(fit(FileRows(paths, target)), expected)
+        assert_same_model(fit(paths, target), model)
     torch.testing.assert_close(expected.predict("all.csv.gz"), expected.predict(frame))
     with pytest.raises(ValueError, match="none twice"):
         FileRows(["parts", "parts/../parts/1.tsv"], "y")
@@ -172,7 +174,7 @@ def test_parts_hold_each_row_once(frame, parts, monkeypatch):
     monkeypatch.setattr(delimited, "BLOCK", 2**14)
     frame[:1000].to_csv("1.csv", index=False)
     frame[1000:].to_parquet("2.parquet", row_group_size=300)
-    rows = FileRows(["1.csv", "2.parquet"], "y")
+    rows = FileRows(["1.csv", "2.parquet"], "y").with_numbers(["y"])
     seen = [
         value
         for part in range(parts)
@@ -183,7 +185,7 @@ def test_parts_hold_each_row_once(frame, parts, monkeypatch):
 
 
 @pytest.mark.parametrize("cache", [True, False])
-def test_text_is_parsed_once_where_a_cache_is_allowed(frame, cache, monkeypatch):
+def test_numbers_are_parsed_once_where_a_cache_is_allowed(frame, cache, monkeypatch):
     frame.to_csv("all.csv", index=False)
     monkeypatch.setattr(count, "KEPT_BYTES", 0)
     parsed = []
@@ -193,7 +195,7 @@ def test_text_is_parsed_once_where_a_cache_is_allowed(frame, cache, monkeypatch)
         lambda cells: parsed.append(len(cells)) or parse_numbers(cells),
     )
     PrivateLinearRegression(epsilon=1.0, seed=0).fit(FileRows("all.csv", "y", cache=cache))
-    assert (sum(parsed) == frame.size) == cache
+    assert (sum(parsed) == frame[list("abc")].size) == cache
 
 
 @given(cell=st.one_of(st.floats().map(repr), st.text("0123456789.,+-eEx_ infa", max_size=7)))

@@ -63,13 +63,6 @@ def with_points(cells: Any, decimal: str | None) -> Any:
     return replaced(cells, marked, cells, respell)
 
 
-def is_text(cells: Any) -> bool:
-    """Whether most cells that are not missing are no number, with either decimal mark."""
-    present = cells.filter(pc.invert(is_missing(cells)))
-    numbers = pc.coalesce(parse_numbers(present, "."), parse_numbers(present, ","))
-    return bool(2 * numbers.null_count > len(present))
-
-
 def _cast(cells: Any) -> Any:
     """The fast way, for a column of plain numbers only. It reads them as the slow way does."""
     try:

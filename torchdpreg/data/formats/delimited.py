@@ -9,7 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from torchdpreg.data.encoding.numbers import is_missing, is_text, parse_numbers, with_points
+from torchdpreg.data.encoding.numbers import is_missing, parse_numbers, with_points
 from torchdpreg.data.encoding.values import tidy
 from torchdpreg.data.formats import dialect, header, records
 from torchdpreg.data.formats.decoding import detect_encoding, open_text
@@ -48,11 +48,10 @@ class DelimitedFile:
             self._check_code_page(selection)
         self.wanted = selection.resolve(self.names, path)
         self._verbatim = {name for name in self.wanted if selection.is_verbatim(name)}
-        free = {name: sample[j] for name, j in self.wanted.items() if name not in self._verbatim}
+        free = [sample[j] for name, j in self.wanted.items() if name not in self._verbatim]
         self.decimal = options.decimal or dialect.find_decimal(
-            list(free.values()), self.layout.delimiter, str(path)
+            free, self.layout.delimiter, str(path)
         )
-        self.guessed_numbers = {name for name, cells in free.items() if not is_text(cells)}
 
     def describe(self) -> str:
         """How the file is read."""

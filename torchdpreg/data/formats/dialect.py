@@ -53,6 +53,8 @@ def find_decimal(columns: Sequence[Any], delimiter: str, origin: str) -> str | N
     if not columns:
         return "."
     records, cells = len(columns[0]), pa.concat_arrays(columns)
+    if delimiter == "," and not matches(cells, ",").true_count:
+        return "."
     marked = pc.if_else(matches(cells, "[.,]"), cells, None)
     point, comma = parse_numbers(marked, "."), parse_numbers(marked, ",")
 

@@ -15,7 +15,7 @@ from torchdpreg.data.formats.binary import NumpyFile, ParquetFile
 from torchdpreg.data.formats.delimited import DelimitedFile, TextOptions
 from torchdpreg.data.formats.selection import Column, Selection, check_names
 from torchdpreg.data.formats.signatures import is_numpy, is_parquet
-from torchdpreg.data.schema import Levels, Schema
+from torchdpreg.data.schema import Levels
 from torchdpreg.data.shards import Shardable
 from torchdpreg.data.spool import Cache, private_file
 
@@ -87,9 +87,7 @@ class FileRows(Shardable):
         self.selection, self.person, self.day_first = selection, selection.person, day_first
         self.levels = {k: v for k, v in selection.levels.items() if k not in selection.targets}
         self._flat = isinstance(target, str | Integral)
-        self._numbers = frozenset(
-            name for file in self.files for name in getattr(file, "guessed_numbers", ())
-        )
+        self._numbers: frozenset[str] = frozenset()
         self._cache = cache
         self._parsed: dict[tuple[int, ...], _Parsed] = {}
         self._verified: set[tuple[int, int, int]] = set()
@@ -184,16 +182,3 @@ def read_columns(
     )
     file = open_file(Path(path), selection, options or TextOptions())
     return chain([file.empty()], file.tables(0, 1))
-
-
-def read_features(
-    path: str | os.PathLike[str], schema: Schema, names: Sequence[Column] | None = None
-) -> Any:
-    """A file's columns that a fitted model needs, row for row."""
-    if schema.names is None:
-        raise ValueError("This model's columns have no names, so it cannot pick them from a file.")
-    levels = {schema.names[j]: values for j, values in schema.levels}
-    selection = Selection((), schema.names, levels, check_names("names", names), fitted=True)
-    file = open_file(Path(path), selection, TextOptions())
-    numbers = set(schema.names) - set(levels)
-    return pa.concat_tables([file.empty(numbers), *file.tables(0, 1, numbers)])

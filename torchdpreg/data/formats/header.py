@@ -6,6 +6,7 @@ Names are published, so a line is taken for the header only if it looks like one
 import csv
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise, starmap
 from typing import Any
 
@@ -15,7 +16,7 @@ import pyarrow.compute as pc
 
 from torchdpreg.data.encoding.dates import parse_dates
 from torchdpreg.data.encoding.numbers import is_missing, parse_numbers
-from torchdpreg.data.encoding.text import tidied
+from torchdpreg.data.encoding.text import matches, replaced, tidied
 from torchdpreg.data.encoding.values import TRUTH, tidy
 from torchdpreg.data.formats.records import Layout
 from torchdpreg.data.formats.selection import Selection
@@ -105,9 +106,16 @@ def has_only_words(line: Line) -> bool:
 def _values(cells: Any) -> list[float | None]:
     """Each cell's number or date, if it is one."""
     cells = cells if isinstance(cells, pa.Array) else pa.array(cells, pa.string())
-    numbers = (parse_numbers(cells, mark, truth=False) for mark in ".,")
-    dates = (parse_dates(cells, day_first) for day_first in (True, False))
-    return list(pc.coalesce(*numbers, *dates).to_pylist())
+    values = parse_numbers(cells, truth=False)
+    for read in (
+        partial(parse_numbers, decimal=",", truth=False),
+        partial(parse_dates, day_first=True),
+        partial(parse_dates, day_first=False),
+    ):
+        # Words in ASCII with no digit are the usual case, and need no more reading.
+        unread = pc.and_(values.is_null(), matches(cells, r"[0-9]|[^ -~]"))
+        values = replaced(values, unread, cells, read)
+    return list(values.to_pylist())
 
 
 def _words(names: Sequence[str], below: Sequence[Any]) -> list[tuple[str, Any]]:
