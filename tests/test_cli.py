@@ -1,3 +1,4 @@
+import io
 import json
 from pathlib import Path
 
@@ -79,6 +80,13 @@ def test_check_counts_exactly_and_says_it_is_not_private(capsys):
         "text, 1 values",
     ):
         assert fact in output
+
+
+def test_a_closed_pipe_does_not_lose_the_model(monkeypatch):
+    closed = io.StringIO()
+    closed.close()
+    monkeypatch.setattr("sys.stdout", closed)
+    assert main([*FIT, "--output", "layer"]) == 2 and Path("layer").exists()
 
 
 def test_plan(capsys):

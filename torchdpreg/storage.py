@@ -11,7 +11,7 @@ from typing import Any
 
 from torchdpreg.errors import StateError
 
-VERSIONS = {"ledger": 1, "estimator": 2, "checkpoint": 2, "export": 1}
+VERSIONS = {"ledger": 1, "estimator": 2, "checkpoint": 2, "export": 2}
 
 
 def _checksum(content: Any) -> str:

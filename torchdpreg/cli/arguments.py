@@ -32,6 +32,7 @@ def make_parser() -> ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
     _fit(command("fit", "Fit a private linear or logistic model to files."))
+    _predict(command("predict", "Write a saved model's prediction for each row of a file."))
     _check(command("check", "Show the data's holder how files are read. NOT PRIVATE."))
     _plan(command("plan", "Estimate accuracy and the rows needed, with no data."))
     command("audit", "Check every estimator's guarantee on made-up data.")
@@ -45,12 +46,24 @@ def _fit(sub: ArgumentParser) -> None:
     sub.add_argument("--overwrite", action="store_true", help="replace an earlier --output")
     sub.add_argument("--ledger", metavar="FILE", help="charge this durable ledger")
     sub.add_argument("--rows-per-person", type=int, default=1, metavar="ROWS")
+    sub.add_argument(
+        "--missing", choices=["auto", "drop", "keep"], default="auto",
+        help="rows with a missing cell; auto drops them unless that would lose over half",
+    )  # fmt: skip
     sub.add_argument("--ridge", type=float, default=0.0)
     sub.add_argument("--no-intercept", action="store_true")
     sub.add_argument(
         "--no-cache", action="store_true", help="write no parsed copy to the temporary folder"
     )
     sub.add_argument("--seed", type=int, help="for tests only: the fit is then NOT PRIVATE")
+    _dialect(sub)
+
+
+def _predict(sub: ArgumentParser) -> None:
+    sub.add_argument("model", metavar="MODEL", help="what `fit --output` saved")
+    sub.add_argument("files", nargs="+", metavar="FILE", help=_FORMATS)
+    sub.add_argument("--output", required=True, metavar="FILE", help="write the CSV here")
+    sub.add_argument("--overwrite", action="store_true", help="replace an earlier --output")
     _dialect(sub)
 
 
@@ -82,10 +95,8 @@ def _columns(sub: ArgumentParser, needs_target: bool) -> None:
     sub.add_argument("--exclude", nargs="+", metavar="NAME", help="columns to leave out")
     sub.add_argument(
         "--levels", nargs="+", action="append", default=[], metavar=("NAME", "LEVEL"),
-        help="a text column and its public levels, the reference first; repeat for each column",
+        help="a column and its public levels, the reference first; others' are found privately",
     )  # fmt: skip
-    if needs_target:
-        return
     sub.add_argument("--person", metavar="NAME", help="the column that says whose row it is")
     order = sub.add_mutually_exclusive_group()
     for flag, first, month in (

@@ -89,7 +89,7 @@ class _Column:
         kind = self._kind()
         if kind in ("ids", "text"):
             # A text feature's gaps have a level to go to.
-            return _absent(cells) & (kind == "ids")
+            return _absent(cells) if kind == "ids" else np.zeros(len(cells), dtype=bool)
         values = positions_of(cells, self._levels) if self._levels else _read(cells, kind)
         usable = np.isfinite(values)
         self._counts["unreadable"] += int((~usable & ~_absent(cells)).sum())

@@ -1,30 +1,31 @@
 """`torchdpreg fit`."""
 
 import json
-import os
 from argparse import Namespace
-from pathlib import Path
-from typing import Any
 
-import safetensors.torch
 import torch
 
+from torchdpreg.cli.export import dump, encoding_of
 from torchdpreg.cli.inputs import open_rows
+from torchdpreg.cli.outputs import check_output
+from torchdpreg.data.formats.files import list_files
 from torchdpreg.estimators.linear import PrivateLinearRegression
 from torchdpreg.estimators.logistic import PrivateLogisticRegression
 from torchdpreg.estimators.regression import Regression
 from torchdpreg.estimators.report import printable
 from torchdpreg.privacy.ledger import PrivacyLedger
-from torchdpreg.storage import VERSIONS, write_atomically
+from torchdpreg.storage import write_atomically
 
 
 def fit(arguments: Namespace) -> None:
     """Fit, print, and save."""
-    output = None if arguments.output is None else _check_output(arguments)
+    inputs = [*list_files(arguments.files), arguments.ledger]
+    output = None if arguments.output is None else check_output(arguments, inputs)
     options = {
         "epsilon": arguments.epsilon,
         "delta": arguments.delta,
         "ridge": arguments.ridge,
+        "missing": arguments.missing,
         "fit_intercept": not arguments.no_intercept,
         "rows_per_person": arguments.rows_per_person,
         "ledger": arguments.ledger and PrivacyLedger(path=arguments.ledger),
@@ -40,21 +41,20 @@ def fit(arguments: Namespace) -> None:
         "target": arguments.target,
         "classes": arguments.classes,
         "features": model.feature_names_,
-        "levels": {name: values for name, *values in arguments.levels},
+        **encoding_of(model),
         "report": model.report().to_dict(),
     }
-    # Printing comes first, so that a disk that is full cannot lose what was paid for.
-    if arguments.json:
-        print(
-            json.dumps(
-                {"coef": model.coef_.tolist(), "intercept": model.intercept_.tolist(), **facts},
-                indent=2,
-            )
-        )
-    else:
-        print(_table(model, arguments.classes), model.report(), sep="\n\n")
-    if output is not None:
-        write_atomically(output, _export(model, facts))
+    # Each is tried whatever becomes of the other, so that neither a full disk nor a closed pipe
+    # loses what was paid for.
+    try:
+        if arguments.json:
+            layer = {"coef": model.coef_.tolist(), "intercept": model.intercept_.tolist()}
+            print(json.dumps(layer | facts, indent=2))
+        else:
+            print(_table(model, arguments.classes), model.report(), sep="\n\n")
+    finally:
+        if output is not None:
+            write_atomically(output, dump(model, facts))
 
 
 def _table(model: Regression, classes: list[str] | None) -> str:
@@ -69,28 +69,3 @@ def _table(model: Regression, classes: list[str] | None) -> str:
         for n, row in zip(names, values, strict=True)
     ]
     return "\n".join(lines)
-
-
-def _export(model: Regression, facts: dict[str, Any]) -> bytes:
-    """`weight` and `bias` in float64. Each metadata value but the format's name is JSON."""
-    report = facts["report"]
-    guarantee = {
-        key: report[key] for key in ("epsilon", "delta", "neighbours", "rows_per_person", "private")
-    }
-    metadata = {
-        key: json.dumps(value)
-        for key, value in {"version": VERSIONS["export"], **guarantee, **facts}.items()
-    }
-    layer = model.to_linear(dtype=torch.float64)
-    return safetensors.torch.save(layer.state_dict(), {"format": "torchdpreg.export", **metadata})
-
-
-def _check_output(arguments: Namespace) -> Path:
-    output = Path(arguments.output).resolve()
-    if output.is_dir() or not output.parent.is_dir() or not os.access(output.parent, os.W_OK):
-        raise ValueError(f"--output must name a file in a folder that can be written to: {output}")
-    if output in (Path(path).resolve() for path in (*arguments.files, arguments.ledger) if path):
-        raise ValueError("--output names an input or the ledger. Choose another file.")
-    if output.exists() and not arguments.overwrite:
-        raise ValueError(f"{output} exists. Choose another --output, or add --overwrite.")
-    return output

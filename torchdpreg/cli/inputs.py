@@ -1,4 +1,4 @@
-"""The file arguments that `fit` and `check` share."""
+"""The file arguments that the commands share."""
 
 from argparse import Namespace
 
@@ -25,4 +25,5 @@ def open_rows(arguments: Namespace, cache: bool) -> FileRows:
     return FileRows(
         arguments.files, arguments.target, arguments.features, levels, options, cache,
         names=arguments.names, exclude=arguments.exclude,
+        person=arguments.person, day_first=arguments.day_first,
     )  # fmt: skip

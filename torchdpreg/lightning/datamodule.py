@@ -95,7 +95,9 @@ class RegressionDataModule(LightningDataModule):
         features: Sequence[Column] | None = None,
         exclude: Sequence[Column] | None = None,
         names: Sequence[Column] | None = None,
+        person: Column | None = None,
         levels: Levels | None = None,
+        day_first: bool | None = None,
         encoding: str | None = None,
         delimiter: str | None = None,
         decimal: str | None = None,
@@ -111,15 +113,17 @@ class RegressionDataModule(LightningDataModule):
             features: the features' columns; by default all the others.
             exclude: columns to leave out, such as an id.
             names: a name for every column, for files with no header.
-            levels: the public levels of each text column.
+            person: the column of people's ids. At most `rows_per_person` rows of each are used.
+            levels: the public levels of text columns. Other text columns' are found privately.
+            day_first: whether 01/02/2024 is in February, if the dates themselves do not show it.
             encoding, delimiter, decimal: a text file's dialect, where it cannot be detected.
             cache: parse text once, into a nameless, owner-only file in the temporary folder (True)
                 or in the folder given; or parse it on every pass (False).
         """
         options = TextOptions(encoding, delimiter, decimal)
         shared: dict[str, Any] = {"levels": levels, "options": options, "cache": cache}
-        shared |= {"names": names}
-        train = FileRows(paths, target, features, exclude=exclude, **shared)
+        shared |= {"names": names, "day_first": day_first}
+        train = FileRows(paths, target, features, exclude=exclude, person=person, **shared)
         held_out = (
             None
             if more is None

@@ -1,0 +1,114 @@
+"""The file that `fit --output` writes and `predict` reads: safetensors, with JSON metadata."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, cast
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from torchdpreg.data.encoder import Encoder
+from torchdpreg.data.encoding.values import tidy
+from torchdpreg.errors import StateError
+from torchdpreg.estimators.regression import Regression
+from torchdpreg.storage import VERSIONS
+
+_FORMAT = "torchdpreg.export"
+_GUARANTEE = ("epsilon", "delta", "neighbours", "rows_per_person", "private")
+_DAMAGE = (
+    safetensors.SafetensorError,
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    RuntimeError,
+    ArithmeticError,
+)
+
+
+@dataclass(frozen=True)
+class Export:
+    """A saved model. `weight` has a column for each of the encoder's outputs."""
+
+    encoder: Encoder
+    weight: Tensor
+    bias: Tensor
+    classes: Sequence[str] | None
+
+
+def encoding_of(model: Regression) -> dict[str, Any]:
+    """All but the coefficients that it takes to predict from a table."""
+    encoder, layer = cast(tuple[Encoder, nn.Linear], model.to_module(dtype=torch.float64))
+    return {
+        "levels": encoder.levels,
+        "encoding": encoder.to_json(),
+        # Kept out of `weight`, so that it still loads into an nn.Linear of the features.
+        "missing_weight": layer.weight[:, len(model.feature_names_) :].tolist(),
+    }
+
+
+def dump(model: Regression, facts: Mapping[str, Any]) -> bytes:
+    """`weight` and `bias` in float64. Each metadata value but the format's name is JSON."""
+    guarantee = {key: facts["report"][key] for key in _GUARANTEE}
+    content = {"version": VERSIONS["export"], **guarantee, **facts}
+    metadata = {"format": _FORMAT} | {key: json.dumps(value) for key, value in content.items()}
+    return safetensors.torch.save(model.to_linear(dtype=torch.float64).state_dict(), metadata)
+
+
+def load(path: Path) -> Export:
+    """An export of this or any earlier version. It runs no code from the file."""
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no model at {path}.")
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            weight, bias = (file.get_tensor(name).double() for name in ("weight", "bias"))
+        if metadata.pop("format", None) != _FORMAT:
+            raise ValueError("it has no torchdpreg metadata")
+        facts = {key: json.loads(value) for key, value in metadata.items()}
+        if facts["version"] > VERSIONS["export"]:
+            raise StateError(
+                f"{path} has format version {facts['version']}, and this release reads up to "
+                f"version {VERSIONS['export']}. Upgrade torchdpreg."
+            )
+        return _checked(facts, weight, bias)
+    except StateError:
+        raise
+    except _DAMAGE as error:
+        raise StateError(
+            f"{path} is damaged, or is not a model that `torchdpreg fit --output` wrote "
+            f"({type(error).__name__}: {error}). The model comes first, and then the rows."
+        ) from error
+
+
+def _checked(facts: dict[str, Any], weight: Tensor, bias: Tensor) -> Export:
+    if facts["version"] == 1:
+        encoder = _first_encoder(facts["features"], facts["levels"])
+    else:
+        encoder = Encoder.from_json(facts["encoding"])
+        weight = torch.cat([weight, weight.new_tensor(facts["missing_weight"])], dim=1)
+    classes = facts["classes"] and [str(label) for label in facts["classes"]]
+    outputs = len(classes) if classes and len(classes) != 2 else 1
+    if weight.shape != (outputs, len(encoder.feature_names)) or bias.shape != (outputs,):
+        raise ValueError("its weights do not match its features and classes")
+    return Export(encoder, weight, bias, classes)
+
+
+def _first_encoder(features: Sequence[str], levels: Mapping[str, Sequence[str]]) -> Encoder:
+    """Version 1 lists features such as `cut=Ideal`, and not the columns that they come from."""
+    declared = {tidy(name): values for name, values in levels.items()}
+    names, used, start = [], {}, 0
+    while start < len(features):
+        name, width = features[start], 1
+        for key, values in declared.items():
+            column = features[start].removesuffix(f"={values[1]}")
+            expected = [f"{column}={value}" for value in values[1:]]
+            if tidy(column) == key and features[start : start + len(expected)] == expected:
+                name, width, used[column] = column, len(expected), values
+        names.append(name)
+        start += width
+    return Encoder.of(names, used)

@@ -1,0 +1,45 @@
+"""Writing the files that commands make, with no harm to other files or to those who open them."""
+
+import os
+import re
+import tempfile
+from argparse import Namespace
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+# A formula's first character, wherever a spreadsheet in some locale would start a cell.
+_FORMULA = re.compile(r"""(^|[,;\t\r\n])(?=[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20])|^(?=[\t\r])""")
+
+
+def check_output(arguments: Namespace, inputs: Iterable[str | Path | None]) -> Path:
+    """The path of `--output`, if it can be written and would replace nothing by accident."""
+    output = Path(arguments.output).resolve()
+    if output.is_dir() or not output.parent.is_dir() or not os.access(output.parent, os.W_OK):
+        raise ValueError(f"--output must name a file in a folder that can be written to: {output}")
+    if output in (Path(path).resolve() for path in inputs if path):
+        raise ValueError("--output names an input or the ledger. Choose another file.")
+    if output.exists() and not output.is_file():
+        raise ValueError(f"--output must name an ordinary file, and {output} is not one.")
+    if output.exists() and not arguments.overwrite:
+        raise ValueError(f"{output} exists. Choose another --output, or add --overwrite.")
+    return output
+
+
+def inert(text: str) -> str:
+    """Text that no spreadsheet takes for a formula: an apostrophe goes before what would be one."""
+    return text if _NUMBER.fullmatch(text) else _FORMULA.sub(r"\1'", text)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """An owner-only file that becomes `path` once it is whole, so that a failure leaves no part."""
+    descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
+    try:
+        with os.fdopen(descriptor, "wb") as file:
+            yield file
+        os.replace(temporary, path)
+    finally:
+        Path(temporary).unlink(missing_ok=True)
