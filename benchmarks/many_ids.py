@@ -3,7 +3,6 @@
 import resource
 import subprocess
 import sys
-import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,7 +12,7 @@ import pyarrow.compute as pc
 from benchmarks.common import publish, table
 from torchdpreg import PrivateLinearRegression
 
-SIZES, BATCH = (2_500_000, 10_000_000), 50_000
+SIZES, BATCH = (3_000_000, 10_000_000), 50_000
 TOWNS = pa.array(["Leeds", "York", "Bath"])
 
 
@@ -34,11 +33,10 @@ class Stream:
 
 
 def measure(rows: int) -> None:
-    """Fit, and print the peak memory in MB, the seconds, and the columns that were left out."""
-    started = time.perf_counter()
+    """Fit, and print the peak memory in MB, and the columns that were left out."""
     report = PrivateLinearRegression(epsilon=1.0).fit(Stream(rows)).report()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print(f"{peak:.0f} {time.perf_counter() - started:.0f}", ",".join(report.left_out) or "none")
+    print(f"{peak:.0f}", ",".join(report.left_out) or "none")
 
 
 def main() -> None:
@@ -48,7 +46,7 @@ def main() -> None:
     for rows in SIZES:  # A process each, since the peak never falls.
         command = [sys.executable, "-m", "benchmarks.many_ids", str(rows)]
         lines.append([f"{rows:,}", *subprocess.check_output(command, text=True).split()])
-    publish("many-ids", table(["Distinct ids", "Peak memory, MB", "Seconds", "Left out"], lines))
+    publish("many-ids", table(["Distinct ids", "Peak memory, MB", "Left out"], lines))
 
 
 if __name__ == "__main__":

@@ -137,6 +137,7 @@ def test_ids_and_free_text_are_left_out_and_not_needed_to_predict():
         (["No", "No", "Yes"], ["q"]),
         (["No", "No", "Yes", "No internet"], ["q=No internet", "q=Yes"]),
         (["No", "No", "No", "Good", "Fair"], ["q=Fair", "q=Good"]),
+        (["No"] * 30 + ["Yes"] * 10 + ["", "", ""], ["q"]),
         (["1.5", "2", "", "7"], ["q"]),
     ],
 )

@@ -1,7 +1,7 @@
 """What a table's open columns hold, and the levels of those that hold text."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -26,6 +26,8 @@ OTHER_BELIEVED = 2.0
 # A column that is a third full shows its kind; a level with one row in 200 clears the threshold.
 KIND_NOISE, KIND_SHARE = 0.08, 0.15
 LEVEL_NOISE, LEVEL_SHARE = 0.0008, 0.15
+# Where it is this cheap, the kinds are counted finely enough to see sparse columns too.
+FINE_KIND_NOISE, FINE_KIND_SHARE = 0.003, 0.005
 # Less than this saves nothing worth having.
 LEAST_SHARE = 0.001
 
@@ -51,8 +53,8 @@ class Column:
     reading: Reading
     rates: list[float] = field(default_factory=list)
     problem: str | None = None
-    # Whether text other than yes and no was seen in it.
-    wordy: bool = True
+    # The most cells of text other than yes and no that it can hold, going by its kinds.
+    most_text: float = math.inf
 
 
 def share_for(budget: Budget, statistic: Statistic, noise: float, most: float) -> float:
@@ -66,26 +68,30 @@ def settle_columns(budget: Budget, schema: Schema, size: Size) -> Steps[dict[int
     unknown = tuple(j for j, column in columns.items() if column.reading.kind == "cells")
     if unknown:
         statistic = CodeCounts((len(Cell),) * len(unknown))
-        share = share_for(budget, statistic, KIND_NOISE * size.rows, KIND_SHARE)
+        share = max(
+            share_for(budget, statistic, KIND_NOISE * size.rows, KIND_SHARE),
+            share_for(budget, statistic, FINE_KIND_NOISE * size.rows, FINE_KIND_SHARE),
+        )
         ask = budget.one("survey", None, statistic, share)
         released = yield from encoded(Kinds(schema, unknown), ask)
         for j, counts in zip(unknown, released.value.reshape(len(unknown), -1), strict=True):
-            columns[j] = _kind(counts / released.noise, columns[j].reading.day_first)
+            columns[j] = _kind(counts, released.noise, columns[j].reading.day_first)
     texts = {j: column for j, column in columns.items() if column.reading.is_open}
     if texts:
         columns |= yield from _find_levels(budget, schema, texts, size)
     return columns
 
 
-def _kind(scores: np.ndarray, day_first: bool | None) -> Column:
-    """What most of a column's cells are, from the count of each `Cell` in noise deviations."""
-    seen = scores > BELIEVED
+def _kind(counts: np.ndarray, noise: float, day_first: bool | None) -> Column:
+    """What most of a column's cells are, from the noisy count of each `Cell`."""
+    seen = counts > BELIEVED * noise
     if not seen.any():
         return _unread(TOO_EMPTY)
-    scores = np.where(seen, scores, 0.0)
+    scores = np.where(seen, counts, 0.0)
     words, dates = scores[Cell.YES_OR_NO] + scores[Cell.TEXT], scores[Cell.DATE :].sum()
     if words > max(scores[Cell.NUMBER], dates):
-        return Column(Reading("categories"), wordy=bool(seen[Cell.TEXT]))
+        most_text = math.inf if seen[Cell.TEXT] else counts[Cell.TEXT] + BELIEVED * noise
+        return Column(Reading("categories"), most_text=most_text)
     if scores[Cell.NUMBER] >= dates:
         return Column(Reading("numbers"))
     if day_first is None and seen[Cell.DAY_FIRST] != seen[Cell.MONTH_FIRST]:
@@ -109,28 +115,30 @@ def _find_levels(
     for j, text, count in commonest[: MAX_FEATURES - schema.width]:
         if len(counts[j]) < MOST_LEVELS:
             counts[j][text] = count
-    return {j: _text_column(counts[j], columns[j].wordy, size, released.noise) for j in columns}
+    return {j: _text_column(counts[j], columns[j].most_text, size, released.noise) for j in columns}
 
 
-def _text_column(counts: dict[str, float], wordy: bool, size: Size, noise: float) -> Column:
+def _text_column(counts: dict[str, float], most_text: float, size: Size, noise: float) -> Column:
     """The reading of a column with these noisy counts of levels, the commonest first."""
     from torchdpreg.data.encoding.cells import truth_of  # Arrow is slow to import.
 
     truths = truth_of(list(counts))
     found = sum(counts.values())
     rest, rest_noise = size.rows - found, math.sqrt(size.noise**2 + len(counts) * noise**2)
-    if not wordy and np.isfinite(truths).all():
+    other = rest > OTHER_BELIEVED * rest_noise
+    # Read as yes or no, any other text would cost its rows, so the rest must be none or not text.
+    no_text = rest < BELIEVED * rest_noise or rest > 2 * most_text
+    if math.isfinite(most_text) and no_text and np.isfinite(truths).all():
         yes = sum(count for count, truth in zip(counts.values(), truths, strict=True) if truth)
         return Column(Reading("yes/no"), [yes / found] if 0 < yes < found else [])
     if not counts:
         return _unread(NO_LEVEL)
-    other = rest > OTHER_BELIEVED * rest_noise
     if len(counts) == 1 and not other:
         return _unread(ONE_LEVEL)
     reference, *levels = counts
-    reading = Reading("levels", (reference, *sorted(levels)))
+    reading = Reading("levels", (reference, *sorted(levels)), other)
     ones = [counts[level] for level in reading.levels[1:]] + [rest] * other
-    return Column(replace(reading, other=other), [n / (found + rest * other) for n in ones])
+    return Column(reading, [n / (found + rest * other) for n in ones])
 
 
 def _unread(problem: str) -> Column:

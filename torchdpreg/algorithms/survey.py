@@ -75,8 +75,11 @@ _BY_FEATURE = ("rates", "left_out", "missing")
 def survey(budget: Budget, schema: Schema, missing: str) -> Steps[dict[str, Any]]:
     """Survey a table under the rule `missing`. The result is for `Findings.from_json`."""
     if schema.open_columns:
-        found = yield from _count(budget, FirstLook(schema, schema.open_columns))
-        found = yield from _settle(budget, found)
+        found = Findings.from_json((yield from budget.stage("columns", _settle(budget, schema))))
+        if set(schema.open_columns) & set(found.schema.gappy_columns):
+            # Cells that were not read before may be missing.
+            again = yield from _count(budget, Features(found.schema))
+            found = replace(found, counts=again.counts)
     else:
         found = yield from _count(budget, Features(schema))
     usable, incomplete, _ = found.counts
@@ -97,22 +100,21 @@ def _count(budget: Budget, encoding: Encoding) -> Steps[Findings]:
     return Findings(encoding.schema, released.value.tolist(), released.noise)
 
 
-def _settle(budget: Budget, first: Findings) -> Steps[Findings]:
-    """Settle the open columns, and count again if that can have made rows incomplete."""
+def _settle(budget: Budget, schema: Schema) -> Steps[dict[str, Any]]:
+    """Count the rows, and settle the open columns."""
+    first = yield from _count(budget, FirstLook(schema, schema.open_columns))
     all_rows = max(sum(first.counts), first.rows)
     size = Size(first.rows, first.noise, all_rows)
     columns = yield from settle_columns(budget, first.schema, size)
     readings = dict(first.schema.readings) | {j: c.reading for j, c in columns.items()}
     schema = replace(first.schema, readings=tuple(readings.items()))
     found = replace(first, schema=schema)
-    if set(columns) & set(schema.gappy_columns):
-        found = yield from _count(budget, Features(schema))
     spans = schema.spans
     for j, column in columns.items():
         found.rates.update(zip(spans[j], column.rates, strict=False))
         if column.problem:
             found.left_out[spans[j].start] = column.problem
-    return found
+    return found.to_json()
 
 
 def _count_missing(budget: Budget, found: Findings) -> Steps[None]:

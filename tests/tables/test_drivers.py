@@ -1,0 +1,66 @@
+"""Lightning, a resumed fit and several ranks survey a table as a plain fit does."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.helpers import Crash, assert_same_model, torchrun, trainer
+from torchdpreg import PrivacyLedger, PrivateLinearRegression
+from torchdpreg.lightning import PrivateFit, RegressionDataModule
+
+ROWS = 4000
+RANDOM = np.random.default_rng(0)
+TABLE = pd.DataFrame(
+    {
+        "size": np.where(RANDOM.random(ROWS) < 0.3, np.nan, RANDOM.normal(size=ROWS)),
+        "town": RANDOM.choice(["Leeds", "York"], ROWS, p=[0.7, 0.3]),
+    }
+)
+TABLE["y"] = TABLE["size"].fillna(2) + (TABLE["town"] == "York") + RANDOM.normal(size=ROWS)
+
+
+def new(**arguments):
+    return PrivateLinearRegression(epsilon=2.0, missing="keep", seed=0, **arguments)
+
+
+def fit(model, resume=None, **options):
+    data = RegressionDataModule.from_files("table.csv", "y")
+    running = trainer(logger=False, enable_checkpointing=False, **options)
+    running.fit(PrivateFit(model), data, ckpt_path=resume)
+    return model
+
+
+@pytest.fixture
+def plain():
+    TABLE.to_csv("table.csv", index=False)
+    return new().fit("table.csv", "y")
+
+
+def test_a_trainer_gives_the_plain_fit(plain):
+    model = fit(new())
+    assert model.feature_names_ == ["size", "town=York"]
+    assert_same_model(model, plain)
+
+
+# Before the levels are counted, when the shortlist is lost; after that; and after the survey.
+@pytest.mark.parametrize("epoch", [2, 3, 4])
+def test_a_resumed_fit_pays_for_its_levels_once(epoch, plain):
+    with pytest.raises(OSError, match="crash"):
+        fit(new(), callbacks=[Crash(epoch, batch=0)])
+    model = fit(new(ledger=PrivacyLedger(epsilon=2.0)), resume="crash.ckpt")
+    assert [release.statistic for release in model.ledger.releases].count("LevelCounts") == 1
+    assert model.report().epsilon == pytest.approx(2.0)
+    assert_same_model(model, plain)
+
+
+def test_too_few_epochs_for_a_survey_are_refused_first(plain):
+    model = new()
+    with pytest.raises(ValueError, match="passes"):
+        fit(model, max_epochs=model._LEAST_PASSES)
+    assert not model.ledger.entries
+
+
+def test_two_ranks_agree_with_one():
+    assert torchrun(Path(__file__).with_name("two_ranks.py")).count("agreed") == 2
