@@ -122,6 +122,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(content, message, op
         (gzip.compress(b"size,price\n" + b"1,2\n" * 9000)[:-9], "truncated"),
         (b"PAR1 SECRET", "Parquet"),
         (b"PK\x03\x04", "workbook"),
+        (b"price" + b",c" * 9000, "at most 8,192"),
         (b"<stata_dta><header>size,price\n", "Stata"),
         (b"\x72\x02\x01\x00 SECRET", "Stata"),
         (bz2.compress(b"size,price\n1,2\n"), "not with gzip"),

@@ -95,6 +95,7 @@ class DelimitedFile:
         for line in tried:
             if any(map(has_controls, lines[: line.end])):
                 break
+            selection.check_width(sum(map(bool, line.cells)), self.path)
             sample = self._try(line.layout, line.end, line.cells, labelled=line.layout.gap > 0)
             if sample is not None:
                 below = sample[len(self.names) - len(line.cells) :]

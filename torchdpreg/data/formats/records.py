@@ -71,7 +71,7 @@ class Layout:
     def regular(self, text: str) -> str:
         """Whole records with one delimiter between cells, and no space before a quoted one."""
         if self.gap == 2:
-            return re.sub(r"  +", "\t", re.sub(r"(?m)^ +| +$", "", text))
+            return re.sub(r"(?m)^[ \t]|[ \t]$", "", re.sub(r"  +", "\t", text))
         if self.gap:
             tokens = rf"(?<![^ \n])({_QUOTED})|(?<![^\n]) +| +(?=\n)|( ) +"
             return re.sub(tokens, r"\1\2", text)

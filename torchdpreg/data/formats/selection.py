@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from torchdpreg.data.encoding.values import tidy
-from torchdpreg.data.schema import Levels, check_declared, find_columns
+from torchdpreg.data.schema import MAX_FEATURES, Levels, check_declared, find_columns
 from torchdpreg.options import about
 
 Column = str | int
@@ -88,6 +88,15 @@ class Selection:
     def is_verbatim(self, name: str) -> bool:
         """Whether a column's cells are labels, to be left as they are spelled."""
         return tidy(name) in map(tidy, (*self.levels, *self._people))
+
+    def check_width(self, columns: int, path: Path) -> None:
+        """Refuse too many columns at once, since reading so wide a file is slow."""
+        if self.features is None and columns - len(self.typed) > MAX_FEATURES:
+            message = (
+                f"{path} has {columns:,} columns, and a fit takes at most {MAX_FEATURES:,} "
+                "features. Choose some with features=[...]."
+            )
+            raise about(ValueError(message), "features")
 
     def rename(self, stored: Sequence[str], path: Path) -> list[str]:
         """The names of a file's columns: the user's if there are any, or else its own."""
