@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from tests.helpers import Crash, assert_same_model, torchrun, trainer
-from torchdpreg import PrivacyLedger, PrivateLinearRegression
+from torchdpreg import PrivacyLedger, PrivateLinearRegression, StateError
 from torchdpreg.lightning import PrivateFit, RegressionDataModule
 
 ROWS = 4000
@@ -25,8 +25,10 @@ def new(**arguments):
     return PrivateLinearRegression(epsilon=2.0, missing="keep", seed=0, **arguments)
 
 
-def fit(model, resume=None, **options):
-    data = RegressionDataModule.from_files("table.csv", "y")
+def fit(model, resume=None, person=None, **options):
+    data = RegressionDataModule.from_files(
+        "table.csv", "y", features=["size", "town"], person=person
+    )
     running = trainer(logger=False, enable_checkpointing=False, **options)
     running.fit(PrivateFit(model), data, ckpt_path=resume)
     return model
@@ -34,8 +36,8 @@ def fit(model, resume=None, **options):
 
 @pytest.fixture
 def plain():
-    TABLE.to_csv("table.csv", index=False)
-    return new().fit("table.csv", "y")
+    TABLE.assign(who=range(ROWS)).to_csv("table.csv", index=False)
+    return new().fit("table.csv", "y", exclude=["who"])
 
 
 def test_a_trainer_gives_the_plain_fit(plain):
@@ -53,6 +55,13 @@ def test_a_resumed_fit_pays_for_its_levels_once(epoch, plain):
     assert [release.statistic for release in model.ledger.releases].count("LevelCounts") == 1
     assert model.report().epsilon == pytest.approx(2.0)
     assert_same_model(model, plain)
+
+
+def test_a_fit_cannot_be_resumed_without_its_cap_on_people(plain):
+    with pytest.raises(OSError, match="crash"):
+        fit(new(), person="who", callbacks=[Crash(1, batch=0)])
+    with pytest.raises(StateError, match="other columns"):
+        fit(new(), resume="crash.ckpt")
 
 
 def test_too_few_epochs_for_a_survey_are_refused_first(plain):

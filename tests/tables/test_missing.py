@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 import torch
 
 from tests.helpers import COEF, assert_same_model, linear_data
@@ -87,6 +88,15 @@ def test_gradients_pass_around_a_missing_cell(kept):
         x = torch.tensor([1.0, np.nan, 2.0], dtype=torch.float64, requires_grad=True)
         module(x).sum().backward()
         assert torch.equal(x.grad, kept.coef_ * torch.tensor([1, 0, 1]))
+
+
+def test_the_module_can_be_exported(kept):
+    x, module = torch.tensor([[1.0, np.nan, 2.0], [0.0, 99.0, 1.0]]).double(), kept.to_module()
+    torch.testing.assert_close(torch.export.export(module, (x,)).module()(x), kept(x))
+
+
+def test_predict_takes_a_sparse_matrix(kept):
+    assert torch.equal(kept.predict(scipy.sparse.csr_array(X)), kept.predict(X))
 
 
 def test_predict_names_a_column_that_it_cannot_read():

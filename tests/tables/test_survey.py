@@ -221,6 +221,7 @@ def test_a_person_has_at_most_so_many_rows():
     for data in (table, as_file(table)):
         model = new(rows_per_person=2).fit(data, "price", person="who")
         assert model.feature_names_ == ["size", "town=Bath", "town=York"]
+        assert "one person in who, of whose rows at most 2" in str(model.report())
         assert abs(model.rows_ - ROWS / 2) < 100  # Over four deviations of the count.
 
 

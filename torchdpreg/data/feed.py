@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -124,7 +125,7 @@ class Feed:
             schema.rows(x, y, self._classes)
         if (self._spool is None or self.person is not None) and not self.source.restarts():
             raise self._one_shot()
-        return schema
+        return replace(schema, person=self.person)
 
     def _without_person(self, x: Any) -> Any:
         if not is_table(x):

@@ -46,6 +46,8 @@ class Schema:
     dtype: str = "torch.float64"
     # By position, how to read each column that is not typed as numbers and has no declared levels.
     readings: tuple[tuple[int, Reading], ...] = ()
+    # The column of ids by which each person's rows are capped. It is none of the inputs.
+    person: str | None = None
 
     @staticmethod
     def of(
@@ -93,6 +95,7 @@ class Schema:
             str(FLOATS[data["dtype"]]),
             # Version 1 had numbers and declared levels only.
             tuple((int(j), Reading.from_json(each)) for j, each in data.get("readings", ())),
+            data.get("person"),
         )
 
     @property

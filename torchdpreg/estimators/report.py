@@ -88,6 +88,8 @@ class Report:
     # How each column that was not typed as numbers is read, and the levels of those that hold text.
     encoding: dict[str, str] = field(default_factory=dict)
     levels: dict[str, list[Level]] = field(default_factory=dict)
+    # The column of ids by which `rows_per_person` was enforced.
+    person: str | None = None
 
     @staticmethod
     def of(estimator: str, record: FitRecord, ledger: PrivacyLedger, rows: float) -> "Report":
@@ -115,6 +117,7 @@ class Report:
             ledger_private=ledger.is_private,
             left_out=dict(record.left_out),
             notes=list(record.notes),
+            person=record.schema.person,
             encoding=encoding_of(record.schema),
             levels={name: list(each) for name, each in record.schema.levels_by_name.items()},
         )
@@ -130,6 +133,11 @@ class Report:
             if self.rows_per_person == 1
             else f"one person, who has at most {self.rows_per_person} rows"
         )
+        if self.person is not None:
+            unit = (
+                f"one person in {printable(self.person)}, of whose rows at most "
+                f"{self.rows_per_person} were used"
+            )
         spend = [f"{stage} {share:.1%}" for stage, share in self.spend.items()]
         if self.laplace_epsilon:
             spend.append(f"and epsilon {self.laplace_epsilon:.3g} on Laplace noise")
