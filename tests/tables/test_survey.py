@@ -176,6 +176,14 @@ def test_dates_are_days(written):
     assert model.predict(day) == model.predict(day.astype("datetime64[s]"))
 
 
+def test_bins_and_durations_are_read():
+    waits = pd.Series([datetime.timedelta(hours=12 * (i % 5)) for i in range(ROWS)], dtype=object)
+    table = pd.DataFrame({"bin": pd.cut(SIZE, [-9, 0.5, 9]), "wait": waits})
+    encoder = new().fit(table, PRICE).to_module().encoder
+    assert encoder.feature_names == ["bin=(0.5, 9.0]", "wait"]
+    assert encoder(table[:3])[:, 1].tolist() == [0, 0.5, 1]
+
+
 def test_dates_that_could_be_swapped_need_an_order():
     table = TABLE.assign(when=[f"{1 + i % 12}/{1 + i % 11}/2024" for i in range(ROWS)])
     with pytest.warns(FitWarning, match="'when'.*day_first"):

@@ -217,4 +217,8 @@ def _written(value: object) -> str | None:
             return str(int(number)) if whole else repr(number)
         if isinstance(value, datetime.date | datetime.time | np.datetime64) and value == value:
             return str(value)
+        if isinstance(value, datetime.timedelta):
+            return repr(value / datetime.timedelta(days=1))
+        if library_of(value) == "pandas" and type(value).__name__ in ("Interval", "Period"):
+            return str(value)
     return None
