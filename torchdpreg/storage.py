@@ -2,13 +2,11 @@
 
 import hashlib
 import json
-import os
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
+from torchdpreg.durable import write_atomically as write_atomically
 from torchdpreg.errors import StateError
 
 VERSIONS = {"ledger": 1, "estimator": 2, "checkpoint": 2, "export": 2}
@@ -45,24 +43,3 @@ def unsealed(kind: str, text: str | bytes, origin: str) -> Iterator[dict[str, An
         raise StateError(
             f"{origin} is damaged ({type(error).__name__}: {error}). Restore it from a copy."
         ) from error
-
-
-def write_atomically(path: Path, data: bytes) -> None:
-    """Replace `path` so that a crash leaves the old or the new content, and never a part."""
-    descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
-    try:
-        with os.fdopen(descriptor, "wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            os.chmod(temporary, path.stat().st_mode)
-        os.replace(temporary, path)
-    finally:
-        Path(temporary).unlink(missing_ok=True)
-    if os.name == "posix":
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)

@@ -13,6 +13,7 @@ from typing import Any
 
 from filelock import FileLock
 
+from torchdpreg.durable import write_atomically
 from torchdpreg.errors import BudgetExceededError, StateError
 from torchdpreg.privacy.accounting import check_delta, check_epsilon
 from torchdpreg.privacy.records import (
@@ -23,7 +24,7 @@ from torchdpreg.privacy.records import (
     entry_to_json,
     total,
 )
-from torchdpreg.storage import seal, unsealed, write_atomically
+from torchdpreg.storage import seal, unsealed
 
 Cap = tuple[float, float]
 Entries = dict[str, Entry]

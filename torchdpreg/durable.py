@@ -1,0 +1,54 @@
+"""Replacing a file so that neither a crash nor a power cut leaves a part of it."""
+
+import os
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+# Windows refuses to replace a file that is open, as it briefly is to a virus scanner or an
+# indexer. These are the seconds to wait before each new try.
+_WAITS = (0.01, 0.05, 0.25, 1.0, 3.0) if sys.platform == "win32" else ()
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    """Replace `path` so that a crash leaves the old or the new content, and never a part."""
+    descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
+    try:
+        with os.fdopen(descriptor, "wb") as file:
+            file.write(data)
+            file.flush()
+            _sync(file.fileno())
+        if path.exists():
+            os.chmod(temporary, path.stat().st_mode)
+        _replace(temporary, path)
+    finally:
+        Path(temporary).unlink(missing_ok=True)
+    if os.name == "posix":  # Windows cannot open a folder this way.
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            _sync(folder)
+        finally:
+            os.close(folder)
+
+
+def _sync(descriptor: int) -> None:
+    if sys.platform != "win32":
+        import fcntl
+
+        # On macOS, fsync reaches only the drive's cache. Some file systems refuse the full form.
+        if (full_sync := getattr(fcntl, "F_FULLFSYNC", None)) is not None:
+            with suppress(OSError):
+                fcntl.fcntl(descriptor, full_sync)
+                return
+    os.fsync(descriptor)
+
+
+def _replace(source: str, target: Path) -> None:
+    for wait in _WAITS:
+        with suppress(PermissionError):
+            os.replace(source, target)
+            return
+        time.sleep(wait)
+    os.replace(source, target)
