@@ -6,6 +6,7 @@ import torch
 
 from tests.helpers import EVERY, ROOT, assert_same_model, linear_data, torchrun
 from torchdpreg import PrivacyLedger, PrivateLinearRegression
+from torchdpreg.passes import ranks
 
 
 @pytest.mark.parametrize("driver", ["plain", "lightning"])
@@ -36,3 +37,17 @@ def test_two_ranks_give_one_fit(driver):
             assert PrivacyLedger(path="ledger.json").entries == models[0].ledger.entries
         else:
             assert_same_model(models[0], make().fit(*(subject.data() if subject else (x, y))))
+
+
+@pytest.mark.parametrize(
+    ("backends", "held", "sent"),
+    [
+        ("cpu:gloo,cuda:gloo", "cpu", "cpu"),
+        ("cuda:nccl", "cpu", "cuda"),
+        ("cpu:gloo,cuda:nccl", "cuda:1", "cuda:1"),
+        ("cpu:gloo,cuda:gloo", "mps", "cpu"),
+    ],
+)
+def test_sums_travel_on_a_device_that_the_backend_has(backends, held, sent, monkeypatch):
+    monkeypatch.setattr(torch.distributed, "get_backend_config", lambda: backends)
+    assert ranks._carrier(torch.device(held)) == torch.device(sent)

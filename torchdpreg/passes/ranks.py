@@ -47,7 +47,7 @@ class Ranks:
         if self.size == 1:
             return
         if isinstance(total, Tensor):
-            carried = total.cuda() if dist.get_backend() == "nccl" else total
+            carried = total.to(_carrier(total.device))
             dist.all_reduce(carried)
             total.copy_(carried)
         else:
@@ -55,6 +55,15 @@ class Ranks:
             total.clear()
             for part in parts:
                 total.update(part)
+
+
+def _carrier(device: torch.device) -> torch.device:
+    """`device` if the process group can send from it, and otherwise one that it can."""
+    # Such as "cpu:gloo,cuda:nccl". `get_backend` says "undefined" if none was asked for.
+    kinds = [pair.partition(":")[0] for pair in dist.get_backend_config().split(",")]
+    if device.type in kinds:
+        return device
+    return torch.device("cpu" if "cpu" in kinds else kinds[0])
 
 
 def _attempt(work: Callable[[], Any]) -> tuple[Any, Exception | None]:
