@@ -22,6 +22,7 @@ from tests.helpers import (
 from torchdpreg import NotFittedError, PrivateLinearRegression, PrivateLogisticRegression
 from torchdpreg.algorithms import count
 from torchdpreg.lightning import PrivacyMonitor, PrivateFit, RegressionDataModule
+from torchdpreg.lightning.recipes import recipe_of
 
 X, Y = tensors(*linear_data(3000))
 DATASET = TensorDataset(X, Y)
@@ -49,6 +50,9 @@ def test_a_default_trainer_fits_any_estimator_and_saves_it(subject):
         runner.checkpoint_callback.best_model_path, estimator=make(), weights_only=True
     )
     assert_same_model(saved.estimator, module.estimator)
+    rebuilt = PrivateFit.load_from_checkpoint(runner.checkpoint_callback.best_model_path).estimator
+    assert_same_model(rebuilt, module.estimator)
+    assert recipe_of(rebuilt) == recipe_of(module.estimator)
     assert sum(map(len, runner.predict(module, rows))) == len(data[0])
     with pytest.warns(UserWarning, match="NOT PRIVATE"):
         (metrics,) = runner.test(module, rows, verbose=False)
@@ -63,8 +67,10 @@ class Unsharded(IterableDataset):
 def test_every_source_gives_the_same_model():
     frame = pd.DataFrame(X.numpy(), columns=list("abc")).assign(y=Y.numpy())
     frame.to_csv("rows.csv", index=False)
+    # A text file has no dtypes, so its fit also pays to learn what its columns hold.
+    trainer().fit(module := PrivateFit(new()), RegressionDataModule.from_files("rows.csv", "y"))
+    assert_same_model(module.estimator, new().fit("rows.csv", "y"))
     for source in (
-        RegressionDataModule.from_files("rows.csv", target="y"),
         RegressionDataModule.from_tensors(frame[list("abc")], frame.y),
         RegressionDataModule.from_dataset(DATASET, num_workers=2),
         DataLoader(Unsharded(), 100, num_workers=2),

@@ -11,7 +11,7 @@ import torch.distributed as dist
 from lightning.pytorch import Trainer
 from torch.utils.data import DataLoader, DistributedSampler, Subset, TensorDataset
 
-from tests.helpers import EVERY, linear_data, tensors
+from tests.helpers import EVERY, linear_data, tensors, trainer
 from torchdpreg import BudgetExceededError, PrivacyLedger, PrivateLinearRegression
 from torchdpreg.lightning import PrivacyMonitor, PrivateFit, RegressionDataModule
 from torchdpreg.passes.people import cap_people
@@ -99,7 +99,7 @@ def plain(rank):
 
 def lightning(rank):
     def fit(model, data, **more):
-        trainer = Trainer(
+        runner = Trainer(
             accelerator="cpu",
             devices=2,
             strategy="ddp",
@@ -107,9 +107,20 @@ def lightning(rank):
             enable_progress_bar=False,
             **more,
         )
-        trainer.fit(PrivateFit(model, torch.nn.BatchNorm1d(3, eps=1e-30).double()), data)
+        runner.fit(PrivateFit(model, torch.nn.BatchNorm1d(3, eps=1e-30).double()), data)
         return model
 
+    if rank == 0:  # The other rank takes no part, and must not be waited for.
+        trainer(logger=False, enable_checkpointing=False).fit(
+            PrivateFit(new()), DataLoader(DATASET, 500)
+        )
+    runner = trainer(devices=2, strategy="ddp", logger=False)
+    head = new().fit(X, Y, ranks="local")
+    rows = RegressionDataModule.from_tensors(X[:101], Y[:101], batch_size=50)
+    mine = X[50:101] if rank else X[:50]
+    torch.testing.assert_close(
+        torch.cat(runner.predict(PrivateFit(head), rows)), head.predict(mine)
+    )
     three_batches = DataLoader(TensorDataset(X[: 3000 * rank], Y[: 3000 * rank]), 1000)
     return {
         "sampler": fit(new(), DataLoader(DATASET, 64, shuffle=True)),

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
@@ -40,6 +40,8 @@ class RegressionDataModule(LightningDataModule):
         super().__init__()
         self._train, self._validation, self._test = train, validation, test
 
+    # These name their class, and not `Self`, since only then can LightningCLI call them from YAML.
+
     @classmethod
     def from_tensors(
         cls,
@@ -50,7 +52,7 @@ class RegressionDataModule(LightningDataModule):
         batch_size: int | None = None,
         validation: tuple[Any, Any] | None = None,
         test: tuple[Any, Any] | None = None,
-    ) -> Self:
+    ) -> "RegressionDataModule":
         """Tensors, arrays or data frames. Every rank passes all the rows, and takes its share."""
         if batch_size is not None and (not isinstance(batch_size, int) or batch_size < 1):
             raise ValueError(f"batch_size must be a whole number above 0, not {batch_size!r}.")
@@ -71,7 +73,7 @@ class RegressionDataModule(LightningDataModule):
         num_workers: int = 0,
         validation: Dataset[Any] | None = None,
         test: Dataset[Any] | None = None,
-    ) -> Self:
+    ) -> "RegressionDataModule":
         """A dataset of (x, y) rows.
 
         Ranks share a map-style dataset by index. An iterable one is read without workers, and on
@@ -104,7 +106,7 @@ class RegressionDataModule(LightningDataModule):
         cache: Cache = True,
         validation: Paths | None = None,
         test: Paths | None = None,
-    ) -> Self:
+    ) -> "RegressionDataModule":
         """CSV or TSV (also gzipped), Parquet or .npy files, streamed. See docs/files.md.
 
         Args:
@@ -144,7 +146,7 @@ class RegressionDataModule(LightningDataModule):
         signal: float = 3.0,
         tails: float | None = None,
         seed: int = 0,
-    ) -> Self:
+    ) -> "RegressionDataModule":
         """Made-up rows, generated on the fly. `dataset` has their `coef`, `mean` and `covariance`.
 
         Args:
@@ -176,8 +178,12 @@ class RegressionDataModule(LightningDataModule):
     def test_dataloader(self) -> DataLoader[Any]:
         return self._held_out(self._test)
 
-    def predict_dataloader(self) -> DataLoader[Any]:
-        return self._train if self._test is None else self._test
+    def predict_dataloader(self) -> Any:
+        loader, trainer = self._train if self._test is None else self._test, self.trainer
+        if trainer is None or trainer.world_size == 1 or not isinstance(loader.dataset, Shardable):
+            return loader
+        # Lightning shares out only what has indices.
+        return loader.dataset.shard(trainer.global_rank, trainer.world_size)
 
     def _held_out(self, loader: DataLoader[Any] | None) -> DataLoader[Any]:
         if loader is None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from lightning.pytorch import LightningDataModule, Trainer
+from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
@@ -48,7 +48,12 @@ class Epochs:
         return {**vars(self), "feed": None}
 
 
-def check_trainer(trainer: Trainer) -> None:
+def ranks_of(trainer: Trainer) -> Ranks:
+    """The Trainer's own processes. An earlier Trainer may have left a larger group behind."""
+    return Ranks(local=trainer.world_size == 1)
+
+
+def check_trainer(trainer: Trainer, module: LightningModule) -> None:
     """Refuse a Trainer that would show the fit only some rows, or change them on the way."""
     if not isinstance(trainer.strategy, SingleDeviceStrategy | DDPStrategy):
         raise ValueError("PrivateFit runs on one device or with strategy='ddp'.")
@@ -60,7 +65,9 @@ def check_trainer(trainer: Trainer) -> None:
         )
     datamodule = getattr(trainer, "datamodule", None)
     for hook in ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer"):
-        if datamodule is not None and is_overridden(hook, datamodule, LightningDataModule):
+        if is_overridden(hook, module, LightningModule) or (
+            datamodule is not None and is_overridden(hook, datamodule, LightningDataModule)
+        ):
             raise ValueError(
                 f"PrivateFit does not run {hook}, which could mix rows. Move its work into the "
                 "dataset or the backbone."

@@ -1,22 +1,34 @@
 """A LightningModule that fits any of the estimators."""
 
+import inspect
 import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from torchdpreg.data.loading.backbone import checked_backbone, embed
+from torchdpreg.data.loading.backbone import checked_backbone, features_of
+from torchdpreg.data.loading.batches import inputs_and_target, only_entry
+from torchdpreg.data.loading.forgetting import forgetting
 from torchdpreg.data.schema import Levels, Schema
 from torchdpreg.data.spool import Cache
 from torchdpreg.errors import StateError
 from torchdpreg.estimators.base import Estimator, RankMode
 from torchdpreg.lightning import checkpoint
-from torchdpreg.lightning.epochs import Batch, Epochs, check_trainer, passes_left, would_be_sharded
+from torchdpreg.lightning.callbacks import Finisher
+from torchdpreg.lightning.epochs import (
+    Batch,
+    Epochs,
+    check_trainer,
+    passes_left,
+    ranks_of,
+    would_be_sharded,
+)
+from torchdpreg.lightning.recipes import from_recipe, recipe_of, without_modules
 from torchdpreg.passes.history import FIRST_REVISION, History
-from torchdpreg.passes.ranks import Ranks
 from torchdpreg.passes.session import Session
 
 
@@ -27,7 +39,7 @@ class PrivateFit(LightningModule):
 
     Args:
         estimator: any torchdpreg estimator. It is fitted in place.
-        backbone: a frozen module to run on X first.
+        backbone: a frozen module, or a function that calls one, to run on X first.
         levels, person, day_first, cache, ranks: as for `estimator.fit`.
     """
 
@@ -43,6 +55,8 @@ class PrivateFit(LightningModule):
         ranks: RankMode = "auto",
     ) -> None:
         super().__init__()
+        if isinstance(estimator, Mapping):  # From `load_from_checkpoint`.
+            estimator = from_recipe(estimator)
         if not isinstance(estimator, Estimator):
             raise TypeError(
                 f"PrivateFit takes a torchdpreg estimator, not {type(estimator).__name__}."
@@ -63,8 +77,17 @@ class PrivateFit(LightningModule):
         self._passes: int | None = None
 
     def forward(self, x: Any) -> Any:
-        """The estimator's output on the backbone's features."""
-        return self.estimator(self._features(x))
+        """The estimator's output on the backbone's features. Gradients flow through both."""
+        return self.estimator(x if self.backbone is None else features_of(self.backbone, x))
+
+    def save_hyperparameters(self, *args: Any, frame: Any = None, **options: Any) -> None:
+        """As Lightning's, but no module is pickled, so checkpoints load with `weights_only`."""
+        here: Any = inspect.currentframe()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Attribute .* is an instance of `nn.Module`")
+            super().save_hyperparameters(*args, frame=frame or here.f_back, **options)
+        for saved in (self.hparams, getattr(self, "_hparams_initial", {})):
+            without_modules(saved)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.SGD([self.placeholder], lr=0.0)
@@ -78,7 +101,7 @@ class PrivateFit(LightningModule):
             return
         self._close()
         self._session = self._resumed = None
-        check_trainer(self.trainer)
+        check_trainer(self.trainer, self)
         # Lightning's own sampler pads with repeated rows, and a rank with no batch would leave
         # the others waiting. So the loader is replaced before Lightning looks at it.
         source = self.trainer.fit_loop._data_source
@@ -90,10 +113,17 @@ class PrivateFit(LightningModule):
         )
         resuming = self.trainer.ckpt_path is not None
         feed = self.estimator._feed(
-            loader, None, Ranks(), mode, new=not resuming, backbone=self.backbone, **self._options
+            loader,
+            None,
+            ranks_of(self.trainer),
+            mode,
+            new=not resuming,
+            backbone=self.backbone,
+            **self._options,
         )
         self._schema: Schema = feed.schema
-        source.instance = self._epochs = Epochs(feed, Ranks())
+        source.instance = self._epochs = Epochs(feed, ranks_of(self.trainer))
+        Finisher.join(self.trainer, self._finished)
 
     def on_train_start(self) -> None:
         progress, estimator = self._resumed, self.estimator
@@ -119,7 +149,7 @@ class PrivateFit(LightningModule):
             )
         self._session = estimator._start(
             self._schema,
-            Ranks(),
+            ranks_of(self.trainer),
             exact=self.backbone is None,
             passes=self._passes or math.inf,
             resume=None if progress is None else (progress.entry_id, progress.history),
@@ -153,6 +183,7 @@ class PrivateFit(LightningModule):
         )
         finished_before = self.trainer.ckpt_path is not None and self._resumed is None
         self._close()
+        Finisher.leave(self.trainer)
         if never_began and not finished_before:
             raise self._too_few_epochs()
         if self._session is not None and self._session.result is None:
@@ -164,7 +195,7 @@ class PrivateFit(LightningModule):
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         fitting = self.trainer.state.fn == "fit"
-        if not fitting or (self._session is not None and self._session.result is not None):
+        if not fitting or self._finished():
             self._evaluate("val", batch)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
@@ -172,7 +203,7 @@ class PrivateFit(LightningModule):
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
         predict: Callable[[Any], Any] = getattr(self.estimator, "predict", self.estimator)
-        return predict(self._features(batch[0] if isinstance(batch, list | tuple) else batch))
+        return predict(self._features(inputs_and_target(batch)[0]))
 
     def on_save_checkpoint(self, saved: dict[str, Any]) -> None:
         checkpoint.erase_batch_counts(saved.get("loops", {}))
@@ -184,6 +215,10 @@ class PrivateFit(LightningModule):
                 session.entry.id, self._passes, self._schema, settings, history or History()
             )
         saved[checkpoint.KEY] = checkpoint.pack(progress)
+        recipe = recipe_of(self.estimator)
+        if recipe is not None and "estimator" in inspect.signature(type(self)).parameters:
+            key = self.CHECKPOINT_HYPER_PARAMS_KEY
+            saved[key] = {"estimator": recipe, **saved.get(key, {})}
 
     def on_load_checkpoint(self, saved: dict[str, Any]) -> None:
         self._resumed = checkpoint.unpack(saved.get(checkpoint.KEY))
@@ -198,12 +233,18 @@ class PrivateFit(LightningModule):
             self._epochs.feed.start(self._schema)
 
     def _features(self, x: Any) -> Any:
-        return x if self.backbone is None else embed(self.backbone, x)
+        if self.backbone is None:
+            return only_entry(x)
+        with forgetting(self.backbone), torch.no_grad():  # A checkpoint may follow.
+            return features_of(self.backbone, x).clone()
+
+    def _finished(self) -> bool:
+        return self._session is not None and self._session.result is not None
 
     def _evaluate(self, prefix: str, batch: Any) -> None:
         if self.estimator._record is None and prefix == "val":
             return
-        x, y = (*batch, None)[:2] if isinstance(batch, list | tuple) else (batch, None)
+        x, y = inputs_and_target(batch)
         for name, values in self.estimator._metrics(self._features(x), y).items():
             usable: Tensor = values[values.isfinite()]
             if len(usable):
