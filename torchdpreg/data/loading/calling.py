@@ -60,7 +60,7 @@ def _apply(backbone: nn.Module, inputs: Any) -> Any:
     arguments, keywords = _arguments(backbone, inputs)
     output = backbone(*arguments, **keywords)
     pooled = output.get("pooler_output") if isinstance(output, Mapping) else None
-    return output if pooled is None else pooled
+    return output if pooled is None else pooled.flatten(1)
 
 
 def _arguments(backbone: nn.Module, inputs: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
