@@ -4,6 +4,7 @@ import importlib
 import inspect
 import itertools
 import pkgutil
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 
@@ -15,11 +16,13 @@ from tests.audit.running import run_alone, run_command
 from torchdpreg.audit import command, frames, suite
 from torchdpreg.audit.subjects import LINEAR
 from torchdpreg.audit.trial import Check, Evidence
+from torchdpreg.data.encodings import Encoding
 from torchdpreg.data.shards import Shardable
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.privacy import gate, noise
 from torchdpreg.privacy.gate import Gate, Terms
 from torchdpreg.statistics.base import Statistic
+from torchdpreg.statistics.survey import LevelCounts
 from torchdpreg.statistics.views import View
 
 # Code under migration/ only finishes old checkpoints, so no new fit can reach it.
@@ -45,7 +48,9 @@ def name(cls):
 
 
 STATISTICS = concrete(Statistic)
-THRESHOLDS = [cls for cls in STATISTICS if "threshold" in cls.mechanism]
+THRESHOLDS = [
+    cls for cls in STATISTICS if cls.mechanism == "threshold" or hasattr(cls, "keys_per_row")
+]
 # Every source of batches, and every reader of a file format.
 SOURCES = [
     cls
@@ -83,7 +88,7 @@ def test_the_audit_passes_and_skips_nothing(whole):
 
 
 def test_every_estimator_view_and_source_has_a_subject(whole):
-    wanted = {*concrete(Estimator), *concrete(View), *SOURCES}
+    wanted = {*concrete(Estimator), *concrete(View), *concrete(Encoding), *SOURCES}
     assert len(SOURCES) > 4 and wanted - whole.evidence.used - whole.classes == set()
 
 
@@ -109,10 +114,12 @@ def test_a_neighbour_moves_each_statistic_by_over_half_its_sensitivity(statistic
 def audit_noise(whole, monkeypatch):
     """Runs the command on statistics as the whole audit recorded them, and gives its failures."""
 
-    def run(*statistics):
+    def run(*statistics, thresholds=False):
         examples = {cls: whole.evidence.examples[cls] for cls in statistics}
+        sparse = {k: p for k, p in whole.evidence.sparse.items() if type(p.statistic) in statistics}
+        sparse = sparse if thresholds else {}
         monkeypatch.setattr(suite, "CHECKS", ())
-        monkeypatch.setattr(command, "Evidence", lambda: Evidence(examples))
+        monkeypatch.setattr(command, "Evidence", lambda: Evidence(examples, sparse=sparse))
         status, text = run_command()
         assert status == ("FAILED" in text)
         return text if status else ""
@@ -217,9 +224,28 @@ def test_a_stream_that_two_releases_of_a_fit_share_fails(monkeypatch):
 
 @pytest.mark.parametrize("statistic", THRESHOLDS, ids=name)
 def test_a_threshold_that_is_too_low_fails(statistic, audit_noise, monkeypatch):
-    real = gate.threshold_for
-    monkeypatch.setattr(gate, "threshold_for", lambda *arguments: real(*arguments) * 0.6)
-    assert "past its delta" in audit_noise(statistic)
+    def lowered(real, record, *rest):
+        return (
+            real(record, *rest) - (1 if record.mechanism == "gaussian" else 9) * record.noise_scale
+        )
+
+    for rule in ("threshold_for", "level_threshold"):
+        monkeypatch.setattr(gate, rule, partial(lowered, getattr(gate, rule)))
+    assert "past its delta" in audit_noise(statistic, thresholds=True)
+
+
+@pytest.mark.parametrize(
+    "forget",
+    [
+        lambda statistic, terms: (replace(statistic, floor=1), terms),
+        lambda statistic, terms: (statistic, replace(terms, rows_per_person=1)),
+    ],
+    ids=["the floor", "rows_per_person"],
+)
+def test_a_threshold_on_levels_that_forgets_a_term_fails(forget, audit_noise, monkeypatch):
+    real = gate.level_threshold
+    monkeypatch.setattr(gate, "level_threshold", lambda record, *rest: real(record, *forget(*rest)))
+    assert "past its delta" in audit_noise(LevelCounts, thresholds=True)
 
 
 def test_an_understated_sensitivity_fails(monkeypatch):

@@ -1,15 +1,22 @@
 """Each fault that once broke the guarantee is put back, and the audit must see it."""
 
 import contextlib
+import math
+from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 
 from tests.audit.running import run_alone
+from torchdpreg.algorithms import survey
 from torchdpreg.data.formats import dialect, header, records
+from torchdpreg.data.formats.files import FileRows
 from torchdpreg.data.loading import backbone, loaders, probe, source
-from torchdpreg.passes import agree
-from torchdpreg.privacy import ledger
+from torchdpreg.passes import agree, people, shortlist
+from torchdpreg.passes.leader import Leader
+from torchdpreg.passes.ranks import Ranks
+from torchdpreg.privacy import gate, ledger
 from torchdpreg.statistics.views import Sample
 
 
@@ -17,7 +24,12 @@ def a_record_as_the_header(patch):
     patch.setattr(header, "is_header", lambda *_: True)
 
 
+def blank_records_dropped(patch):
+    patch.setattr(FileRows, "with_empty_rows", lambda rows: rows)
+
+
 def blank_wanted_cells_dropped(patch):
+    blank_records_dropped(patch)
     patch.setattr(
         records, "are_records", lambda *block: records._filled(records._read(*block, [1, 4])[0])
     )
@@ -69,10 +81,49 @@ def a_sample_by_position(patch):
     patch.setattr(Sample, "apply", apply)
 
 
+def every_level_shows(patch):
+    patch.setattr(gate, "level_threshold", lambda *_: -math.inf)
+
+
+def a_threshold_for_one_row(patch):
+    real = gate.level_threshold
+    patch.setattr(
+        gate, "level_threshold", lambda r, s, terms: real(r, s, replace(terms, rows_per_person=1))
+    )
+
+
+def people_are_not_capped(patch):
+    patch.setattr(people, "choose", lambda notes, limit: np.ones(len(notes), bool))
+
+
+def each_rank_caps_alone(patch):
+    real = people._kept_bits
+    patch.setattr(people, "_kept_bits", lambda *given: real(*given[:-1], Ranks(local=True)))
+
+
+def a_shortlist_that_loses_counts(patch):
+    real = shortlist.Shortlist.narrow
+    patch.setattr(shortlist, "SHORTLIST", 2)
+    patch.setattr(shortlist.Shortlist, "narrow", lambda self, rows, _: real(self, rows, math.inf))
+
+
+def auto_reads_the_exact_count(patch):
+    real = Leader.answer
+
+    def answer(self, request, sums, rows):
+        if not self.gate.ledger.releases:
+            usable, incomplete, _ = sums[0]
+            patch.setattr(survey, "BELIEVED", 3.0 if incomplete >= usable else math.inf)
+        real(self, request, sums, rows)
+
+    patch.setattr(Leader, "answer", answer)
+
+
 MOVED = "past its sensitivity"
 FAULTS = [
-    (a_record_as_the_header, "a CSV file with no header", "state dict depends on the rows"),
+    (a_record_as_the_header, "a CSV file with no header", "depends on the rows"),
     (blank_wanted_cells_dropped, "blank cells under a public row count", "is not public"),
+    (blank_records_dropped, "blank cells under a public row count", "is not public"),
     (one_bad_byte_refuses_the_file, "CSV files", "error depends on the rows"),
     (one_cell_sets_the_decimal_mark, "a stray decimal comma", MOVED),
     (wrappers_taken_on_trust, "loaders in tqdm", MOVED),
@@ -89,6 +140,12 @@ FAULTS = [
     (ranks_are_not_compared, "two ranks on one stream", MOVED),
     (a_ledger_copy_spends_again, "a ledger copied to other processes", "3 fits passed a cap"),
     (a_sample_by_position, "a table large enough to be sampled", MOVED),
+    (every_level_shows, "an undeclared CSV file, and its export", "level is in the export"),
+    (a_threshold_for_one_row, "a level in all of one person's rows", "level is in the model's"),
+    (people_are_not_capped, "a person in two files", MOVED),
+    (each_rank_caps_alone, "a person on two ranks", MOVED),
+    (a_shortlist_that_loses_counts, "more ids than are remembered", "LevelCounts moved"),
+    (auto_reads_the_exact_count, "half the rows incomplete", "depends on the rows"),
 ]
 
 

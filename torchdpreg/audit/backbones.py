@@ -1,9 +1,7 @@
 """Backbones: a sound one, and ones that mix rows or remember them."""
 
-import logging
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -42,7 +40,8 @@ class _Remembering(nn.Module):
         return x
 
 
-def _in_training(width: int) -> nn.Module:
+def in_training(width: int) -> nn.Module:
+    """A backbone that is sound in eval mode only."""
     return nn.Sequential(nn.Linear(width, 3), nn.BatchNorm1d(3), nn.Dropout()).double()
 
 
@@ -71,43 +70,8 @@ def _check(
     trial.neighbours(fit, x, torch.cat([x, 1e3 * x[:1]]), refusal=refusal)
 
 
-def _lightning(trial: Trial) -> None:
-    from lightning.pytorch import Trainer
-
-    from torchdpreg.lightning import PrivateFit, RegressionDataModule
-
-    def fit(x: Tensor) -> Any:
-        module, path = PrivateFit(new(), _in_training(4)), trial.folder / "fit.ckpt"
-        trainer = Trainer(
-            accelerator="cpu",
-            devices=1,
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-        )
-        trainer.fit(module, RegressionDataModule.from_tensors(x, x[:, 0] - x[:, 1], batch_size=200))
-        trainer.save_checkpoint(path)
-        return {"model": module.estimator, "checkpoint": torch.load(path, weights_only=True)}
-
-    x = torch.from_numpy(np.random.default_rng(0).normal(size=(ROWS, 4)))
-    with _quiet_logs("lightning.pytorch"):
-        trial.neighbours(fit, x, torch.cat([1e3 * x[:1], x]))
-
-
-@contextmanager
-def _quiet_logs(name: str) -> Iterator[None]:
-    logger = logging.getLogger(name)
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
-
-
 CHECKS = (
-    Check("a backbone left in training mode", partial(_check, _in_training, 4, None)),
+    Check("a backbone left in training mode", partial(_check, in_training, 4, None)),
     Check("a backbone that centres its batch", partial(_check, lambda _: _Centring(), 4, _REFUSAL)),
     Check("a backbone that remembers", partial(_check, lambda _: _Remembering(), 4, _REFUSAL)),
     Check(
@@ -120,5 +84,4 @@ CHECKS = (
         partial(_check, _dynamic, _WIDE, _REFUSAL),
         ("torch.ao.quantization",),
     ),
-    Check("a Trainer's checkpoint", _lightning, ("lightning",)),
 )

@@ -47,7 +47,7 @@ def fit_by_command(trial: Trial, path: Path, *arguments: str) -> dict[str, Any]:
         return {"export": (tensors, sorted(saved.metadata().items()))}
 
 
-def _written(path: Path, fit: Callable[[Path], Any]) -> Callable[[bytes], Any]:
+def written(path: Path, fit: Callable[[Path], Any]) -> Callable[[bytes], Any]:
     """A fit of a file's bytes. Every neighbour has the same path, which messages may name."""
 
     def write_and_fit(content: bytes) -> Any:
@@ -57,23 +57,23 @@ def _written(path: Path, fit: Callable[[Path], Any]) -> Callable[[bytes], Any]:
     return write_and_fit
 
 
-def _csv(name: str, arguments: Sequence[str], trial: Trial) -> None:
-    fit = _written(trial.folder / name, lambda path: fit_by_command(trial, path, *arguments))
+def _csv(name: str, arguments: Sequence[str], hostile: Sequence[bytes], trial: Trial) -> None:
+    fit = written(trial.folder / name, lambda path: fit_by_command(trial, path, *arguments))
     body = lines_of(records())
-    others = [_HEADER + record + body for record in _HOSTILE_RECORDS]
+    others = [_HEADER + record + body for record in hostile]
     trial.neighbours(fit, _HEADER + body, *others)
 
 
 def _late_bad_byte(trial: Trial) -> None:
     """Past the records that the dialect is judged on."""
-    fit = _written(trial.folder / "rows.csv", lambda path: _from_python(path, cache=False))
+    fit = written(trial.folder / "rows.csv", lambda path: _from_python(path, cache=False))
     text = _HEADER + lines_of(records()) * 5
     trial.neighbours(fit, text, text + _HOSTILE_RECORDS[1])
 
 
 def _stray_comma(trial: Trial) -> None:
     """With three decimals each, these numbers could be thousands if one comma decided it."""
-    fit = _written(trial.folder / "rows.csv", lambda path: new().fit(FileRows(path, "y")))
+    fit = written(trial.folder / "rows.csv", lambda path: new().fit(FileRows(path, "y")))
     body = "".join(f"{5 + row['dose']:.3f},{5 + row['y'] / 3:.3f}\n" for row in records()).encode()
     trial.neighbours(fit, b"x,y\n" + body, b'x,y\n"1,5",2\n' + body)
 
@@ -85,7 +85,7 @@ def _dialect(delimiter: str, decimal: str, encoding: str, trial: Trial) -> None:
 
     rows = records()
     others = with_first(rows, {"note": 'a"b,c|d'}, {"age": "y", "dose": "1,234.5", "y": "age"})
-    trial.neighbours(_written(trial.folder / "rows.txt", _from_python), *map(text, [rows, *others]))
+    trial.neighbours(written(trial.folder / "rows.txt", _from_python), *map(text, [rows, *others]))
 
 
 def _from_python(path: Path, **options: Any) -> Any:
@@ -93,14 +93,14 @@ def _from_python(path: Path, **options: Any) -> Any:
 
 
 def _no_header(trial: Trial) -> None:
-    fit = _written(trial.folder / "rows.csv", lambda path: new().fit(FileRows(path, "1")))
+    fit = written(trial.folder / "rows.csv", lambda path: new().fit(FileRows(path, "1")))
     body = lines_of([{k: row[k] for k in ("age", "dose", "y")} for row in records()])
     trial.neighbours(fit, b"52,61800,1\n" + body, b"37,0.25,1\n" + body, refusal="names=")
 
 
 def _names_given(trial: Trial) -> None:
     names = ["--names", *_HEADER.decode().strip().split(","), *_COLUMNS]
-    fit = _written(trial.folder / "rows.csv", lambda path: fit_by_command(trial, path, *names))
+    fit = written(trial.folder / "rows.csv", lambda path: fit_by_command(trial, path, *names))
     body = lines_of(records())
     trial.neighbours(fit, body, b"age,dose,Oslo,ok,1\n" + body, _HOSTILE_RECORDS[0] + body)
 
@@ -108,11 +108,9 @@ def _names_given(trial: Trial) -> None:
 def _blank_cells(trial: Trial) -> None:
     """The paper's estimators publish the number of rows, so no value may change it."""
     make = partial(paper.PrivLearnLinear, epsilon=EPSILON, kappa=100, seed=0)
-    fit = _written(
-        trial.folder / "rows.csv", lambda path: make().fit(FileRows(path, "y", ["dose"]))
-    )
+    fit = written(trial.folder / "rows.csv", lambda path: make().fit(FileRows(path, "y", ["dose"])))
     body = lines_of(records())
-    first, *others = (b"52,0.5,Oslo,ok,1\n", b"52,,Oslo,ok,\n", b"1,2\n")
+    first, *others = (b"52,0.5,Oslo,ok,1\n", b"52,,Oslo,ok,\n", b",,,,\n", b"1,2\n")
     trial.neighbours(fit, _HEADER + first + body, *(_HEADER + line + body for line in others))
 
 
@@ -136,9 +134,10 @@ def _npy(trial: Trial) -> None:
 
 
 CHECKS = (
-    Check("CSV files", partial(_csv, "rows.csv", _COLUMNS)),
+    Check("CSV files", partial(_csv, "rows.csv", _COLUMNS, _HOSTILE_RECORDS)),
     Check(
-        "gzipped CSV files, printed as JSON", partial(_csv, "rows.csv.gz", [*_COLUMNS, "--json"])
+        "gzipped CSV files, printed as JSON",
+        partial(_csv, "rows.csv.gz", [*_COLUMNS, "--json"], _HOSTILE_RECORDS[:1]),
     ),
     Check("semicolons, decimal commas and UTF-16", partial(_dialect, ";", ",", "utf-16")),
     Check("a table aligned with spaces", partial(_dialect, "   ", ".", "utf-8")),

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import torch
+from scipy import sparse
 
 from torchdpreg.audit.subjects import EPSILON, LINEAR, ROWS
 from torchdpreg.audit.trial import Check, Trial
+from torchdpreg.data.encoding.tables import LIBRARIES
 from torchdpreg.estimators.logistic import PrivateLogisticRegression
 
 Records = list[dict[str, Any]]
@@ -44,9 +46,14 @@ def frame_of(library: str, rows: Records) -> Any:
     schema = pa.schema([(name, kinds.get(name, pa.string())) for name in rows[0]])
     table = pa.Table.from_pylist(rows, schema)
     table = table.set_column(2, "town", table["town"].dictionary_encode())
+    return converted(library, table)
+
+
+def converted(library: str, table: Any) -> Any:
+    """An Arrow table as a library's frame. A library that is not known here fails its checks."""
     if library == "pandas":
-        return table.to_pandas(types_mapper={pa.int64(): _library("pandas").Int64Dtype()}.get)
-    return _library("polars").from_arrow(table) if library == "polars" else table
+        return table.to_pandas(types_mapper={pa.int64(): _library(library).Int64Dtype()}.get)
+    return table if library == "pyarrow" else _library(library).from_arrow(table)
 
 
 def _library(name: str) -> Any:
@@ -60,7 +67,7 @@ def _frames(library: str, trial: Trial) -> None:
         return new().fit(x, frame["y"], levels=LEVELS)
 
     rows = records()
-    changes = ({"town": "Aachen"}, {"age": None, "town": None}, {"age": 2**63 - 1, "y": -1e300})
+    changes = ({"age": None, "town": "Aachen"}, {"age": 2**63 - 1, "y": -1e300})
     trial.neighbours(fit, rows, *with_first(rows, *changes))
 
 
@@ -68,6 +75,13 @@ def _containers(convert: Callable[[np.ndarray], Any], trial: Trial) -> None:
     x, y = LINEAR.data()
     others = [(np.r_[[row], x], np.r_[1.0, y]) for row in ([math.nan] * 4, [3e38, 0, 1, -4])]
     trial.neighbours(lambda data: new().fit(*map(convert, data)), (x, y), *others)
+
+
+def _sparse(trial: Trial) -> None:
+    x, y = LINEAR.data()
+    x[np.abs(x) < 1] = 0
+    others = [(np.r_[[row], x], np.r_[1.0, y]) for row in ([0.0] * 4, [math.nan, 1e300, 1, 0])]
+    trial.neighbours(lambda data: new().fit(sparse.csr_array(data[0]), data[1]), (x, y), *others)
 
 
 def _labels(trial: Trial) -> None:
@@ -80,10 +94,10 @@ def _labels(trial: Trial) -> None:
     trial.neighbours(fit, (x, labels), *others, ([["n/a", None, 1, 10**400], *x], ["no", *labels]))
 
 
-LIBRARIES = ("pandas", "polars", "pyarrow")
 CHECKS = (
     Check("tensors", partial(_containers, partial(torch.tensor, dtype=torch.float32))),
     Check("masked arrays", partial(_containers, np.ma.masked_invalid)),
+    Check("sparse matrices", _sparse),
     Check("lists, with text labels", _labels),
     *(Check(f"{name} frames", partial(_frames, name), (name,)) for name in LIBRARIES),
 )

@@ -17,7 +17,7 @@ from scipy.spatial.distance import pdist
 from torchdpreg.algorithms.protocol import Request, Result, Steps
 from torchdpreg.audit.record import Part
 from torchdpreg.passes.leader import Leader
-from torchdpreg.privacy.gate import Gate, Released, Sum
+from torchdpreg.privacy.gate import Gate, Released, Sum, read_levels
 from torchdpreg.privacy.ledger import PrivacyLedger
 from torchdpreg.privacy.noise import grid_for
 from torchdpreg.privacy.records import Release
@@ -59,10 +59,11 @@ def check_repeated(part: Part) -> Iterator[str]:
     name, share = part.name, min(part.share, 1 / REPEATS)
     exact = _tall_bins(part, share) if isinstance(part.exact, Counter) else part.exact
     draws = []
-    for _ in range(FITS):
-        for released, charge in release_again(part, share, exact, REPEATS):
+    repeats = 1 if part.floor else REPEATS  # A fit reserves delta for one release of levels.
+    for _ in range(FITS * REPEATS // repeats):
+        for released, charge in release_again(part, share, exact, repeats):
             paid = charge.cost.mu if part.gaussian else charge.cost.epsilon
-            draws.append(_errors(released, exact) * paid / part.sensitivity)
+            draws.append(_errors(part, released, exact) * paid / part.sensitivity)
     scores = _normal_scores(np.stack(draws), part.gaussian)
     if not _standard(scores.reshape(-1)):
         yield f"{name} got {_size(scores):.2f} times the noise that was paid for"
@@ -96,24 +97,28 @@ def release_again(
     return list(zip(answers, ledger.releases, strict=True))
 
 
-def made_up_bins(counts: Sequence[int]) -> Counter[Any]:
-    """A sparse sum with these counts."""
-    return Counter({(0, float(i)): count for i, count in enumerate(counts)})
+def made_up_bins(part: Part, counts: Sequence[int]) -> Counter[Any]:
+    """A sparse sum of the same form as `part`'s, with these counts."""
+    return Counter(
+        {(0, (str if part.floor else float)(i)): count for i, count in enumerate(counts)}
+    )
 
 
-def shown_counts(released: Released) -> dict[Any, float]:
+def shown_counts(part: Part, released: Released) -> dict[Any, float]:
     """The noisy count of each bin that a sparse release shows."""
+    if part.floor:
+        return {(column, text): count for column, text, count in read_levels(released.value)}
     return {(int(column), name): count for column, name, count in released.value.tolist()}
 
 
 def _tall_bins(part: Part, share: float) -> Counter[Any]:
     scale = part.released.noise * part.share / share
-    return made_up_bins([math.ceil(_CLEAR * scale + part.sensitivity)] * _BINS)
+    return made_up_bins(part, [math.ceil(_CLEAR * scale + part.sensitivity) + part.floor] * _BINS)
 
 
-def _errors(released: Released, exact: Sum) -> np.ndarray:
+def _errors(part: Part, released: Released, exact: Sum) -> np.ndarray:
     if isinstance(exact, Counter):
-        shown = shown_counts(released)
+        shown = shown_counts(part, released)
         return np.array([shown.get(key, math.nan) - count for key, count in exact.items()])
     errors: np.ndarray = (released.value - exact).reshape(-1)
     return errors

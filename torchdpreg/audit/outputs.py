@@ -99,12 +99,19 @@ def _of_estimator(model: Any) -> Outputs:
     return outputs
 
 
+def shows(outputs: Outputs, text: str) -> list[str]:
+    """The names of the outputs that hold `text`, which must be ASCII, at any depth."""
+    return [name for name, output in outputs.items() if text.encode() in pickle.dumps(output)]
+
+
 def same(a: Any, b: Any) -> bool:
     """Exact equality of nested public values. A view's key is a random name, and is ignored."""
     if type(a) is not type(b):
         return False
+    if a is None or isinstance(a, str | bytes | int | float):
+        return bool(a == b or (a != a and b != b))
     if isinstance(a, Tensor):
-        return a.dtype == b.dtype and same(*(_as_array(part) for part in (a, b)))
+        return a.dtype == b.dtype and (a.equal(b) or same(_as_array(a), _as_array(b)))
     if isinstance(a, np.ndarray):
         return bool(np.array_equal(a, b, equal_nan=a.dtype.kind == "f"))
     if is_dataclass(a):
@@ -116,10 +123,11 @@ def same(a: Any, b: Any) -> bool:
         return len(a) == len(b) and all(map(same, a, b))
     if isinstance(a, nn.Module | PrivacyLedger):
         return same(a.__getstate__(), b.__getstate__())
-    return bool(a == b or (a != a and b != b))
+    return bool(a == b)
 
 
 def _as_array(tensor: Tensor) -> np.ndarray:
+    """In a form in which NaN can equal NaN."""
     tensor = tensor.detach().cpu()
     if tensor.is_quantized:
         return tensor.dequantize().numpy()

@@ -15,7 +15,8 @@ import torch.distributed as dist
 from torch import nn
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
-from torchdpreg.audit.frames import new
+from torchdpreg.audit import tables
+from torchdpreg.audit.frames import Records, new
 from torchdpreg.audit.loaders import BATCH, Streamed, datasets
 from torchdpreg.audit.subjects import EPSILON, LINEAR
 from torchdpreg.audit.trial import Check, Evidence, Trial
@@ -93,6 +94,17 @@ def _one_stream(trial: Trial) -> None:
     trial.neighbours(fit, *datasets(), refusal="(?i)rank")
 
 
+def _people(trial: Trial) -> None:
+    """One person's rows lie on both ranks, and each rank alone would keep its full share."""
+
+    def fit(rows: Records) -> Any:
+        mine = tables.table_of(rows[dist.get_rank() :: 2])
+        return tables.new(rows_per_person=tables.CAP).fit(mine, "y", person="id")
+
+    rows = tables.records()
+    trial.neighbours(fit, rows, tables.with_one_person(rows))
+
+
 def _spends(ledger: PrivacyLedger | bytes) -> bool:
     try:
         new(ledger=pickle.loads(ledger) if isinstance(ledger, bytes) else ledger).fit(
@@ -115,6 +127,7 @@ def _ledger_copies(durable: bool, trial: Trial) -> None:
 CHECKS = (
     Check("two ranks", partial(on_two_ranks, _shards), GLOO),
     Check("two ranks on one stream", partial(on_two_ranks, _one_stream), GLOO),
+    Check("a person on two ranks", partial(on_two_ranks, _people), GLOO),
     Check("a ledger copied to other processes", partial(_ledger_copies, False)),
     Check("a ledger file shared by processes", partial(_ledger_copies, True)),
 )

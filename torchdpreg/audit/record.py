@@ -1,6 +1,5 @@
 """Recording a fit: its requests, its un-noised sums, and all that it lets out."""
 
-import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +9,7 @@ from torchdpreg.algorithms.protocol import Request, Result, Steps
 from torchdpreg.audit.outputs import Outputs, publishable, watching
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.passes.leader import Leader
-from torchdpreg.privacy.gate import Gate, Released, Sum, Terms
+from torchdpreg.privacy.gate import Gate, Released, Sum, Terms, Thresholded
 from torchdpreg.statistics.base import Statistic
 
 
@@ -46,6 +45,16 @@ class Part:
         return self.statistic.mechanism == "gaussian"
 
     @property
+    def floor(self) -> int:
+        """For counts of texts, the least that the gate takes note of. Otherwise 0."""
+        return self.statistic.floor if isinstance(self.statistic, Thresholded) else 0
+
+    @property
+    def keys_per_row(self) -> int:
+        """The most counts of a sparse sum that one row adds 1 to, which its bound implies."""
+        return round(self.statistic.bound ** (2 if self.gaussian else 1))
+
+    @property
     def sensitivity(self) -> float:
         """How far one person can move the sum, worked out here and not by the gate."""
         return self.terms.rows_per_person * self.statistic.sensitivity(self.terms.neighbours)
@@ -78,13 +87,13 @@ def record(fit: Callable[[], Any], replaying: Recording | None = None) -> Record
 
     class Recorder(Leader):
         def answer(self, request: Request, sums: Sequence[Sum], rows: int) -> None:
-            recording.steps.append(Step(request, self.gate.terms, copy.deepcopy(list(sums))))
+            recording.steps.append(Step(request, self.gate.terms, [exact.copy() for exact in sums]))
             super().answer(request, sums, rows)
 
         def _send(self, answers: list[Released]) -> None:
-            recording.steps[-1].released = copy.deepcopy(answers)
+            recording.steps[-1].released = _copies(answers)
             if replaying is not None:
-                answers = copy.deepcopy(replaying.steps[len(recording.steps) - 1].released)
+                answers = _copies(replaying.steps[len(recording.steps) - 1].released)
             super()._send(answers)
 
     def lead(estimator: Estimator, algorithm: Steps[Result], gate: Gate, remember: bool) -> Leader:
@@ -98,3 +107,7 @@ def record(fit: Callable[[], Any], replaying: Recording | None = None) -> Record
             recording.error = error
             recording.outputs["error"] = f"{type(error).__name__}: {error}"
     return recording
+
+
+def _copies(answers: list[Released]) -> list[Released]:
+    return [Released(answer.value.copy(), answer.noise) for answer in answers]

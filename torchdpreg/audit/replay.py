@@ -15,7 +15,6 @@ from torchdpreg.audit.noise import check_noise
 from torchdpreg.audit.outputs import same
 from torchdpreg.audit.record import Part, Recording, record
 from torchdpreg.estimators.base import Estimator
-from torchdpreg.privacy.gate import Sum
 from torchdpreg.privacy.records import total
 
 
@@ -68,7 +67,7 @@ def compare(first: Recording, second: Recording) -> Iterator[str]:
 def moves(first: Recording, second: Recording) -> Iterator[tuple[Part, float]]:
     """Each release of a fit, and how far its exact sum lies from the replay's."""
     for one, other in zip(first.parts(), second.parts(), strict=False):
-        yield one, distance(one.exact, other.exact, 2 if one.gaussian else 1)
+        yield one, _distance(one, other)
 
 
 def check_spend(recording: Recording) -> Iterator[str]:
@@ -89,11 +88,27 @@ def check_spend(recording: Recording) -> Iterator[str]:
         yield f"the releases cost epsilon {epsilon:.6g}, more than was claimed"
 
 
-def distance(a: Sum, b: Sum, order: int) -> float:
-    """The distance between two sums. NaN is infinitely far from everything."""
-    if isinstance(a, Counter) or isinstance(b, Counter):
-        gaps = np.array([a[key] - b[key] for key in {*a, *b}] or [0.0])
+def _distance(one: Part, other: Part) -> float:
+    """The distance between two exact sums. NaN is infinitely far from everything."""
+    a, b = one.exact, other.exact
+    if isinstance(a, Counter) and isinstance(b, Counter):
+        keys = {*a, *b}
+        if one.floor:
+            ours, theirs = ({key for key in sums if sums[key] >= one.floor} for sums in (a, b))
+            if not _left_to_threshold(one, [max(a[key], b[key]) for key in ours ^ theirs]):
+                return math.inf
+            keys = ours & theirs
+        gaps = np.array([0, *(a[key] - b[key] for key in keys)])
+    elif isinstance(a, Counter) or isinstance(b, Counter) or a.shape != b.shape:
+        return math.inf
     else:
-        gaps = a - b if a.shape == b.shape else np.array([math.inf])
-    norm = float(np.linalg.norm(gaps, order))
+        gaps = a - b
+    norm = float(np.linalg.norm(gaps, 2 if one.gaussian else 1))
     return math.inf if math.isnan(norm) else norm
+
+
+def _left_to_threshold(part: Part, counts: list[int]) -> bool:
+    """Whether the counts that reach the floor in one data set only are few and low enough."""
+    rows = part.terms.rows_per_person
+    most = rows * part.keys_per_row * (2 if part.terms.neighbours == "replace" else 1)
+    return len(counts) <= most and max(counts, default=0) < part.floor + rows

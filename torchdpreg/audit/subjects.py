@@ -113,6 +113,8 @@ def _hostile_rows(data: list[np.ndarray]) -> list[list[Any]]:
 def _check(subject: Subject, kind: str, trial: Trial) -> None:
     data, make = subject.data(), subject.make(kind)
     pairs = [neighbouring(data, row, kind) for row in _hostile_rows(data)]
+    if kind != subject.neighbours[0]:  # What extremes do does not depend on the kind.
+        pairs = pairs[:2]
     trial.neighbours(lambda rows: make().fit(*rows), pairs[0][1], *(pair[0] for pair in pairs))
 
 

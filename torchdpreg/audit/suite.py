@@ -2,13 +2,21 @@
 
 import importlib
 import tempfile
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from torchdpreg.audit import backbones, files, frames, loaders, processes, subjects
+from torchdpreg.audit import (
+    backbones,
+    files,
+    frames,
+    loaders,
+    processes,
+    subjects,
+    tables,
+    trainers,
+)
 from torchdpreg.audit.noise import check_repeated
 from torchdpreg.audit.record import Part
 from torchdpreg.audit.thresholds import check_threshold
@@ -16,7 +24,7 @@ from torchdpreg.audit.trial import Check, Command, Evidence, Trial
 
 CHECKS = tuple(
     check
-    for group in (subjects, frames, files, loaders, backbones, processes)
+    for group in (subjects, frames, files, tables, loaders, backbones, trainers, processes)
     for check in group.CHECKS
 )
 
@@ -36,12 +44,12 @@ def run(command: Command, evidence: Evidence) -> Iterator[Outcome]:
     for check in CHECKS:
         yield run_check(check, command, evidence)
     for part in list(evidence.examples.values()):
-        yield run_check(noise_check(part), command, evidence)
-
-
-def noise_check(part: Part) -> Check:
-    """The check of one statistic's noise, and of its threshold if it has one."""
-    return Check(f"the noise of {part.name}", partial(_noise, part))
+        yield run_check(
+            Check(f"the noise of {part.name}", partial(_noise, part)), command, evidence
+        )
+    for name in dict.fromkeys(part.name for part in evidence.sparse.values()):
+        check = Check(f"the threshold of {name}", partial(_thresholds, name))
+        yield run_check(check, command, evidence)
 
 
 def run_check(check: Check, command: Command, evidence: Evidence) -> Outcome:
@@ -62,5 +70,9 @@ def run_check(check: Check, command: Command, evidence: Evidence) -> Outcome:
 
 def _noise(part: Part, trial: Trial) -> None:
     trial.found(check_repeated(part))
-    if isinstance(part.exact, Counter):
-        trial.found(check_threshold(part))
+
+
+def _thresholds(name: str, trial: Trial) -> None:
+    for part in trial.evidence.sparse.values():
+        if part.name == name:
+            trial.found(check_threshold(part))

@@ -1,6 +1,7 @@
 """One check of the audit: how it is declared, and what it works with."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -21,7 +22,9 @@ class Evidence:
     examples: dict[type, Part] = field(default_factory=dict)
     # The farthest that a neighbour moved each, over its sensitivity.
     reach: dict[type, float] = field(default_factory=dict)
-    # The classes of the estimators and views that were used.
+    # A sparse release for each statistic and set of terms, since thresholds depend on them all.
+    sparse: dict[tuple[Any, ...], Part] = field(default_factory=dict)
+    # The classes of the estimators, encodings and views that were used.
     used: set[type] = field(default_factory=set)
 
     def add_fit(self, recording: Recording) -> None:
@@ -29,7 +32,11 @@ class Evidence:
         self.used.add(type(recording.estimator))
         for step in recording.steps:
             self.used.update(map(type, step.request.view.chain() if step.request.view else ()))
+            self.used.add(type(getattr(step.request, "encoding", None)))
         for part in recording.parts():
+            if isinstance(part.exact, Counter):
+                key = (part.name, part.terms, part.floor, part.keys_per_row)
+                self.sparse.setdefault(key, part)
             known = self.examples.setdefault(type(part.statistic), part)
             if part.statistic.size < known.statistic.size:
                 self.examples[type(part.statistic)] = part
