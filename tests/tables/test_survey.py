@@ -199,6 +199,20 @@ def test_a_declared_level_that_matches_no_row_is_left_out():
     assert model.conf_int()[1].tolist() == [-math.inf, math.inf]
 
 
+def test_no_odd_cell_raises_where_levels_or_classes_are_declared():
+    towns = pd.Series(TOWN, dtype=object)
+    towns[:3] = [10**5000, np.void(b"a"), [[1], [1, 2]]]
+    model = PrivateLogisticRegression(epsilon=4.0, classes=["Leeds", "York", "Bath"], seed=0)
+    model.fit(pd.DataFrame({"town": towns}), towns, levels={"town": ["Leeds", "York", "Bath"]})
+    assert model.predict(TABLE[3:20]).tolist() == TOWN[3:20].tolist()
+
+
+def test_a_text_target_in_a_file_points_to_the_classifier():
+    with pytest.warns(FitWarning) as caught:
+        new().fit(as_file(TABLE), "town")
+    assert any("PrivateLogisticRegression" in str(warning.message) for warning in caught)
+
+
 def test_classifiers_and_gaussians_find_levels_too():
     table = TABLE.assign(price=np.where(PRICE > 0, "dear", "cheap"))
     model = PrivateLogisticRegression(epsilon=4.0, classes=["cheap", "dear"], seed=0)

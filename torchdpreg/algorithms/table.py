@@ -48,6 +48,11 @@ def fit_table(
     result.left_out = left_out | found.left_out
     result.settings |= {"schema": schema}
     _explain(result, found, flagged, missing)
+    if not problem.classes and found.counts[2] > max(found.rows, SIGNIFICANT * found.noise):
+        result.warnings.append(
+            "Most targets are not numbers. If they are text labels, fit "
+            "PrivateLogisticRegression(classes=...), or on the command line pass --classes."
+        )
     return result
 
 

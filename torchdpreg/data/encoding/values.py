@@ -53,7 +53,10 @@ def level_numbers(values: np.ndarray, levels: Sequence[Level]) -> np.ndarray:
     def position(value: object) -> float:
         if not isinstance(value, str | int | float | np.generic) or value != value:
             return math.nan
-        return exact[value] if value in exact else loose.get(_meaning(value), math.nan)
+        try:
+            return exact[value] if value in exact else loose.get(_meaning(value), math.nan)
+        except (TypeError, ValueError, OverflowError):  # Such as an integer too long to write.
+            return math.nan
 
     return np.fromiter(map(position, values.tolist()), np.float64, len(values))
 
@@ -76,9 +79,9 @@ def as_float(values: np.ndarray) -> np.ndarray:
 
 
 def _number(value: Any) -> float:
-    if isinstance(value, str | bytes | complex | np.complexfloating) or np.ndim(value):
+    if isinstance(value, str | bytes | complex | np.complexfloating):
         return math.nan
     try:
-        return float(value)
+        return math.nan if np.ndim(value) else float(value)
     except (TypeError, ValueError, OverflowError):
         return math.nan
