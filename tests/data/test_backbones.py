@@ -146,7 +146,8 @@ def test_a_packed_gru_works_and_a_row_that_it_fails_on_is_unusable():
     net, tokens, lengths = PackedGru(), TOKENS.clone(), torch.arange(20) % 5 + 1
     expected = net((tokens, lengths)).detach()
     tokens[3, 0], lengths[11], expected[[3, 11]] = 99, 0, math.nan
-    torch.testing.assert_close(features(net, [((tokens, lengths), Y)]), expected, equal_nan=True)
+    found = features(net, [((tokens, lengths), Y)]).float()
+    torch.testing.assert_close(found, expected, equal_nan=True)
 
 
 def test_no_row_is_padded_to_anothers_length():
@@ -175,6 +176,20 @@ def test_every_form_of_backbone_works(form):
     net = nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4), nn.Dropout()).eval()
     expected = net(X).detach()
     torch.testing.assert_close(features(form(net), [(X.double().numpy(), Y)]), expected)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: nn.Sequential(*(m for _ in range(6) for m in (nn.Linear(3, 3), nn.Sigmoid()))),
+        lambda: nn.Sequential(nn.Linear(3, 8), nn.Tanh()).bfloat16(),
+        lambda: quantization.quantize_dynamic(nn.Sequential(nn.Linear(3, 4)), dtype=torch.float16),
+        lambda: lambda x: x > 0.5,
+    ],
+    ids=["saturated", "bfloat16", "half weights", "booleans"],
+)
+def test_rounding_is_not_taken_for_mixing(make):
+    assert features(make()).isfinite().all()
 
 
 def test_a_lazy_backbone_keeps_the_weights_that_it_made():

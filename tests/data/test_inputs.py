@@ -176,7 +176,8 @@ def test_text_is_encoded_from_declared_levels_only(table):
     loaded.load_state_dict(model.state_dict())
     assert loaded.feature_names_[3:] == ["cut=Good", "cut=Ideal"]
     np.testing.assert_allclose(loaded.coef_[3:], [3, 6], atol=0.3)
-    assert loaded.predict(frame).isnan().nonzero().flatten().tolist() == [0, 1]
+    with pytest.warns(UserWarning, match="'cut'"):
+        assert loaded.predict(frame).isnan().nonzero().flatten().tolist() == [0, 1]
 
 
 class Watched(nn.Sequential):

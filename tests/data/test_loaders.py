@@ -153,9 +153,19 @@ def test_a_batch_of_floats_rounds_no_batch_of_integers():
 def test_a_collate_fn_cannot_mix_rows():
     def adding_the_first(rows):
         x, y = td.default_collate(rows)
-        return (x + x[0]) / 2, y.squeeze()
+        return ((x + x[0]) / 2).squeeze(), y.squeeze()
 
     assert table(opened(td.DataLoader(DATASET, 8, collate_fn=adding_the_first))) == ALL
+
+
+def test_a_row_that_a_collate_fn_drops_or_fails_on_is_unusable():
+    def filtering(rows):
+        return td.default_collate([row for row in rows if row[1] > 4])
+
+    expected = sorted(row if row[-1] > 4 else [-1] * 4 for row in ALL)
+    assert table(opened(td.DataLoader(DATASET, 8, collate_fn=filtering))) == expected
+    with pytest.raises(ValueError, match="a list of one row"):
+        PrivateLinearRegression(epsilon=1.0).fit(td.DataLoader(DATASET, collate_fn=lambda r: r[1]))
 
 
 class OneBuffer(td.Dataset):

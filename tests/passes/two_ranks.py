@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import torch
 import torch.distributed as dist
+from lightning.fabric import Fabric
 from lightning.pytorch import Trainer
 from torch.utils.data import DataLoader, DistributedSampler, Subset, TensorDataset
 
@@ -78,6 +79,9 @@ def plain(rank):
         models["own order"] = new().fit(X[order], Y[order], ranks="replicated")
     with pytest.warns(UserWarning, match="only rank 0's"):
         models["own subset"] = new().fit(Subset(DATASET, order.tolist()), ranks="replicated")
+    # Everyone's one row is on both ranks.
+    table = pd.DataFrame(X.numpy()).assign(y=Y.numpy(), id=range(3000))
+    models["people"] = new().fit(table, "y", person="id", ranks="sharded")
     halves = (batch for i, batch in enumerate(reusing(100)) if i % 2 == rank)
     models["one buffer"] = new().fit(halves, cache=True)
     for subject in EVERY:
@@ -121,6 +125,10 @@ def lightning(rank):
     torch.testing.assert_close(
         torch.cat(runner.predict(PrivateFit(head), rows)), head.predict(mine)
     )
+    fabric = Fabric(accelerator="cpu", devices=2, strategy="ddp")
+    fabric.launch()
+    padded = new(1e4).fit(fabric.setup_dataloaders(DataLoader(FIVE)))
+    assert round(float(padded.rows_)) == 5
     three_batches = DataLoader(TensorDataset(X[: 3000 * rank], Y[: 3000 * rank]), 1000)
     return {
         "sampler": fit(new(), DataLoader(DATASET, 64, shuffle=True)),

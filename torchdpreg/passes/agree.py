@@ -29,7 +29,8 @@ def agree_on_feed(
         if not schemas:
             raise ValueError(
                 "The data gave no batch, so its columns are unknown. If it is a generator that "
-                "was already read, make it again; to fit no rows, pass one empty batch."
+                "was already read, make it again; to fit no rows, pass one empty batch. A "
+                "collate_fn must work on a list of one row."
             )
         if len(schemas) > 1:
             raise ValueError("The ranks' data differ in their columns or dtypes. Make them agree.")
@@ -76,7 +77,7 @@ def require_one_order(feed: Feed, ranks: Ranks) -> None:
         warnings.warn(
             "The ranks should each hold all the rows in one order, and they do not. So that no "
             "row counts twice, only rank 0's are used. Seed any shuffle or split alike on all "
-            "ranks; if each has its own rows, pass ranks='sharded'.",
+            "ranks; if each has its own rows, pass a plain loader of them and ranks='sharded'.",
             stacklevel=2,
         )
 

@@ -15,6 +15,7 @@ Pair = tuple[Any, Any]
 
 # The names under which a dict holds its target, in order of preference.
 TARGET_KEYS = ("labels", "label", "y")
+_ARRAYS = (Tensor, np.ndarray)
 # Stands for one row that has no X or no y at all. It counts, as an unusable row.
 MISSING: Pair = (None, None)
 
@@ -67,6 +68,8 @@ def only_entry(x: Any) -> Any:
 def map_leaves(change: Callable[..., Any], *nests: Any) -> Any:
     """Apply `change` to the matching leaves of dicts, lists and tuples of one form."""
     first = nests[0]
+    if isinstance(first, _ARRAYS):  # First, since this runs for every row.
+        return change(*nests)
     if isinstance(first, Mapping):
         changed = {key: map_leaves(change, *(nest[key] for nest in nests)) for key in first}
         return Entries(changed) if isinstance(first, Entries) else changed
@@ -97,30 +100,43 @@ class CollateAlone:
 
     def __call__(self, batch: Any) -> Pair:
         """A batch of one row as X and y. They are copies, since a dataset may reuse its buffer."""
-        pair = self._alone(batch)
-        return map_leaves(_copied, pair)  # type: ignore[no-any-return]
+        x, y = self._alone(batch)
+        return map_leaves(_copied, x), map_leaves(_copied, y)
 
     def _alone(self, batch: Any) -> Pair:
         if isinstance(batch, list) and len(batch) == 1 and batch[0] is None:
             return MISSING
         if self.theirs is None:
             return self._converted(batch[0])
-        x, y = split(self.theirs(batch), self.supervised)
+        try:
+            collated = self.theirs(batch)
+        except Exception:  # One that filters rows may be left with none, and no value may raise.
+            return MISSING
+        return MISSING if collated is None else self._mended(*split(collated, self.supervised))
+
+    def _mended(self, x: Any, y: Any) -> Pair:
+        """What the user's function made of one row, with the dimension that it may squeeze."""
         if isinstance(y, list | tuple):
             y = np.array(y, dtype=object)
             y = y if self.labelled else as_float(y)
-        elif getattr(y, "ndim", None) == 0:  # It was squeezed.
+        elif getattr(y, "ndim", None) == 0:
             y = y[None]
-        return x, y
+        if not isinstance(x, Tensor | np.ndarray):
+            return x, y
+        if x.shape[:1] == (0,):
+            return MISSING
+        squeezed = x.ndim < 2 if y is None else len(y) == 1 and x.shape[:1] != (1,)
+        return x[None] if squeezed else x, y
 
     def _converted(self, row: Any) -> Pair:
         if not self.supervised and isinstance(row, list | tuple) and all(map(_is_cell, row)):
             return as_float(np.array([row], dtype=object)), None
-        x, y = inputs_and_target(row)
+        x, y = row if type(row) is tuple and len(row) == 2 else inputs_and_target(row)
         if x is None or (self.supervised and y is None and _has_target(row)):
             return MISSING
-        x, y = split(row, self.supervised)
-        return _input(x), None if y is None else self._target(y)
+        if not self.supervised:
+            return _input(x), None
+        return _input(x), self._target(y if _has_target(row) else split(row, True)[1])
 
     def _target(self, y: Any) -> Any:
         if isinstance(y, Tensor):
@@ -135,7 +151,7 @@ def join(rows: Sequence[Pair]) -> Pairs:
     """The `collate_fn` for rows that have been through `CollateAlone`."""
     groups: dict[Any, list[Pair]] = {}
     for pair in rows:
-        groups.setdefault(_form(pair), []).append(pair)
+        groups.setdefault((_form(pair[0]), _form(pair[1])), []).append(pair)
     return Pairs([pair for group in groups.values() for pair in _joined(group)])
 
 
@@ -146,9 +162,9 @@ def _copied(value: Any) -> Any:
 
 
 def _has_target(row: Any) -> bool:
-    if isinstance(row, Mapping):
-        return any(key in row for key in TARGET_KEYS)
-    return isinstance(row, list | tuple) and len(row) == 2
+    if isinstance(row, (list, tuple)):
+        return len(row) == 2
+    return isinstance(row, Mapping) and any(key in row for key in TARGET_KEYS)
 
 
 def _is_cell(value: Any) -> bool:

@@ -26,6 +26,8 @@ _ROWS = 7
 _TOLERANCE = 1e-3
 # The same beside their size, for another batch size: other kernels run, and round differently.
 _RESIZED_TOLERANCE = 0.02
+# Units in the last place by which two ways to compute one feature may differ.
+_ULPS = 8
 # Far enough to move any range or mean that is taken over the batch, and finite in float16.
 _FAR = 64.0
 
@@ -63,7 +65,7 @@ def probe_backbone(backbone: nn.Module, like: Any) -> Tensor:
             first = embed(backbone, take(rows, slice(4)))
             if first.shape[:1] != (4,):
                 raise mixing_error("it does not return one row for each input row")
-            if _check_trial(backbone, rows, first.double()) and features is None:
+            if _check_trial(backbone, rows, first) and features is None:
                 features = first
         except BackboneError as error:
             failure = failure or error.__cause__
@@ -111,21 +113,27 @@ def _materialise(backbone: nn.Module, rows: Any) -> None:
 
 def _check_trial(backbone: nn.Module, rows: Any, first: Tensor) -> bool:
     """Raise if row 0 changes with its company. Returns whether a change could have been seen."""
-    spread = float((first - first.mean(dim=0)).norm())
-    if not 0 < spread < math.inf:
+    eps = torch.finfo(first.dtype).eps if first.is_floating_point() else 0.0
+    first = first.cpu().double()
+    spread, size = float((first - first.mean(dim=0)).norm()), float(first[0].norm())
+    if not eps * size < spread < math.inf:  # Saturated features differ only by rounding.
         return False
     moved = embed(backbone, take(rows, [4, 5, 6, 0]))
-    eps = torch.finfo(moved.dtype).eps if moved.is_floating_point() else 0.0
-    limit = max(_TOLERANCE, 4 * eps) * spread
+    # Narrower types round too coarsely for their last digits to be excused as well.
+    rounding = _ULPS * min(eps, torch.finfo(torch.float32).eps) * size
+    limit = max(_TOLERANCE, 4 * eps) * spread + rounding
     outcomes = [(moved[-1], limit)]
     for company in _company(rows):
         with suppress(BackboneError):  # It may refuse such values.
             outcomes.append((embed(backbone, company)[0], limit))
     with suppress(BackboneError):
-        resized = max(_RESIZED_TOLERANCE, 8 * eps) * float(first[0].norm())
+        resized = max(_RESIZED_TOLERANCE, _ULPS * eps) * size
         outcomes.append((embed(backbone, take(rows, slice(2)))[0], max(limit, resized)))
     for features, most in outcomes:
-        if features.shape != first[0].shape or not (features - first[0]).norm() <= most:
+        if (
+            features.shape != first[0].shape
+            or not (features.cpu().double() - first[0]).norm() <= most
+        ):
             raise mixing_error("a row's features changed when only the other rows did")
     return True
 

@@ -1,8 +1,14 @@
 """Loaders inside other objects: known wrappers are taken off, and the rest are looked into."""
 
+import os
+import tempfile
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
 from typing import Any
 
+import torch.distributed as dist
+from filelock import FileLock
 from torch.utils.data import DataLoader
 from torch.utils.data.dataloader import _BaseDataLoaderIter
 from tqdm import tqdm
@@ -33,10 +39,20 @@ def unwrap(source: Any) -> tuple[Any, bool]:
 
 def training_loader(datamodule: Any) -> Any:
     """A data module's loader, after the hooks that a Trainer would call first."""
-    for hook, arguments in (("prepare_data", ()), ("setup", ("fit",))):
-        if hasattr(datamodule, hook):
-            getattr(datamodule, hook)(*arguments)
+    if hasattr(datamodule, "prepare_data"):
+        with _one_rank_at_a_time():  # It may download, and write files.
+            datamodule.prepare_data()
+    if hasattr(datamodule, "setup"):
+        datamodule.setup("fit")
     return datamodule.train_dataloader()
+
+
+def _one_rank_at_a_time() -> AbstractContextManager[Any]:
+    """A lock for one machine. A barrier would hang a fit that only some ranks make."""
+    if not (dist.is_available() and dist.is_initialized()):
+        return nullcontext()
+    user = os.getuid() if hasattr(os, "getuid") else ""
+    return FileLock(Path(tempfile.gettempdir(), f"torchdpreg-prepare-{user}.lock"))
 
 
 def hidden_loaders(stream: object) -> Iterator[tuple[Any, Any, int]]:
