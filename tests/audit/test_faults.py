@@ -131,6 +131,7 @@ FAULTS = [
     (wrappers_taken_on_trust, "loaders in a user's wrapper", MOVED),
     (rows_collated_together, "a Dataset with large class codes", MOVED),
     (rows_collated_together, "a Dataset with text labels", "error depends on the rows"),
+    (rows_collated_together, "a collate_fn that mixes rows", MOVED),
     (rows_collated_together, "a Dataset of lists", "the fit failed"),
     (rows_read_under_the_callers_seed, "a Dataset with a random transform", "seed gives away"),
     (a_backbone_keeps_its_state, "a backbone that remembers", "backbone's state dict depends"),

@@ -90,7 +90,7 @@ def _labels(trial: Trial) -> None:
 
     x, y = LINEAR.data()
     x, labels = x.tolist(), ["yes" if score > 0 else "no" for score in y]
-    others = [([x[0], *x], [label, *labels]) for label in (math.nan, "maybe")]
+    others = [([x[0], *x], [label, *labels]) for label in (math.nan, 10**5000)]
     trial.neighbours(fit, (x, labels), *others, ([["n/a", None, 1, 10**400], *x], ["no", *labels]))
 
 

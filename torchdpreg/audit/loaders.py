@@ -15,6 +15,7 @@ from torch.utils.data import (
     IterableDataset,
     TensorDataset,
     WeightedRandomSampler,
+    default_collate,
 )
 from tqdm import tqdm
 
@@ -81,6 +82,14 @@ def _dropping(rows: TensorDataset) -> DataLoader[Any]:
 def _weighted(rows: TensorDataset) -> DataLoader[Any]:
     sampler = WeightedRandomSampler([1.0] * len(rows), 3 * len(rows))
     return DataLoader(rows, BATCH, sampler=sampler)
+
+
+def _centred_by_collation(rows: TensorDataset) -> DataLoader[Any]:
+    def collate(items: Items) -> Any:
+        x, y = default_collate(items)
+        return x - x.mean(dim=0) / 2, y
+
+    return DataLoader(rows, BATCH, collate_fn=collate)
 
 
 def _in_tqdm(loader: DataLoader[Any]) -> Any:
@@ -166,6 +175,7 @@ def _synthetic(trial: Trial) -> None:
 CHECKS = (
     Check("a shuffled loader with drop_last", partial(_loaders, _dropping, None)),
     Check("a loader with a weighted sampler", partial(_loaders, _weighted, _REFUSAL)),
+    Check("a collate_fn that mixes rows", partial(_loaders, _centred_by_collation, None)),
     Check("loaders in tqdm", partial(_wrapped, _in_tqdm)),
     Check("loaders in Fabric", partial(_wrapped, _in_fabric), ("lightning",)),
     Check("loaders in a user's wrapper", partial(_wrapped, _Wrapper)),

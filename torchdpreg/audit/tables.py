@@ -163,6 +163,16 @@ def _half_incomplete(trial: Trial) -> None:
     )
 
 
+def _date_order(trial: Trial) -> None:
+    """Only one row shows that the day comes first."""
+
+    def fit(rows: Records) -> Any:
+        return new().fit(table_of(rows), "y", features=["born", "age"])
+
+    rows = [row | {"born": f"0{1 + i % 9}/11/1980"} for i, row in enumerate(records())]
+    trial.neighbours(fit, rows, *with_first(rows, {"born": "31/01/1980"}))
+
+
 def _people(trial: Trial) -> None:
     def fit(rows: Records) -> Any:
         return new(rows_per_person=CAP).fit(table_of(rows), "y", person="id")
@@ -213,6 +223,7 @@ CHECKS = (
     Check("an undeclared table, for a Gaussian", _gaussian),
     Check("an undeclared table (replace)", _replaced),
     Check("half the rows incomplete", _half_incomplete),
+    Check("dates in an unknown order", _date_order),
     Check("a person with many rows", _people),
     Check("a person in a CSV file, and its export", _people_in_csv),
     Check("a person in two files", _people_in_files),
