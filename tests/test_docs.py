@@ -7,7 +7,7 @@ import pytest
 
 import torchdpreg
 from tests.helpers import ROOT
-from torchdpreg import lightning, paper
+from torchdpreg import lightning, paper, sklearn
 from torchdpreg.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -42,5 +42,5 @@ def test_links_lead_somewhere(page):
 
 def test_every_public_name_is_documented():
     text = "".join((ROOT / "docs" / page).read_text("utf-8") for page in ("api.md", "paper.md"))
-    names = [*torchdpreg.__all__, *lightning.__all__, *paper.__all__]
+    names = [*torchdpreg.__all__, *lightning.__all__, *paper.__all__, *sklearn.__all__]
     assert [name for name in names if f"`{name}" not in text] == []

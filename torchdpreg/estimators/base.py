@@ -20,6 +20,7 @@ from torchdpreg.data.sources import Column, Columns, are_paths, open_table
 from torchdpreg.data.spool import Cache
 from torchdpreg.errors import FitWarning, NotFittedError
 from torchdpreg.estimators import state
+from torchdpreg.estimators.interop import ScikitHooks
 from torchdpreg.estimators.monitor import SpendLog, check_writer
 from torchdpreg.estimators.report import FitRecord, Report
 from torchdpreg.passes.agree import agree_on_feed
@@ -42,7 +43,7 @@ STREAM_SPARE_BYTES = 2**27
 LEVELS_DELTA = 0.01
 
 
-class Estimator(nn.Module, ABC):
+class Estimator(nn.Module, ScikitHooks, ABC):
     """A module whose buffers are all released values, in float64 whatever it is cast to."""
 
     # The names of the buffers, which are None until a fit sets them.

@@ -218,7 +218,7 @@ class PrivacyLedger:
         _check_units(entries.values())
         if self._cap is None:
             return
-        if self._path is None and self._home != this_process():
+        if is_stray_copy(self):
             raise BudgetExceededError(
                 "This capped ledger is a copy of one that another process keeps in memory, so "
                 "its cap could be spent once in each. Make it with PrivacyLedger(..., path=...): "
@@ -291,6 +291,11 @@ class PrivacyLedger:
 def this_process() -> str:
     """A name that no other process has, on any machine."""
     return f"{_RUN}-{os.getpid()}"
+
+
+def is_stray_copy(ledger: PrivacyLedger) -> bool:
+    """Whether another process keeps the ledger in memory, and so would not see a charge."""
+    return ledger._path is None and ledger._home != this_process()
 
 
 def parse_ledger(text: str | bytes, origin: str) -> tuple[Cap | None, list[Entry]]:

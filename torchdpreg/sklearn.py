@@ -1,0 +1,354 @@
+"""The two regressions as scikit-learn estimators. See docs/sklearn.md."""
+
+import warnings
+from collections.abc import Iterable, Sequence, Sized
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchdpreg import errors
+from torchdpreg.data.encoding.tables import columns_of, is_numeric, is_table, library_of, values_of
+from torchdpreg.data.encoding.values import Level, as_float, check_levels, level_numbers
+from torchdpreg.data.loading.arrays import is_sparse
+from torchdpreg.data.schema import Levels, find_columns
+from torchdpreg.data.sources import Column, are_paths
+from torchdpreg.estimators.access import outputs_of, schema_of
+from torchdpreg.estimators.linear import PrivateLinearRegression
+from torchdpreg.estimators.logistic import PrivateLogisticRegression, probabilities_of
+from torchdpreg.estimators.regression import Regression
+from torchdpreg.estimators.report import Report
+from torchdpreg.estimators.summary import Summary
+from torchdpreg.privacy.ledger import PrivacyLedger, is_stray_copy
+
+try:
+    from sklearn import exceptions
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.metrics import r2_score
+    from sklearn.utils import Tags
+except ImportError as error:
+    raise ImportError(
+        "torchdpreg.sklearn needs scikit-learn 1.6 or later: pip install 'torchdpreg[sklearn]'."
+    ) from error
+
+__all__ = ["PrivateClassifier", "PrivateRegressor"]
+
+
+class NotFittedError(exceptions.NotFittedError, errors.NotFittedError):  # type: ignore[misc]
+    """Caught as scikit-learn's error or as ours."""
+
+
+class _Wrapper(BaseEstimator):  # type: ignore[misc]
+    """Holds the arguments of a torch estimator, and makes a new one for each fit."""
+
+    ledger: PrivacyLedger | None
+    seed: int | None
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        features: Sequence[Column] | None = None,
+        exclude: Sequence[Column] | None = None,
+        person: Column | None = None,
+        levels: Levels | None = None,
+        **options: Any,
+    ) -> Self:
+        """Spend (epsilon, delta) on the data. The arguments are those of the torch estimators."""
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None. Give "
+                "the targets, or the name of their column."
+            )
+        if isinstance(self.ledger, PrivacyLedger) and is_stray_copy(self.ledger):
+            raise errors.BudgetExceededError(
+                "This ledger is a copy of one that another process keeps in memory, as under "
+                "n_jobs, so the fit would go uncounted. Make it with PrivacyLedger(..., path=...): "
+                "all processes then charge one file."
+            )
+        X, y = _features(X), self._targets(_array_like(y))
+        model = self._unfitted(self.get_params(deep=False) | {"ledger": self.ledger_})
+        model.fit(X, y, features=features, exclude=exclude, person=person, levels=levels, **options)
+        self._adopt(model, X)
+        return self
+
+    @property
+    def ledger_(self) -> PrivacyLedger:
+        """The ledger that fits are charged to: `ledger`, or else one shared with all clones."""
+        if self.ledger is not None:
+            return self.ledger
+        default: PrivacyLedger = self.__dict__.setdefault("_default_ledger", PrivacyLedger())
+        return default
+
+    def report(self) -> Report:
+        """The guarantee, the spend by stage, and what was left out. Print it."""
+        return self._model().report()
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """A table of the intercept and coefficients, with errors and intervals. Print it."""
+        return self._model().summary(level)
+
+    def conf_int(self, level: float = 0.95) -> np.ndarray:
+        """Confidence intervals (features, 2), or (targets, features, 2)."""
+        return _numpy(self._model().conf_int(level))
+
+    def to_module(self, **options: Any) -> nn.Module:
+        """The fitted encoder and a frozen linear layer, as one torch module."""
+        return self._model().to_module(**options)
+
+    def __sklearn_clone__(self) -> Self:
+        twin: Self = super().__sklearn_clone__()
+        # A clone copies its arguments, and a copy of a ledger would start a second count.
+        twin.ledger = self.ledger
+        if self.ledger is None:
+            twin._default_ledger = self.ledger_
+        return twin
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "model_" in vars(self)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.string = True
+        tags.non_deterministic = self.seed is None
+        return tags
+
+    def _unfitted(self, arguments: dict[str, Any]) -> Regression:
+        raise NotImplementedError
+
+    def _targets(self, y: Any) -> Any:
+        raise NotImplementedError
+
+    def _adopt(self, model: Regression, x: Any) -> None:
+        schema = schema_of(model)
+        self.model_, self.n_features_in_ = model, schema.inputs
+        self.coef_, self.intercept_ = _numpy(model.coef_), _numpy(model.intercept_)[()]
+        self.__dict__.pop("feature_names_in_", None)
+        numbered = library_of(x) == "pandas" and not all(isinstance(c, str) for c in x.columns)
+        if schema.names is not None and not numbered:
+            self.feature_names_in_ = np.array(schema.names, dtype=object)
+
+    def _model(self) -> Regression:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        return self.model_
+
+    def _inputs(self, x: Any) -> Any:
+        """`x` as the fitted model takes it, if it has the form that scikit-learn demands."""
+        schema = schema_of(self._model())
+        x = _features(x, schema.names)
+        if are_paths(x) or (is_table(x) and schema.names is not None):
+            return x
+        shape = np.shape(x)
+        if len(shape) != 2:
+            raise ValueError(
+                "X must have shape (rows, features). Reshape your data: X[None] is one row, and "
+                "X[:, None] is one feature."
+            )
+        if shape[1] != schema.inputs:
+            raise ValueError(
+                f"X has {shape[1]} features, but {type(self).__name__} is expecting "
+                f"{schema.inputs} features as input."
+            )
+        return x
+
+
+class PrivateRegressor(RegressorMixin, _Wrapper):  # type: ignore[misc]
+    """`PrivateLinearRegression` for scikit-learn, with the same arguments and NumPy out.
+
+    Every fit is charged to `ledger_`, which clones share.
+
+    Attributes:
+        coef_, intercept_: as scikit-learn's, with a coefficient for each encoded feature.
+        n_features_in_, feature_names_in_: the columns that were fitted, before encoding.
+        model_: the fitted `PrivateLinearRegression`.
+    """
+
+    def __init__(
+        self,
+        *,
+        epsilon: float,
+        delta: float = 1e-6,
+        fit_intercept: bool = True,
+        ridge: float = 0.0,
+        missing: str = "auto",
+        neighbours: str = "add-remove",
+        rows_per_person: int = 1,
+        ledger: PrivacyLedger | None = None,
+        seed: int | None = None,
+    ) -> None:
+        self.epsilon, self.delta = epsilon, delta
+        self.fit_intercept, self.ridge, self.missing = fit_intercept, ridge, missing
+        self.neighbours, self.rows_per_person = neighbours, rows_per_person
+        self.ledger, self.seed = ledger, seed
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Predictions shaped like y. It spends nothing."""
+        return _numpy(self._model().predict(self._inputs(X)))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R squared over the rows that have a target and a prediction. It is NOT private."""
+        predicted = self.predict(X)
+        predicted = predicted.reshape(len(predicted), -1)
+        targets = as_float(_values(X, y, len(predicted))).reshape(predicted.shape)
+        weights = _weights(X, sample_weight, len(predicted))
+        kept = np.isfinite(targets + predicted).all(axis=1)
+        return float(r2_score(targets[kept], predicted[kept], sample_weight=weights[kept]))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        # The tag is about a few hundred rows, which are too few at an everyday epsilon.
+        tags.regressor_tags.poor_score = tags.target_tags.multi_output = True
+        return tags
+
+    def _unfitted(self, arguments: dict[str, Any]) -> Regression:
+        return PrivateLinearRegression(**arguments)
+
+    def _targets(self, y: Any) -> Any:
+        return as_float(y) if isinstance(y, np.ndarray) and y.dtype == object else y
+
+
+class PrivateClassifier(ClassifierMixin, _Wrapper):  # type: ignore[misc]
+    """`PrivateLogisticRegression` for scikit-learn, with the same arguments and NumPy out.
+
+    `classes` are declared, and never read from the labels, since a rare one would show.
+
+    Attributes:
+        classes_: the declared classes, sorted as scikit-learn's metrics expect.
+        The others are as for `PrivateRegressor`.
+    """
+
+    def __init__(
+        self,
+        *,
+        epsilon: float,
+        delta: float = 1e-6,
+        classes: Iterable[Level] = (0, 1),
+        fit_intercept: bool = True,
+        ridge: float = 0.0,
+        missing: str = "auto",
+        neighbours: str = "add-remove",
+        rows_per_person: int = 1,
+        ledger: PrivacyLedger | None = None,
+        seed: int | None = None,
+    ) -> None:
+        self.epsilon, self.delta, self.classes = epsilon, delta, classes
+        self.fit_intercept, self.ridge, self.missing = fit_intercept, ridge, missing
+        self.neighbours, self.rows_per_person = neighbours, rows_per_person
+        self.ledger, self.seed = ledger, seed
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """Logits: (rows,) for two classes, else (rows, classes)."""
+        logits = _numpy(self._logits(X))
+        return logits[:, 0] if logits.shape[1] == 1 else logits
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Probabilities (rows, classes), in the order of `classes_`."""
+        return _numpy(probabilities_of(self._logits(X).double()))
+
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        """The logarithm of `predict_proba`, which does not underflow."""
+        logits = self._logits(X).double()
+        if logits.shape[1] == 1:
+            return _numpy(nn.functional.logsigmoid(torch.cat([-logits, logits], dim=1)))
+        return _numpy(logits.log_softmax(dim=1))
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The likeliest class of each row. It spends nothing."""
+        return _numpy(self._model().predict(self._inputs(X)))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Accuracy, in which an undeclared or missing label is a miss. It is NOT private."""
+        predicted, classes = self.predict(X), self.classes_.tolist()
+        labels = level_numbers(_values(X, y, len(predicted)).reshape(len(predicted)), classes)
+        hits = labels == level_numbers(predicted, classes)
+        return float(np.average(hits, weights=_weights(X, sample_weight, len(hits))))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.poor_score = True
+        tags.classifier_tags.multi_class = isinstance(self.classes, Sized) and len(self.classes) > 2
+        return tags
+
+    def _logits(self, x: Any) -> Tensor:
+        return outputs_of(self._model(), self._inputs(x))
+
+    def _unfitted(self, arguments: dict[str, Any]) -> Regression:
+        arguments["classes"] = sorted(check_levels("classes", self.classes))
+        return PrivateLogisticRegression(**arguments)
+
+    def _targets(self, y: Any) -> Any:
+        # Metrics could not compare the predictions with such labels, once the budget was spent.
+        if _holds_text(y) == (not isinstance(check_levels("classes", self.classes)[0], str)):
+            raise TypeError(
+                "One of y and classes is text, and the other numbers. Classes are never read "
+                "from the labels: declare them as y has them, as in classes=['no', 'yes']."
+            )
+        if tuple(getattr(y, "shape", ()))[1:] == (1,):
+            warnings.warn(
+                "A column-vector y was passed when a 1d array was expected. Pass shape (rows,).",
+                exceptions.DataConversionWarning,
+                stacklevel=3,
+            )
+        return y
+
+    def _adopt(self, model: Regression, x: Any) -> None:
+        super()._adopt(model, x)
+        self.classes_ = np.array(model.classes_)
+
+
+def _numpy(values: Tensor | np.ndarray) -> np.ndarray:
+    """A copy, so that writing to it cannot change the model."""
+    return values.numpy(force=True).copy() if isinstance(values, Tensor) else values
+
+
+def _array_like(data: Any) -> Any:
+    """An object that only offers `__array__`, as an array. Anything else is returned as it is."""
+    known = isinstance(data, Tensor | np.ndarray) or library_of(data) or is_sparse(data)
+    data = np.asarray(data) if hasattr(data, "__array__") and not known else data
+    if isinstance(data, np.ndarray) and data.dtype.kind == "c":
+        raise ValueError("Complex data not supported. Convert it to real numbers.")
+    return data
+
+
+def _features(x: Any, names: Sequence[str] | None = None) -> Any:
+    """`x`, with an array of objects or text as a frame, whose columns a fit can survey."""
+    x = _array_like(x)
+    if not (isinstance(x, np.ndarray) and x.dtype.kind in "OUT" and x.ndim == 2):
+        return x
+    import pandas  # Nothing else holds columns of objects.
+
+    columns = names if names is not None and len(names) == x.shape[1] else None
+    return pandas.DataFrame(x, columns=columns, dtype=object)
+
+
+def _holds_text(y: Any) -> bool | None:
+    """Whether the dtype of `y` says that it is text or numbers. None if it leaves that open."""
+    if isinstance(y, np.ndarray):
+        return None if y.dtype == object else y.dtype.kind in "UT"
+    if not library_of(y) or is_table(y):
+        return None
+    if is_numeric(y):
+        return False
+    return True if "str" in str(y.dtype if hasattr(y, "dtype") else y.type).lower() else None
+
+
+def _values(x: Any, given: Any, rows: int) -> np.ndarray:
+    """Values to score with, which may be named as a column of `x`."""
+    if isinstance(given, str):
+        if not is_table(x):
+            raise TypeError("To score by a column's name, X must be a data frame.")
+        names, columns = columns_of(x)
+        given = columns[find_columns([given], names)[0]]
+    values = values_of(given) if library_of(given) and not is_table(given) else np.asarray(given)
+    if values.shape[:1] != (rows,):
+        raise ValueError("X, y and sample_weight must have the same number of rows.")
+    return values
+
+
+def _weights(x: Any, given: Any, rows: int) -> np.ndarray:
+    """Weights to score with. As in a fit, a row with a bad one counts for nothing."""
+    weights = np.ones(rows) if given is None else as_float(_values(x, given, rows))
+    return np.where(np.isfinite(weights) & (weights > 0), weights, 0.0)
