@@ -83,6 +83,18 @@ def test_a_malformed_record_is_one_row_of_nulls_in_its_place(record, block, monk
         assert read(content)[0] == [("1", "a", "2"), (None,) * 3, *[("3", "b", "4")] * 2]
 
 
+@pytest.mark.parametrize("block", [7, 2**22])
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r\r\n"])
+def test_a_bare_carriage_return_in_a_cell_makes_no_rows(end, block, monkeypatch):
+    monkeypatch.setattr(delimited, "BLOCK", block)
+    content = end.join(["size,note,price", "1," + "a\r" * 50 + ",2", "3,b,4", ""])
+    assert read(content)[0] == [("1", "a" * 50, "2"), ("3", "b", "4")]
+
+
+def test_an_old_mac_file_may_have_line_feeds_in_its_cells():
+    assert read('note,price\r"a\nb",2\rc,4\r')[0] == [("a\nb", "2"), ("c", "4")]
+
+
 def test_a_record_with_only_unwanted_cells_stays():
     rows = read("id,size,price\n7,,\n,,\n8,1,2\n", features=["size"], numbers=["size", "price"])[0]
     assert rows == [(None, None), (1, 2)]
@@ -163,6 +175,9 @@ WORDS = "Ada,Clerk,ill\nBob,Nurse,well\nCy,Cook,ill\nDi,Cook,ill\n"
         ("Ada,2018,2019,2020\n" + "Bob,2018,2020,2021\n" * 2, 2020, None),
         ("0,yes,NA\n1,no,5\n", 0, None),
         ("0,,1\n1,4,5\n", 0, None),
+        *((f"{gaps},1\n1,4,5\n", 1, None) for gaps in ("<5,<9", "refused,refused", "low,7")),
+        ("Ada,Clerk,1\nBob,Cook,0\n", 1, None),
+        ("1,2,3\nAda,price,7\n4,5,6\n", "price", None),
         *(
             ("Ada,unsure,ill\n" + "Bob,unsure,ill\nCy,5,ill\nDi,7,well\n" * 2, target, None)
             for target in ("ill", "unsure")
@@ -189,6 +204,9 @@ def test_a_record_is_never_taken_for_the_header(content, target, features):
         ("land,1990,2004,gdp", "Peru,5,6,7", "gdp"),
         ("1990,2000,2010,kind", "5,6,7,cat", "kind"),
         ("land,2018,2019,2020", "Peru,5,6,7", 2020),
+        ("age,size,2020", "5,6,7", 2020),
+        ("0,age,size", "5,6,7", 0),
+        ("Report,2024,Q1\nage,size,y", "5,6,7", "y"),
         ("No,Na,kind", "1,2,cat", "kind"),
         ("age,smoker", "52,smoker", "smoker"),
         ("town,job", "Bern,cook", "job"),

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -71,9 +72,29 @@ def detect_encoding(path: Path, given: str | None) -> str:
     return "utf-8"
 
 
+def detect_newline(path: Path, encoding: str) -> str | None:
+    """The `newline` of `open`: None for an old Mac file, whose lines end in a carriage return.
+
+    In any other file that character must end no line. Writers such as pandas leave it unquoted,
+    so one cell could become any number of records.
+    """
+    with open_text(path, encoding, "\n") as text:
+        head = re.sub(r"(?<!\r)\r++\n", "\n", text.read(_HEAD))
+    first_line = head.partition("\n")[0]
+    return None if "\r" in first_line and head.count("\r") > head.count("\n") else "\n"
+
+
 @contextmanager
-def open_text(path: Path, encoding: str, fallback: bool = True) -> Iterator[IO[str]]:
+def open_text(
+    path: Path, encoding: str, newline: str | None, fallback: bool = True
+) -> Iterator[IO[str]]:
     """The file's text. With `fallback`, bytes that are not UTF-8 are read as Windows-1252."""
     errors = _FALLBACK if fallback and encoding == "utf-8" else "replace"
-    with _readable(path), io.TextIOWrapper(_open_bytes(path), encoding, errors) as text:
+    with _readable(path), io.TextIOWrapper(_open_bytes(path), encoding, errors, newline) as text:
         yield text
+
+
+def pieces(text: IO[str], size: int) -> Iterator[str]:
+    """The rest of the text, at most `size` characters at a time, without carriage returns."""
+    while piece := text.read(size):
+        yield piece.replace("\r", "")

@@ -12,7 +12,7 @@ import pyarrow as pa
 from torchdpreg.data.encoding.numbers import is_missing, parse_numbers, with_points
 from torchdpreg.data.encoding.values import tidy
 from torchdpreg.data.formats import dialect, header, records
-from torchdpreg.data.formats.decoding import detect_encoding, open_text
+from torchdpreg.data.formats.decoding import detect_encoding, detect_newline, open_text, pieces
 from torchdpreg.data.formats.dialect import SAMPLE_RECORDS, TextOptions
 from torchdpreg.data.formats.records import ALIGNED, LONGEST_RECORD, Layout
 from torchdpreg.data.formats.selection import Selection
@@ -38,8 +38,10 @@ class DelimitedFile:
     def __init__(self, path: Path, selection: Selection, options: TextOptions) -> None:
         self.path, self.empty_rows = path, False
         self.encoding = detect_encoding(path, options.encoding)
-        with open_text(path, self.encoding) as text:
-            lines = text.read(_HEAD).replace("\0", "").split("\n")[: header.HEADER_LINES]
+        self._newline = detect_newline(path, self.encoding)
+        with open_text(path, self.encoding, self._newline) as text:
+            head = next(pieces(text, _HEAD), "")
+        lines = head.replace("\0", "").split("\n")[: header.HEADER_LINES]
         if selection.names is None:
             sample = self._find_header(lines, selection, options.delimiter)
         else:
@@ -182,9 +184,9 @@ class DelimitedFile:
         warnings.warn(about(UserWarning(message), "encoding"), stacklevel=2)
 
     def _first_lines(self, encoding: str) -> list[str]:
-        with open_text(self.path, encoding, fallback=False) as text:
+        with open_text(self.path, encoding, self._newline, fallback=False) as text:
             count = self.header_lines + SAMPLE_RECORDS
-            return text.read(BLOCK).split("\n", count)[:count]
+            return next(pieces(text, BLOCK), "").split("\n", count)[:count]
 
     def _first_records(self) -> str:
         text = ""
@@ -196,11 +198,11 @@ class DelimitedFile:
 
     def _blocks(self, size: int) -> Iterator[str]:
         """The text under the header, cut between records."""
-        with open_text(self.path, self.encoding) as text:
+        with open_text(self.path, self.encoding, self._newline) as text:
             for _ in range(self.header_lines):
                 text.readline(LONGEST_RECORD)
             try:
-                yield from records.blocks(iter(lambda: text.read(size), ""), self.layout)
+                yield from records.blocks(pieces(text, size), self.layout)
             except OverflowError:
                 raise ValueError(
                     f"{self.path} has a record of over {LONGEST_RECORD:,} characters, or a quote "

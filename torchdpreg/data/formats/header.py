@@ -80,11 +80,11 @@ def is_header(line: Line, lines: Sequence[str], below: Sequence[Any], selection:
     all_named = selection.features is not None and set(map(tidy, selection.named)) <= line.filled
     if selection.fitted and all_named:
         return True
+    below = _without_repeats(line.cells, below)
     if _follows_a_record(line, lines):
-        return False
+        return has_only_words(line) and _mostly_heads_values(line, below)
     if _numbers_its_columns(line.cells):
         return True
-    below = _without_repeats(line.cells, below)
     words, typed = _words(line.cells, below), set(map(tidy, selection.typed)) or line.filled
     # A name that the user knows, over a column of numbers, is no cell of that column.
     if any(word in typed and _heads_values(word, cells) for word, cells in words):
@@ -93,6 +93,8 @@ def is_header(line: Line, lines: Sequence[str], below: Sequence[Any], selection:
     values = [value for value in _values(line.cells) if value is not None]
     if not values:
         return line.filled <= typed or any(starmap(_heads_values, words)) or _none_recurs(columns)
+    if _mostly_heads_values(line, below):
+        return True
     if any(word in typed for word, _ in words):
         return (all_named or _is_series(values)) and _none_recurs(words)
     return _is_series(values) and _YEARS.issuperset(values) and _none_recurs(columns)
@@ -142,6 +144,13 @@ def _heads_values(word: str, cells: Any) -> bool:
     """Whether a word stands over numbers or dates, and is not their mark for a gap."""
     values = _values(cells.filter(pc.invert(is_missing(cells))))
     return 2 * values.count(None) < len(values) and _none_recurs([(word, cells)])
+
+
+def _mostly_heads_values(line: Line, below: Sequence[Any]) -> bool:
+    """Whether most of a line, and two cells at least, are distinct words over numbers or dates."""
+    words = _words(line.cells, below)
+    heads = {word for word, cells in words if word[:1].isalpha() and _heads_values(word, cells)}
+    return len(heads) >= 2 and 2 * len(heads) > sum(map(bool, line.cells))
 
 
 def _none_recurs(columns: Collection[tuple[str, Any]]) -> bool:
