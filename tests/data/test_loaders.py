@@ -168,6 +168,35 @@ def test_a_row_that_a_collate_fn_drops_or_fails_on_is_unusable():
         PrivateLinearRegression(epsilon=1.0).fit(td.DataLoader(DATASET, collate_fn=lambda r: r[1]))
 
 
+class Fussy(td.Dataset):
+    def __init__(self, error, least):
+        self.error, self.least = error, least
+
+    def __len__(self):
+        return len(Y)
+
+    def __getitem__(self, i):
+        if Y[i] <= self.least:
+            raise self.error
+        return X[i], Y[i]
+
+
+@pytest.mark.parametrize("error", [KeyError("a label"), ValueError("a cell")])
+def test_a_row_whose_value_the_dataset_fails_on_is_unusable(error):
+    least = float(Y[0])  # So the first row, which would have shown the form, is among them.
+    expected = sorted(row if row[-1] > least else [-1] * 4 for row in ALL)
+    assert table(opened(td.DataLoader(Fussy(error, least), 8))) == expected
+
+
+def test_a_broken_dataset_or_disk_still_raises():
+    model = PrivateLinearRegression(epsilon=1.0)
+    with pytest.raises(KeyError, match="a typo"):
+        model.fit(Fussy(KeyError("a typo"), math.inf))
+    assert not model.ledger.entries
+    with pytest.raises(OSError, match="no disk"):
+        model.fit(Fussy(OSError("no disk"), float(Y.min())))
+
+
 class OneBuffer(td.Dataset):
     x = torch.zeros(3, dtype=X.dtype)
 

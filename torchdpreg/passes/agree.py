@@ -30,7 +30,8 @@ def agree_on_feed(
             raise ValueError(
                 "The data gave no batch, so its columns are unknown. If it is a generator that "
                 "was already read, make it again; to fit no rows, pass one empty batch. A "
-                "collate_fn must work on a list of one row."
+                "dataset must be able to read its rows, and a collate_fn must work on a list of "
+                "one row."
             )
         if len(schemas) > 1:
             raise ValueError("The ranks' data differ in their columns or dtypes. Make them agree.")

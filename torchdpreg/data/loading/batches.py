@@ -97,6 +97,8 @@ class CollateAlone:
     supervised: bool
     labelled: bool
     theirs: Callable[[Any], Any] | None = None
+    # Whether a dataset's error about one row is raised. Otherwise that row is unusable.
+    strict: bool = False
 
     def __call__(self, batch: Any) -> Pair:
         """A batch of one row as X and y. They are copies, since a dataset may reuse its buffer."""

@@ -19,7 +19,7 @@ from torch.utils.data import (
     default_collate,
 )
 
-from torchdpreg.data.loading.batches import CollateAlone, Pair, join
+from torchdpreg.data.loading.batches import MISSING, CollateAlone, Pair, join
 from torchdpreg.data.loading.reach import is_a
 from torchdpreg.data.loading.secrecy import SecretWorker
 from torchdpreg.data.loading.wrappers import hidden_loaders
@@ -111,7 +111,13 @@ class _OneByOne:
     def __getitem__(self, index: int) -> Pair:
         # `__getitems__` may pad or infer dtypes by batch, so it too is asked for one row.
         fetch = getattr(self._rows, "__getitems__", None)
-        return self._collate(fetch([index]) if fetch else [self._rows[index]])  # type: ignore[no-any-return]
+        try:
+            batch = fetch([index]) if fetch else [self._rows[index]]
+        except Exception as error:
+            if self._collate.strict or not _is_about_a_value(error):
+                raise
+            return MISSING
+        return self._collate(batch)  # type: ignore[no-any-return]
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
@@ -120,6 +126,15 @@ class _OneByOne:
 
     def __setattr__(self, name: str, value: Any) -> None:
         setattr(self._rows, name, value)
+
+
+def _is_about_a_value(error: Exception) -> bool:
+    """Whether a row's own content may have caused an error, which could also quote it.
+
+    Other errors, as of a disk or a device, must stop the fit: all later rows might be lost.
+    """
+    kinds = (ValueError, TypeError, LookupError, ArithmeticError, AttributeError, AssertionError)
+    return isinstance(error, kinds) or is_a(error, "PIL", "UnidentifiedImageError")
 
 
 class _OneAfterAnother(IterableDataset[Pair]):

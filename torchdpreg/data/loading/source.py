@@ -3,6 +3,7 @@
 import copy
 from collections import deque
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
@@ -29,7 +30,7 @@ class Source:
         data, dispatched = unwrap(data)
         self.dataset: Any = data.dataset if isinstance(data, DataLoader) else data
         self._loader = data if isinstance(data, DataLoader) else None
-        self._collate, self._rank = collate, rank
+        self._collate, self._rank, self._alone = collate, rank, size == 1
         # Our own readers draw nothing at random, and never repeat a row.
         self._ours = isinstance(self.dataset, Shardable)
         # Whether the rows come from code that may not give them a second time.
@@ -75,6 +76,7 @@ class Source:
             if pair[0] is not None:
                 break
         else:
+            self._raise_the_datasets_error()
             read += self._empty_batch()
         if self.is_stream:  # A loader that the stream makes for itself exists only now.
             check_hidden_loaders(self._draws.opened)
@@ -139,6 +141,12 @@ class Source:
             else:
                 x, y = split(batch, self._collate.supervised)
                 yield dense(x), y
+
+    def _raise_the_datasets_error(self) -> None:
+        """If no row at all can be read, the fault is in the dataset's code: let its error show."""
+        if self._loader is not None and not self._ours and not self.is_stream and self._alone:
+            batches = once_each(self._loader, 0, 1, replace(self._collate, strict=True))
+            next(self._pairs(batches, SecretDraws(self._generators, self._key)), None)
 
     def _empty_batch(self) -> list[Pair]:
         """The batch of no rows that a loader over tensors would give."""
