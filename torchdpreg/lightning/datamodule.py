@@ -1,7 +1,7 @@
 """Tensors, datasets, files and synthetic rows as a LightningDataModule."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from lightning.pytorch import LightningDataModule
@@ -10,18 +10,20 @@ from torch.utils.data import DataLoader, Dataset
 from torchdpreg.data.formats.delimited import TextOptions
 from torchdpreg.data.formats.files import FileRows, Paths
 from torchdpreg.data.formats.selection import Column
+from torchdpreg.data.formats.typed import AsNumbers
 from torchdpreg.data.schema import Levels
 from torchdpreg.data.shards import InMemory, Shardable
 from torchdpreg.data.spool import Cache
 from torchdpreg.data.synthetic import SyntheticRows
+from torchdpreg.lightning.fit import PrivateFit
 
 
 def _unchanged(batch: Any) -> Any:
     return batch
 
 
-def _loader(rows: Shardable) -> DataLoader[Any]:
-    return DataLoader(rows, batch_size=None, collate_fn=_unchanged)
+def _loader(rows: Shardable, collate: Callable[[Any], Any] = _unchanged) -> DataLoader[Any]:
+    return DataLoader(rows, batch_size=None, collate_fn=collate)
 
 
 class RegressionDataModule(LightningDataModule):
@@ -126,13 +128,14 @@ class RegressionDataModule(LightningDataModule):
         shared: dict[str, Any] = {"levels": levels, "options": options, "cache": cache}
         shared |= {"names": names, "day_first": day_first}
         train = FileRows(paths, target, features, exclude=exclude, person=person, **shared)
+        collate = AsNumbers(train)
         held_out = (
             None
             if more is None
-            else _loader(FileRows(more, target, train.selection.features, **shared))
+            else _loader(FileRows(more, target, train.selection.features, **shared), collate)
             for more in (validation, test)
         )
-        return cls(_loader(train), *held_out)
+        return cls(_loader(train, collate), *held_out)
 
     @classmethod
     def synthetic(
@@ -181,7 +184,7 @@ class RegressionDataModule(LightningDataModule):
     def predict_dataloader(self) -> Any:
         loader, trainer = self._train if self._test is None else self._test, self.trainer
         if trainer is None or trainer.world_size == 1 or not isinstance(loader.dataset, Shardable):
-            return loader
+            return self._as_needed(loader)
         # Lightning shares out only what has indices.
         return loader.dataset.shard(trainer.global_rank, trainer.world_size)
 
@@ -192,4 +195,13 @@ class RegressionDataModule(LightningDataModule):
                 "They are NOT PRIVATE.",
                 stacklevel=2,
             )
-        return self._train if loader is None else loader
+        return self._as_needed(self._train if loader is None else loader)
+
+    def _as_needed(self, loader: DataLoader[Any]) -> DataLoader[Any]:
+        """For a `PrivateFit`, a file's cells stay text: its model knows what each column holds."""
+        trainer = self.trainer
+        running = trainer is not None and trainer.state.status == "running"
+        ours = running and isinstance(getattr(trainer, "lightning_module", None), PrivateFit)
+        if ours and isinstance(loader.collate_fn, AsNumbers):
+            return DataLoader(loader.dataset, batch_size=None, collate_fn=_unchanged)
+        return loader
