@@ -80,9 +80,15 @@ def test_the_survey_is_inside_the_budget_and_its_delta_is_counted():
     ledger = PrivacyLedger(epsilon=1.0, delta=1e-6)
     report = new(epsilon=1.0, ledger=ledger).fit(TABLE, "price").report()
     (entry,) = ledger.entries
-    assert entry.cost == entry.reserved and entry.released.delta == pytest.approx(1e-8)
+    assert entry.cost == entry.reserved and entry.released.delta == pytest.approx(1e-9)
     assert report.epsilon == 1.0 and 0.999 < ledger.epsilon() <= 1.0
     assert report.spend["survey"] + report.spend["levels"] < 0.2
+
+
+def test_the_levels_leave_the_ledger_its_delta():
+    assert new(delta=1e-2).fit(TABLE, "price").ledger.epsilon() < 10
+    capped = PrivacyLedger(epsilon=10.0, delta=1e-12)
+    assert new(ledger=capped).fit(TABLE, "price").ledger.epsilon() < 10
 
 
 def test_nothing_is_paid_for_what_is_public():
@@ -205,6 +211,20 @@ def test_no_odd_cell_raises_where_levels_or_classes_are_declared():
     model = PrivateLogisticRegression(epsilon=4.0, classes=["Leeds", "York", "Bath"], seed=0)
     model.fit(pd.DataFrame({"town": towns}), towns, levels={"town": ["Leeds", "York", "Bath"]})
     assert model.predict(TABLE[3:20]).tolist() == TOWN[3:20].tolist()
+
+
+def test_no_arrow_text_raises():
+    chunks = [["York"] * 2000 + [None] + [f"{part} {i}" for i in range(99)] for part in "ab"]
+    small = pa.dictionary(pa.int8(), pa.string())
+    towns = pa.chunked_array([pa.array(chunk).dictionary_encode().cast(small) for chunk in chunks])
+    model = new().fit(
+        pa.table({"town": towns}),
+        np.resize(np.arange(2100) >= 2000, len(towns)) * 5.0 + np.resize(SIZE, len(towns)),
+    )
+    assert model.report().levels == {"town": ["York"]}
+    broken = pa.table({"town": pa.array([b"\xff", *TOWN[1:]], pa.binary()).view(pa.string())})
+    model = new().fit(broken, PRICE, levels={"town": ["Leeds", "York", "Bath"]})
+    assert coefficients(model)["town=York"] == pytest.approx(3, abs=CLOSE)
 
 
 def test_a_text_target_in_a_file_points_to_the_classifier():

@@ -75,7 +75,8 @@ _BY_FEATURE = ("rates", "left_out", "missing")
 def survey(budget: Budget, schema: Schema, missing: str) -> Steps[dict[str, Any]]:
     """Survey a table under the rule `missing`. The result is for `Findings.from_json`."""
     if schema.open_columns:
-        found = Findings.from_json((yield from budget.stage("columns", _settle(budget, schema))))
+        settled = yield from budget.stage("open columns", _settle(budget, schema))
+        found = Findings.from_json(settled)
         if set(schema.open_columns) & set(found.schema.gappy_columns):
             # Cells that were not read before may be missing.
             again = yield from _count(budget, Features(found.schema))

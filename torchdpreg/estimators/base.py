@@ -30,7 +30,7 @@ from torchdpreg.passes.ranks import Ranks
 from torchdpreg.passes.session import Session
 from torchdpreg.privacy.accounting import check_delta, check_epsilon, mu_for
 from torchdpreg.privacy.gate import Gate, Terms
-from torchdpreg.privacy.ledger import PrivacyLedger
+from torchdpreg.privacy.ledger import DEFAULT_DELTA, PrivacyLedger
 from torchdpreg.privacy.records import NEIGHBOURS, Cost
 from torchdpreg.rows import Rows
 
@@ -39,8 +39,8 @@ RankMode = Literal["auto", "sharded", "replicated", "local"]
 # Memory for a compact copy of wide rows that come from a stream, which saves most of the passes.
 STREAM_SPARE_BYTES = 2**27
 # The part of delta that pays for the threshold on found levels. It adds up over a ledger's fits,
-# so it is small; ten times as much would lower the threshold by only 7%.
-LEVELS_DELTA = 0.01
+# so it is small; ten times as much would lower the threshold by only 6%.
+LEVELS_DELTA = 0.001
 
 
 class Estimator(nn.Module, ScikitHooks, ABC):
@@ -227,7 +227,9 @@ class Estimator(nn.Module, ScikitHooks, ABC):
         terms = self._terms()
         if not schema.open_columns:
             return terms
-        delta = LEVELS_DELTA * float(self.delta)
+        # The ledger is read at its cap's delta, or at the default, and must have some left there.
+        cap = self.ledger.cap
+        delta = LEVELS_DELTA * min(float(self.delta), cap[1] if cap else DEFAULT_DELTA)
         mu = mu_for(float(self.epsilon), float(self.delta) - delta)
         return replace(terms, cost=Cost(mu=mu, delta=delta))
 

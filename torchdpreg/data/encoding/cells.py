@@ -43,8 +43,10 @@ def text_of(column: Any) -> Any:
     if kind is not None and _holds_text(kind):
         text = as_text(_arrow(column))
     elif library_of(column) == "pyarrow" and pa.types.is_dictionary(kind):
-        array = _arrow(column)
-        return text_of(array.dictionary).take(array.indices)
+        # Joining the chunks' dictionaries could overflow their indices, so each is read alone.
+        chunks = getattr(column, "chunks", [column])
+        texts = (text_of(chunk.dictionary).take(chunk.indices) for chunk in chunks)
+        return pa.concat_arrays([pa.array([], pa.string()), *texts])
     else:
         text = _objects_as_text(column)
     text = pc.utf8_trim_whitespace(text)

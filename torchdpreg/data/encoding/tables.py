@@ -46,10 +46,13 @@ def is_numeric(column: Any) -> bool:
 
 def positions_of(column: Any, levels: Sequence[Level]) -> np.ndarray:
     """The position in `levels` of each of a column's values, or NaN."""
-    if library_of(column) != "pyarrow" or str(column.type) not in ("string", "large_string"):
+    if library_of(column) != "pyarrow":
         return level_numbers(values_of(column), levels)
-    # Each distinct text is matched once.
-    encoded = (column.combine_chunks() if hasattr(column, "chunks") else column).dictionary_encode()
+    from torchdpreg.data.encoding.text import as_text, holds_text
+
+    if not holds_text(column.type):
+        return level_numbers(values_of(column), levels)
+    encoded = as_text(column).dictionary_encode()  # Each distinct text is matched once.
     positions = np.append(level_numbers(values_of(encoded.dictionary), levels), np.nan)
     return np.take(positions, encoded.indices.fill_null(-1).to_numpy())  # type: ignore[no-any-return]
 
