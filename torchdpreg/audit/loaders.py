@@ -129,6 +129,14 @@ def _labels(classes: list[Any], convert: Callable[[Any], Any], trial: Trial) -> 
     trial.neighbours(fit, items, [(items[0][0], math.nan), *items], [*items, (items[0][0], None)])
 
 
+def _unreadable_row(trial: Trial) -> None:
+    def fit(items: Items) -> Any:
+        return PrivateGaussian(epsilon=EPSILON, seed=0).fit(Listed(items, lambda x: [float(x)]))
+
+    items: Items = [(str(value), 0) for value in LINEAR.data()[1][: 4 * BATCH]]
+    trial.neighbours(fit, items, [("twelve", 0), *items], [*items, (None, 0)])
+
+
 def _rows_as_lists(trial: Trial) -> None:
     make = partial(PrivateGaussian, epsilon=EPSILON, seed=0)
     rows: Any = LINEAR.data()[0][: 4 * BATCH].tolist()
@@ -189,6 +197,7 @@ CHECKS = (
         "a Dataset with large class codes", partial(_labels, [2**24 + 1, 2**24 + 3], torch.tensor)
     ),
     Check("a Dataset with text labels", partial(_labels, ["no", "yes"], lambda y: y)),
+    Check("a Dataset that raises on one row", _unreadable_row),
     Check("a Dataset of lists", _rows_as_lists),
     Check("a Dataset with a random transform", _random_transform),
 )

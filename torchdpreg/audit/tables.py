@@ -136,6 +136,17 @@ def _classifier(trial: Trial) -> None:
     table_neighbours(trial, fit, *with_first(records(), {"town": SECRET}))
 
 
+def _scikit_learn(trial: Trial) -> None:
+    from torchdpreg.sklearn import PrivateClassifier
+
+    def fit(rows: Records) -> Any:
+        model = PrivateClassifier(epsilon=EPSILON, delta=DELTA, classes=["yes", "no"], seed=0)
+        cells = np.array([[row["town"], row["y"], row["smokes"]] for row in rows], dtype=object)
+        return vars(model.fit(cells[:, :2], cells[:, 2]))
+
+    table_neighbours(trial, fit, *with_first(records(), {"town": SECRET}, {"smokes": SECRET}))
+
+
 def _gaussian(trial: Trial) -> None:
     def fit(rows: Records) -> Any:
         model = PrivateGaussian(epsilon=EPSILON, delta=DELTA, seed=0)
@@ -220,6 +231,7 @@ CHECKS = (
     Check("an undeclared CSV file, and its export", _csv),
     Check("an undeclared CSV file, with every option", _every_option),
     Check("an undeclared table, for a classifier", _classifier),
+    Check("an array of objects, for scikit-learn", _scikit_learn, ("sklearn", "pandas")),
     Check("an undeclared table, for a Gaussian", _gaussian),
     Check("an undeclared table (replace)", _replaced),
     Check("half the rows incomplete", _half_incomplete),
