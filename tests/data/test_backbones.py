@@ -116,6 +116,14 @@ def test_subtle_mixing_is_refused(backbone):
     refused("mixes rows", backbone)
 
 
+def test_a_backbone_that_bins_raw_amounts_needs_no_example():
+    def binned(x):
+        return (x > 500).double()
+
+    assert torch.equal(features(binned, [(X * 1000, Y)]), binned(X * 1000))
+    refused("mixes rows", lambda x: binned(x) - binned(x).mean(dim=0), X * 1000)
+
+
 @pytest.mark.parametrize("mixes", [False, True])
 def test_an_inconclusive_probe_asks_for_a_public_example(mixes):
     class Years(nn.Module):

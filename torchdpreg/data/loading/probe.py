@@ -4,7 +4,7 @@ No private value is used, so the outcome says nothing of the data.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -30,6 +30,8 @@ _RESIZED_TOLERANCE = 0.02
 _ULPS = 8
 # Far enough to move any range or mean that is taken over the batch, and finite in float16.
 _FAR = 64.0
+# The least value in each row of the last trial. Twice the largest fits in float16 and int16.
+_WIDE_SIZES = (200, 2, 16_000, 2000, 20, 8000, 500)
 
 
 def _unit(shape: tuple[int, ...], floating: bool, generator: torch.Generator) -> Tensor:
@@ -53,13 +55,38 @@ def _large(shape: tuple[int, ...], floating: bool, generator: torch.Generator) -
     return draws
 
 
+def _wide(shape: tuple[int, ...], floating: bool, generator: torch.Generator) -> Tensor:
+    """Amounts in rows of very different sizes, which pass a backbone's cut-offs and bins."""
+    sizes = torch.tensor(_WIDE_SIZES, dtype=torch.float64, device="cpu")
+    draws = 1 + _unit(shape, True, generator)
+    return draws * sizes.view(-1, *[1] * (len(shape) - 1))
+
+
 def probe_backbone(backbone: nn.Module, like: Any) -> Tensor:
     """Refuse a backbone that mixes rows shaped `like` a batch. Returns some of their features.
 
     A trial counts only if its features are finite and differ between rows.
     """
+    features, failure = _try_all(backbone, _trials(backbone, like))
+    if features is None:  # A last resort, since such values can make sound layers round coarsely.
+        wide = map_leaves(partial(_made_up, _wide, torch.Generator().manual_seed(0)), like)
+        features = _try_all(backbone, [wide])[0]
+    if features is None:
+        outcome = "its features were constant or not finite"
+        raise ValueError(
+            "The backbone could not be checked for mixing rows: on made-up rows shaped like X, "
+            f"{outcome if failure is None else f'it raised {failure!r}'}. If it does take such an "
+            "X, set backbone.example_input_array to a batch of a few distinct PUBLIC inputs."
+        ) from failure
+    return features
+
+
+def _try_all(
+    backbone: nn.Module, trials: Iterable[Any]
+) -> tuple[Tensor | None, BaseException | None]:
+    """The features of the first trial that counts, and the first error that the backbone raised."""
     features, failure = None, None
-    for rows in _trials(backbone, like):
+    for rows in trials:
         try:
             _materialise(backbone, rows)
             first = embed(backbone, take(rows, slice(4)))
@@ -69,14 +96,7 @@ def probe_backbone(backbone: nn.Module, like: Any) -> Tensor:
                 features = first
         except BackboneError as error:
             failure = failure or error.__cause__
-    if features is None:
-        outcome = "its features were constant or not finite"
-        raise ValueError(
-            "The backbone could not be checked for mixing rows: on made-up rows shaped like X, "
-            f"{outcome if failure is None else f'it raised {failure!r}'}. If it does take such an "
-            "X, set backbone.example_input_array to a batch of a few distinct PUBLIC inputs."
-        ) from failure
-    return features
+    return features, failure
 
 
 def _trials(backbone: nn.Module, like: Any) -> Iterator[Any]:
