@@ -4,6 +4,7 @@ import math
 import random
 
 import numpy as np
+import pyarrow as pa
 import pytest
 import torch
 from lightning.fabric import Fabric
@@ -13,6 +14,7 @@ from tqdm import tqdm
 from tests.helpers import linear_data, tensors
 from torchdpreg import PrivateLinearRegression
 from torchdpreg.data.feed import Feed
+from torchdpreg.data.loading.digest import digest_of
 from torchdpreg.rows import concatenate
 
 X, Y = tensors(*linear_data(50))
@@ -263,3 +265,11 @@ def test_dict_batches_need_no_backbone():
         opened([{"a": X, "b": X, "y": Y}])
     with pytest.raises(TypeError, match="'labels', 'label' or 'y'"):
         opened([{"x": X, "target": Y}])
+
+
+def test_no_cell_raises_when_ranks_compare_their_rows():
+    def digest(text, day):
+        cells = {"text": pa.array([text]).view(pa.string()), "day": pa.array([day], pa.date32())}
+        return digest_of([(pa.table(cells), None)])
+
+    assert len({digest(b"\xff", 2**30), digest(b"\xfe", 2**30), digest(b"\xff", 0)}) == 3

@@ -8,8 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpreg.data.encoding.tables import columns_of, is_table, library_of, take_rows, values_of
+from torchdpreg.data.encoding.tables import (
+    columns_of,
+    is_numeric,
+    is_table,
+    library_of,
+    take_rows,
+    values_of,
+)
 from torchdpreg.data.loading.batches import Pair
+from torchdpreg.data.loading.ids import cells_of
 
 # The digest ends at either limit. The second bounds the copies that are held of a stream of images.
 _ROWS, _BYTES = 4096, 2**24
@@ -38,10 +46,11 @@ def _columns(data: Any) -> Iterator[Iterable[bytes]]:
     elif isinstance(data, list | tuple):
         for part in data:
             yield from _columns(part)
+    elif library_of(data):
+        first = take_rows(data, 0, _ROWS)
+        yield map(_row_bytes, values_of(first) if is_numeric(first) else cells_of(first))
     elif data is not None:
-        yield map(
-            _row_bytes, values_of(take_rows(data, 0, _ROWS)) if library_of(data) else data[:_ROWS]
-        )
+        yield map(_row_bytes, data[:_ROWS])
 
 
 def _row_bytes(row: Any) -> bytes:
