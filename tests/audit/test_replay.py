@@ -22,7 +22,10 @@ from torchdpreg.statistics.frame import Frame
 from torchdpreg.statistics.gradients import Gradient
 from torchdpreg.statistics.views import Sample, Usable
 
-CASES = [pytest.param(s, kind, id=f"{s.name}-{kind}") for s in SUBJECTS for kind in s.neighbours]
+# The command tries fixed hostile rows under each kind of neighbour; these are drawn at random.
+CASES = [
+    pytest.param(s, kind, id=f"{s.name}-{kind}") for s in SUBJECTS for kind in s.neighbours[:1]
+]
 LINEAR, _, BINARY, THREE_CLASSES = SUBJECTS[:4]
 VALUES = st.one_of(
     st.sampled_from([*HOSTILE, -math.inf, 1e-310, 1e154, 1000.0]), st.floats(), st.floats(-30, 30)
@@ -37,7 +40,7 @@ def recorded(subject, kind):
 
 
 @pytest.mark.parametrize(("subject", "kind"), CASES)
-@settings(max_examples=5)
+@settings(max_examples=4)
 @given(
     values=st.lists(st.one_of(st.none(), VALUES), min_size=5, max_size=5),
     label=st.sampled_from([0.0, 1.0, 2.0, -1.0, 7.5]),

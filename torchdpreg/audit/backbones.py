@@ -9,8 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchdpreg.audit.frames import new
-from torchdpreg.audit.subjects import ROWS
+from torchdpreg.audit.subjects import ROWS, quick
 from torchdpreg.audit.trial import Check, Trial
 
 # What a refusal of a backbone says.
@@ -64,7 +63,7 @@ def _check(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Of deprecations in torch, some only once.
             backbone = build(width)
-        return {"model": new().fit(x, x[:, 0] - x[:, 1], backbone=backbone), "backbone": backbone}
+        return {"model": quick().fit(x, backbone=backbone), "backbone": backbone}
 
     x = torch.from_numpy(np.random.default_rng(0).uniform(1, 3, (ROWS, width))).float()
     trial.neighbours(fit, x, torch.cat([x, 1e3 * x[:1]]), refusal=refusal)

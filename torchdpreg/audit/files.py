@@ -13,7 +13,7 @@ from safetensors import safe_open
 
 from torchdpreg import paper
 from torchdpreg.audit.frames import LEVELS, Records, frame_of, new, records, with_first
-from torchdpreg.audit.subjects import EPSILON
+from torchdpreg.audit.subjects import EPSILON, quick
 from torchdpreg.audit.trial import Check, Trial
 from torchdpreg.data.formats.files import FileRows
 
@@ -89,7 +89,7 @@ def _dialect(delimiter: str, decimal: str, encoding: str, trial: Trial) -> None:
 
 
 def _from_python(path: Path, **options: Any) -> Any:
-    return new().fit(FileRows(path, "y", FEATURES, LEVELS, **options))
+    return quick().fit(FileRows(path, None, [*FEATURES, "y"], LEVELS, **options))
 
 
 def _no_header(trial: Trial) -> None:

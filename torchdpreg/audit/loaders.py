@@ -19,12 +19,10 @@ from torch.utils.data import (
 )
 from tqdm import tqdm
 
-from torchdpreg.audit.frames import new
 from torchdpreg.audit.outputs import seeded_generators
-from torchdpreg.audit.subjects import EPSILON, LINEAR
+from torchdpreg.audit.subjects import EPSILON, LINEAR, quick
 from torchdpreg.audit.trial import Check, Trial
 from torchdpreg.data.synthetic import SyntheticRows
-from torchdpreg.estimators.gaussian import PrivateGaussian
 from torchdpreg.estimators.logistic import PrivateLogisticRegression
 
 Items = list[tuple[Any, Any]]
@@ -103,7 +101,7 @@ def _in_fabric(loader: DataLoader[Any]) -> Any:
 
 
 def _loaders(build: Callable[[TensorDataset], Any], refusal: str | None, trial: Trial) -> None:
-    trial.neighbours(lambda rows: new().fit(build(rows)), *datasets(), refusal=refusal)
+    trial.neighbours(lambda rows: quick().fit(build(rows)), *datasets(), refusal=refusal)
 
 
 def _wrapped(wrap: Callable[[DataLoader[Any]], Any], trial: Trial) -> None:
@@ -113,7 +111,7 @@ def _wrapped(wrap: Callable[[DataLoader[Any]], Any], trial: Trial) -> None:
 
 def _one_shot(trial: Trial) -> None:
     def fit(rows: TensorDataset) -> Any:
-        return new().fit(iter([rows[:BATCH], rows[BATCH:]]), cache=trial.folder, ranks="local")
+        return quick().fit(iter([rows[:BATCH], rows[BATCH:]]), cache=trial.folder, ranks="local")
 
     trial.neighbours(fit, *datasets())
 
@@ -131,16 +129,15 @@ def _labels(classes: list[Any], convert: Callable[[Any], Any], trial: Trial) -> 
 
 def _unreadable_row(trial: Trial) -> None:
     def fit(items: Items) -> Any:
-        return PrivateGaussian(epsilon=EPSILON, seed=0).fit(Listed(items, lambda x: [float(x)]))
+        return quick().fit(Listed(items, lambda x: [float(x)]))
 
     items: Items = [(str(value), 0) for value in LINEAR.data()[1][: 4 * BATCH]]
     trial.neighbours(fit, items, [("twelve", 0), *items], [*items, (None, 0)])
 
 
 def _rows_as_lists(trial: Trial) -> None:
-    make = partial(PrivateGaussian, epsilon=EPSILON, seed=0)
     rows: Any = LINEAR.data()[0][: 4 * BATCH].tolist()
-    trial.neighbours(lambda items: make().fit(DataLoader(items, 8 * BATCH)), rows, rows[1:])
+    trial.neighbours(lambda items: quick().fit(DataLoader(items, 8 * BATCH)), rows, rows[1:])
 
 
 def _random_transform(trial: Trial) -> None:
@@ -156,7 +153,7 @@ def _random_transform(trial: Trial) -> None:
             return x
 
         with seeded_generators():
-            new(seed=None).fit(Listed(items, transform))
+            quick(seed=None).fit(Listed(items, transform))
         return seen
 
     items = list(zip(*LINEAR.data(), strict=True))
@@ -173,11 +170,11 @@ def _random_transform(trial: Trial) -> None:
     )
     # The draws change no value here, but the generators' states would count the rows.
     transform = lambda x: x + 0 * (float(torch.rand(())) + np.random.rand() + random.random())  # noqa: E731
-    trial.neighbours(lambda rows: new().fit(Listed(rows, transform)), items, items[1:])
+    trial.neighbours(lambda rows: quick().fit(Listed(rows, transform)), items, items[1:])
 
 
 def _synthetic(trial: Trial) -> None:
-    trial.neighbours(lambda rows: new().fit(SyntheticRows(rows, 3)), 8192, 8193)
+    trial.neighbours(lambda rows: quick().fit(SyntheticRows(rows, 3)), 8192, 8193)
 
 
 CHECKS = (

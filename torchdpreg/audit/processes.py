@@ -18,7 +18,7 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 from torchdpreg.audit import tables
 from torchdpreg.audit.frames import Records, new
 from torchdpreg.audit.loaders import BATCH, Streamed, datasets
-from torchdpreg.audit.subjects import EPSILON, LINEAR
+from torchdpreg.audit.subjects import EPSILON, LINEAR, quick
 from torchdpreg.audit.trial import Check, Evidence, Trial
 from torchdpreg.errors import BudgetExceededError, StateError
 from torchdpreg.privacy.ledger import PrivacyLedger
@@ -78,9 +78,9 @@ def _shards(trial: Trial) -> None:
         return new().fit(*rows[slice(-400, None) if dist.get_rank() else slice(-400)])
 
     def padded(rows: TensorDataset) -> Any:
-        return new().fit(DataLoader(rows, BATCH, sampler=DistributedSampler(rows)))
+        return quick().fit(DataLoader(rows, BATCH, sampler=DistributedSampler(rows)))
 
-    for fit in (sharded, padded, lambda rows: new().fit(*rows[:], ranks="replicated")):
+    for fit in (sharded, padded, lambda rows: quick().fit(rows.tensors[0], ranks="replicated")):
         trial.neighbours(fit, *datasets())
 
 
@@ -89,7 +89,7 @@ def _one_stream(trial: Trial) -> None:
 
     def fit(rows: TensorDataset) -> Any:
         torch.manual_seed(dist.get_rank())
-        return new().fit(DataLoader(Streamed(rows), BATCH), backbone=nn.Linear(4, 3))
+        return quick().fit(DataLoader(Streamed(rows), BATCH), backbone=nn.Linear(4, 3))
 
     trial.neighbours(fit, *datasets(), refusal="(?i)rank")
 
@@ -99,7 +99,7 @@ def _people(trial: Trial) -> None:
 
     def fit(rows: Records) -> Any:
         mine = tables.table_of(rows[dist.get_rank() :: 2])
-        return tables.new(rows_per_person=tables.CAP).fit(mine, "y", person="id")
+        return quick(delta=tables.DELTA, rows_per_person=tables.CAP).fit(mine, person="id")
 
     rows = tables.records()
     trial.neighbours(fit, rows, tables.with_one_person(rows))
@@ -107,8 +107,8 @@ def _people(trial: Trial) -> None:
 
 def _spends(ledger: PrivacyLedger | bytes) -> bool:
     try:
-        new(ledger=pickle.loads(ledger) if isinstance(ledger, bytes) else ledger).fit(
-            *LINEAR.data()
+        quick(ledger=pickle.loads(ledger) if isinstance(ledger, bytes) else ledger).fit(
+            LINEAR.data()[0]
         )
     except (BudgetExceededError, StateError, ValueError):
         return False

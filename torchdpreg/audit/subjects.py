@@ -81,6 +81,8 @@ SUBJECTS = (
 
 
 LINEAR = SUBJECTS[0]
+# The fit with the fewest requests, for checks of how rows arrive and not of what is done with them.
+quick = partial(PrivateGaussian, epsilon=EPSILON, seed=0)
 
 
 def neighbouring(data: list[np.ndarray], row: list[Any], kind: str) -> tuple[list[Any], list[Any]]:

@@ -15,10 +15,9 @@ from torchdpreg.audit.files import fit_by_command, lines_of, written
 from torchdpreg.audit.frames import Records, converted, with_first
 from torchdpreg.audit.outputs import shows
 from torchdpreg.audit.record import record
-from torchdpreg.audit.subjects import EPSILON, LINEAR, ROWS
+from torchdpreg.audit.subjects import EPSILON, LINEAR, ROWS, quick
 from torchdpreg.audit.trial import Check, Trial
 from torchdpreg.data.encoding.tables import LIBRARIES
-from torchdpreg.estimators.gaussian import PrivateGaussian
 from torchdpreg.estimators.logistic import PrivateLogisticRegression
 
 # A level that many have, which must be found; and one person's, which must never show.
@@ -30,6 +29,7 @@ DELTA = 1e-13
 new = LINEAR.make("add-remove", delta=DELTA)
 
 _TYPES = {"dose": pa.float64(), "visit": pa.date32(), "y": pa.float64()}
+_USED = ["town", "age", "y"]
 _FIRST_DAY = datetime.date(2024, 1, 1)
 # Each cell is unlike all the others of its column.
 _STRANGER = {"id": SECRET, "town": SECRET, "age": SECRET, "born": "12/31/1999", "smokes": SECRET}
@@ -94,7 +94,7 @@ def _categories(trial: Trial) -> None:
     def fit(rows: Records) -> Any:
         frame = converted("pandas", table_of([row | {"age": None} for row in rows]))
         frame["age"] = type(frame["age"])([row["age"] for row in rows], dtype=object)
-        return new().fit(frame.astype({"town": "category"}), "y", features=["town", "age"])
+        return quick(delta=DELTA).fit(frame.astype({"town": "category"}), features=["town", "age"])
 
     odd = ({"town": SECRET, "age": 1.5}, {"town": None, "age": "\ud800"}, {"age": _FIRST_DAY})
     table_neighbours(trial, fit, *with_first(records(), *odd))
@@ -149,8 +149,7 @@ def _scikit_learn(trial: Trial) -> None:
 
 def _gaussian(trial: Trial) -> None:
     def fit(rows: Records) -> Any:
-        model = PrivateGaussian(epsilon=EPSILON, delta=DELTA, seed=0)
-        return model.fit(table_of(rows), features=["town", "age", "y"])
+        return quick(delta=DELTA).fit(table_of(rows), features=_USED)
 
     table_neighbours(trial, fit, *strangers())
 
@@ -178,7 +177,7 @@ def _date_order(trial: Trial) -> None:
     """Only one row shows that the day comes first."""
 
     def fit(rows: Records) -> Any:
-        return new().fit(table_of(rows), "y", features=["born", "age"])
+        return quick(delta=DELTA).fit(table_of(rows), features=["born", "age"])
 
     rows = [row | {"born": f"0{1 + i % 9}/11/1980"} for i, row in enumerate(records())]
     trial.neighbours(fit, rows, *with_first(rows, {"born": "31/01/1980"}))
@@ -196,7 +195,9 @@ def _people_in_files(trial: Trial) -> None:
     def fit(rows: Records) -> Any:
         for part in range(2):
             pyarrow.parquet.write_table(table_of(rows[part::2]), trial.folder / f"{part}.parquet")
-        return new(rows_per_person=CAP).fit(trial.folder, "y", person="id")
+        return quick(delta=DELTA, rows_per_person=CAP).fit(
+            trial.folder, features=_USED, person="id"
+        )
 
     table_neighbours(trial, fit, with_one_person(records()))
 
@@ -219,7 +220,7 @@ def _many_ids(trial: Trial) -> None:
 
     def fit(cells: list[str]) -> Any:
         table = pa.table({"text": cells, "y": [float(len(cell)) for cell in cells]})
-        return new().fit(table, "y")
+        return quick(delta=DELTA).fit(table)
 
     # One row lifts a text to the floor; another makes two texts tie for a place on the list.
     trial.neighbours(fit, texts, [*texts, "n6"][::-1], sorted([*texts, "n11"]))
