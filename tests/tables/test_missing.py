@@ -95,6 +95,10 @@ def test_the_module_can_be_exported(kept):
     torch.testing.assert_close(torch.export.export(module, (x,)).module()(x), kept(x))
 
 
+def test_an_array_of_objects_is_read_as_numbers():
+    assert_same_model(new().fit(X.astype(object), Y.astype(object)), new().fit(X, Y))
+
+
 def test_predict_takes_a_sparse_matrix(kept):
     assert torch.equal(kept.predict(scipy.sparse.csr_array(X)), kept.predict(X))
 

@@ -395,9 +395,9 @@ def _as_array(data: Any, name: str, numeric: bool = True) -> Tensor | np.ndarray
         data = from_list(data, name, numeric)
     if not isinstance(data, np.ndarray):
         raise TypeError(f"{name} must be a tensor, array or data frame, not {type(data).__name__}.")
-    if isinstance(data, np.ma.MaskedArray) and data.dtype.kind in "biuf":
+    if isinstance(data, np.ma.MaskedArray) and data.dtype.kind in "biufO":
         data = np.where(np.ma.getmaskarray(data), math.nan, data.data)
-    if data.dtype.kind not in ("biuf" if numeric else "biufOUT"):
+    if data.dtype.kind not in ("biufO" if numeric else "biufOUT"):
         raise TypeError(f"{name} has dtype {data.dtype}. Convert it to real numbers.")
     return np.asarray(data)
 
