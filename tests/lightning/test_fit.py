@@ -131,6 +131,16 @@ def test_the_fit_keeps_within_a_small_max_epochs(epochs, classes, monkeypatch):
     assert torch.cosine_similarity(slopes, torch.tensor(COEF), dim=0) > 0.98
 
 
+def test_a_survey_needs_no_more_epochs_than_numbers_do(monkeypatch):
+    monkeypatch.setattr(count, "KEPT_BYTES", 0)
+    table = pd.DataFrame((X + 100).numpy(), columns=["a", "b", "c"])
+    table.assign(town=["Bern", "Oslo"] * (len(X) // 2), y=Y.numpy()).to_csv("rows.csv", index=False)
+    model, runner = new(), trainer(max_epochs=12, logger=False, enable_checkpointing=False)
+    runner.fit(PrivateFit(model), RegressionDataModule.from_files("rows.csv", "y"))
+    assert len(model.coef_) == 4
+    assert torch.cosine_similarity(model.coef_[:3], torch.tensor(COEF), dim=0) > 0.98
+
+
 def test_an_early_stop_is_never_silent():
     class Stop(Crash):
         def on_train_batch_end(self, runner, *_):

@@ -64,10 +64,10 @@ def test_a_fit_cannot_be_resumed_without_its_cap_on_people(plain):
         fit(new(), resume="crash.ckpt")
 
 
-def test_too_few_epochs_for_a_survey_are_refused_first(plain):
+def test_too_few_epochs_are_refused_before_the_survey(plain):
     model = new()
     with pytest.raises(ValueError, match="passes"):
-        fit(model, max_epochs=model._LEAST_PASSES)
+        fit(model, max_epochs=model._LEAST_PASSES - 1)
     assert not model.ledger.entries
 
 

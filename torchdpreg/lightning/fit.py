@@ -75,6 +75,8 @@ class PrivateFit(LightningModule):
         self._session: Session | None = None
         self._resumed: checkpoint.Progress | None = None
         self._passes: int | None = None
+        # Passes that the first epoch makes beyond its own.
+        self._extra_passes = 0
 
     def forward(self, x: Any) -> Any:
         """The estimator's output on the backbone's features. Gradients flow through both."""
@@ -138,8 +140,13 @@ class PrivateFit(LightningModule):
         self._passes = passes_left(self.trainer) if progress is None else progress.passes
         if progress is not None and progress.history.revision == FIRST_REVISION:
             self._read_as_first_released()
-        if self._passes is not None and self._passes < estimator._least_passes(self._schema):
-            raise self._too_few_epochs()
+        self._extra_passes = 0
+        if self._passes is not None:
+            if self._passes < estimator._LEAST_PASSES:
+                raise self._too_few_epochs()
+            # A table's survey must not make too few of the epochs that are enough for numbers.
+            self._extra_passes = max(estimator._least_passes(self._schema) - self._passes, 0)
+            self._passes += self._extra_passes
         if progress and (progress.schema, progress.settings) != (
             self._schema,
             estimator._settings(),
@@ -167,9 +174,7 @@ class PrivateFit(LightningModule):
             session.add(batch.rows)
         if not batch.last:
             return
-        session.end_pass()
-        if self._epochs is not None and self._epochs.feed is not None:
-            self._epochs.feed.settle(session.schema)
+        self._end_epoch(session)
         optimiser: Any = self.optimizers()
         optimiser.step()  # Moves global_step, which so counts passes and not batches.
         if session.result is not None:
@@ -226,6 +231,20 @@ class PrivateFit(LightningModule):
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_session": None, "_epochs": None}
 
+    def _end_epoch(self, session: Session) -> None:
+        session.end_pass()
+        feed = None if self._epochs is None else self._epochs.feed
+        if feed is None:
+            return
+        feed.settle(session.schema)
+        while self._extra_passes and session.result is None:
+            self._extra_passes -= 1
+            session.begin_pass()
+            for rows in feed:
+                session.add(rows)
+            session.end_pass()
+            feed.settle(session.schema)
+
     def _read_as_first_released(self) -> None:
         """The first release made no survey, and read a file's undeclared columns as numbers."""
         self._schema = self._schema.unsurveyed()
@@ -254,7 +273,7 @@ class PrivateFit(LightningModule):
 
     def _too_few_epochs(self) -> ValueError:
         return ValueError(
-            f"This fit may need {self.estimator._least_passes(self._schema)} passes, and the "
+            f"This fit may need {self.estimator._LEAST_PASSES} passes, and the "
             "Trainer's max_epochs or max_steps leaves fewer. Raise it, or leave it unset: the fit "
             "stops by itself."
         )
