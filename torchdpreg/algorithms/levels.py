@@ -24,8 +24,9 @@ BELIEVED = 3.0
 OTHER_BELIEVED = 2.0
 # For each release: the noise that is aimed for, as a part of the rows, and the most to pay for it.
 # A column that is a third full shows its kind; a level with one row in 200 clears the threshold.
+# On the corpus, levels score alike at shares from 0.08 to 0.15, and worse at 0.25.
 KIND_NOISE, KIND_SHARE = 0.08, 0.15
-LEVEL_NOISE, LEVEL_SHARE = 0.0008, 0.15
+LEVEL_NOISE, LEVEL_SHARE = 0.0008, 0.1
 # Where it is this cheap, the kinds are counted finely enough to see sparse columns too.
 FINE_KIND_NOISE, FINE_KIND_SHARE = 0.003, 0.005
 # Less than this saves nothing worth having.
