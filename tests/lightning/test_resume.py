@@ -68,10 +68,11 @@ def test_a_checkpoint_of_another_fit_is_refused(other):
         fit(new(**other), resume="crash.ckpt")
 
 
-def test_a_damaged_checkpoint_is_refused():
-    crash(new())
+def test_a_damaged_checkpoint_is_refused(monkeypatch):
+    monkeypatch.setattr(count, "KEPT_BYTES", 0)
+    crash(new(), epoch=12)
     saved = torch.load("crash.ckpt")
-    saved["torchdpreg"]["values"][0][0][0] += 1
+    saved["torchdpreg"]["values"][-1][0][0] += 1
     torch.save(saved, "crash.ckpt")
     with pytest.raises(StateError, match="damaged"):
         fit(new(), resume="crash.ckpt")

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchdpreg.algorithms.protocol import vector
+from torchdpreg.migration.v1 import statistics as v1
 from torchdpreg.rows import Rows
 from torchdpreg.statistics import clipping, gradients, histograms, losses, moments, pairs
 from torchdpreg.statistics.base import BLOCK_ROWS, Total
@@ -44,8 +45,11 @@ SPIKED = frame(maps=(SpikeMap(vector([[0.6, 0.8]]), vector([0.1]), 2.0),), dtype
 PROJECTED = pairs.Projected(parent=pairs.Joint(), matrix=WEIGHTS)
 CASES = [
     (histograms.RowCount(), None),
-    (histograms.MagnitudeHistogram(COLUMNS, vector([1.0, 1.0, 1.4]), 64), Usable()),
-    (histograms.SparseMagnitudeHistogram(COLUMNS, ONES, 64, most=2), Usable()),
+    (v1.MagnitudeHistogram(COLUMNS, vector([1.0, 1.0, 1.4]), 64), Usable()),
+    (v1.SparseMagnitudeHistogram(COLUMNS, ONES, 64, most=2), Usable()),
+    (histograms.OctaveHistogram(COLUMNS, vector([1.0, 1.0, 1.4]), 64), Usable()),
+    (histograms.StrayHistogram(COLUMNS, ONES, 64, origin=ONES, near=ONES * 1e-3), Usable()),
+    (moments.ColumnMoments(COLUMNS, ONES, ONES * 1e-2, 2.0), Usable()),
     (histograms.RangeHistogram(COLUMNS, ONES, 6, low=-ONES, width=ONES * 1e-3), Usable()),
     (moments.FirstMoment(2.0, 3), frame()),
     (moments.SecondMoment(4.0, 3), DENSE),

@@ -1,238 +1,150 @@
 """Private binary logistic regression: descent in a frame that follows the loss's curvature.
 
 Only rows near the decision boundary carry information, and with a rare class they lie far from
-the mean. So the frame is centred and whitened again, on the rows as the curvature weighs them.
+the mean. So a whitened frame is centred and whitened again, on the rows as the curvature weighs
+them. The curvature is that of Gaussian rows, which costs no budget.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.descent import Descent, Geometry, Pace
-from torchdpreg.algorithms.inference import Optimum, describe, inference_share
+from torchdpreg.algorithms.geometry import Geometry
+from torchdpreg.algorithms.inference import Optimum, describe
 from torchdpreg.algorithms.prepare import Prepared
-from torchdpreg.algorithms.profile import unpack
+from torchdpreg.algorithms.profile import Profile
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
+from torchdpreg.algorithms.shape import Shape
 from torchdpreg.algorithms.shrink import shrink
-from torchdpreg.algorithms.spectrum import noise_level, symmetric, trust
-from torchdpreg.statistics.frame import DenseMap, Frame
-from torchdpreg.statistics.gradients import Curvature, PlainGradient
+from torchdpreg.algorithms.solver import Solver
+from torchdpreg.statistics.frame import DenseMap
+from torchdpreg.statistics.gradients import Gradient, PlainGradient
 from torchdpreg.statistics.losses import BinaryLoss
 
-# The search has this many phases at least and at most. Each costs SEARCH_COST / sqrt(signal),
-# within these limits, and ends with a new frame.
-SEARCH_PHASES, SEARCH_COST, SEARCH_SHARES = (3, 10), 0.3, (0.02, 0.09)
-# Steps in a search phase when passes are cheap, and otherwise. The main phase has four times that.
-MANY_STEPS, FEW_STEPS, CHEAP_ENTRIES = 7, 2, 1e6
-# The radius, in typical gradient lengths, is RADIUS_GROWTH * sqrt(signal), and at least this.
-LEAST_RADIUS, RADIUS_GROWTH = 0.5, 0.22
-# At this many times sqrt(signal * mu), the noise is still far under the sampling error.
-FREE_RADIUS = 0.12
-# The whole descent runs for this many times signal; stopping there is a ridge that fits the noise.
-DURATION, LEAST_DURATION = 2.3, 5.0
-# How far the iterates may stray, in logits.
-WOBBLE = 1.2
-# The longest step, in logits: Newton's step overshoots where the curvature is small.
-LONGEST_STEP = 2.0
-# The curvature is released once its noise level, beside its size, is under this.
-USEFUL_NOISE = 0.7
-# A new frame whitens the plain covariance by this much over sqrt(signal), and the curvature by
-# the rest.
-CAUTION = 1.0
-# Rows in a heavy tail flatten the likelihood's slopes, so clipping must take less from them: the
-# radius grows by up to the first number, and the second stands for CAUTION.
-TAIL_RADIUS, TAIL_CAUTION = 1.7, 3.0
-# One new frame stretches no direction's variance more than this.
-MOST_STRETCH = 10.0
+# The radius, in row lengths, is RADIUS_GROWTH * sqrt(signal), and at least the second number.
+RADIUS_GROWTH, LEAST_RADIUS = 0.17, 0.35
+# A new frame stretches the variance along the slopes by at most this.
+MOST_STRETCH = 4.0
+# A class of under FEWEST / (4 mu) rows cannot be told from one of that size.
+FEWEST = 40.0
 
-_NODES, _WEIGHTS = (vector(part) for part in np.polynomial.hermite_e.hermegauss(81))
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(41)
 
 
-@dataclass
-class _Model:
-    """The current frame and weights, and the rows' mean and covariance in that frame."""
-
-    frame: Frame
-    weights: Tensor
-    mean: Tensor
-    covariance: Tensor
-    # The measured curvature, over what Gaussian rows would give.
-    correction: float = 1.0
-
-    def gaussian_curvature(self, weights: Tensor) -> Tensor:
-        """The mean of 4 p (1 - p) outer(z, z), were the rows Gaussian. It costs no budget."""
-        slopes = weights[0, :-1]
-        pull = self.covariance @ slopes
-        spread = math.sqrt(max(float(pull @ slopes), 1e-12))
-        # Past this spread the nodes would step over the boundary, so they move in with it.
-        squeeze = min(1.0, 4 / spread)
-        offset = float(weights[0, -1] + self.mean @ slopes)
-        nodes = _NODES * squeeze - (1 - squeeze**2) * clamp(offset / spread, -4, 4)
-        density = _WEIGHTS * squeeze * torch.exp((_NODES.square() - nodes.square()) / 2)
-        chances = torch.sigmoid(offset + spread * nodes)
-        masses = density * 4 * chances * (1 - chances) / math.sqrt(2 * math.pi) + 1e-12
-        first = float(masses @ nodes / masses.sum())
-        variance = float(masses @ (nodes - first).square() / masses.sum())
-        axis = pull / spread
-        centre = torch.cat([self.mean + first * axis, vector([1.0])])
-        around = torch.block_diag(self.covariance + (variance - 1) * axis.outer(axis), vector(0.0))
-        curvature: Tensor = (around + centre.outer(centre)) * masses.sum()
-        return curvature
-
-    def weight(self, weights: Tensor) -> float:
-        """The mean of 4 p (1 - p)."""
-        return clamp(float(self.gaussian_curvature(weights)[-1, -1]) * self.correction, 1e-6, 1.0)
-
-    def reframe(self, curvature: Tensor, floor: float) -> None:
-        """Move to the frame in which `curvature` is a multiple of the identity."""
-        curvature = curvature / curvature[-1, -1]
-        origin = curvature[-1, :-1]
-        values, vectors = torch.linalg.eigh(curvature[:-1, :-1] - origin.outer(origin))
-        step = DenseMap.dividing(vectors, values.clamp(min=max(floor, 1 / MOST_STRETCH)).sqrt())
-        slopes = self.weights[:, :-1]
-        intercept = self.weights[:, -1:] + slopes @ origin[:, None]
-        self.weights = torch.cat([slopes @ step.inverse, intercept], dim=1)
-        self.mean = step.apply(self.mean - origin)
-        self.covariance = step.matrix @ self.covariance @ step.matrix
-        self.frame = self.frame.moved(origin, step)
+def _weighed(offset: float, spread: float) -> tuple[float, float, float]:
+    """For logits `offset + spread * t` with t standard normal: the mean of 4 p (1 - p), and the
+    mean and variance of t under that weight."""
+    # Past this spread the nodes would step over the boundary, so they move in with it.
+    squeeze = min(1.0, 3 / spread)
+    nodes = _NODES * squeeze - (1 - squeeze**2) * clamp(offset / spread, -4, 4)
+    density = _WEIGHTS * squeeze * np.exp((_NODES**2 - nodes**2) / 2) / math.sqrt(2 * math.pi)
+    masses = density * (1 - np.tanh((offset + spread * nodes) / 2) ** 2) + 1e-12
+    mean = float(masses @ nodes / masses.sum())
+    return float(masses.sum()), mean, float(masses @ (nodes - mean) ** 2 / masses.sum())
 
 
-def _centred(moment: Tensor) -> Tensor:
-    return moment[:-1, :-1] - moment[-1, :-1].outer(moment[-1, :-1]) / moment[-1, -1]
+class _Binary(Solver):
+    SIZE = 1.5
 
+    def recentred(self, weights: Tensor) -> Tensor:
+        """Shrunk `weights`, with the intercept at which the mean chance is as it was."""
+        (offset, spread), (now, narrower) = self._logits(), self._logits(weights)
+        # The mean of a logistic curve over a Gaussian is nearly a flatter logistic curve.
+        wanted = offset * math.sqrt((8 + math.pi * narrower**2) / (8 + math.pi * spread**2))
+        return torch.cat([weights[:, :-1], weights[:, -1:] + wanted - now], dim=1)
 
-class _Solver:
-    def __init__(self, budget: Budget, prepared: Prepared) -> None:
-        self.budget, self.prepared = budget, prepared
-        frame = prepared.shape.frame
-        self.width, self.rows = frame.width, prepared.census.everything.rows
-        zeros = torch.zeros(1, self.width, dtype=torch.float64)
-        self.model = _Model(frame, zeros, zeros[0, :-1], torch.eye(self.width - 1).double())
-        wanted = round(
-            clamp(MANY_STEPS * CHEAP_ENTRIES / (self.rows * self.width), FEW_STEPS, MANY_STEPS)
+    def _logits(self, at: Tensor | None = None) -> tuple[float, float]:
+        """The mean and standard deviation of the rows' logits."""
+        shape, weights = self.state.shape, (self.state.descent.average if at is None else at)[0]
+        mean = (self.prepared.shape.frame.centre - shape.frame.centre) / shape.frame.scale
+        offset = weights[-1] + shape.frame.to_standard(weights[None, :-1])[0] @ mean
+        variance = float(weights[:-1] @ shape.covariance @ weights[:-1])
+        return float(offset), math.sqrt(max(variance, 1e-12))
+
+    def information(self) -> float:
+        return clamp(
+            _weighed(*self._logits())[0], FEWEST / (self.rows * self.budget.mu + FEWEST), 1.0
         )
-        if prepared.shape.least < 0.5:
-            wanted = MANY_STEPS
-        full = prepared.view(budget, frame, everything=True)
-        self.steps = max(budget.allows(full, 8 * wanted, reserve=1) // 8, 1)
-        self.duration = 0.0
 
-    def signal(self) -> float:
-        """About how many noise deviations one logit is, in each direction."""
-        return self.rows * self.model.weight(self.model.weights) / 4 * self.budget.mu / self.width
+    def _radius(self, shape: Shape, information: float) -> float:
+        length = math.sqrt(shape.mean_square)
+        signal = self.signal(shape) * information / 4 / length
+        return length * max(RADIUS_GROWTH * math.sqrt(signal), LEAST_RADIUS)
 
-    def radius(self) -> tuple[float, float]:
-        """The clip radius, and the mean factor that it puts on a row."""
-        signal = self.signal()
-        ratio = max(RADIUS_GROWTH * math.sqrt(signal), LEAST_RADIUS)
-        if self.prepared.shape.heavy_tailed:
-            ratio *= clamp(ratio, 1.0, TAIL_RADIUS)
-        ratio = max(ratio, FREE_RADIUS * math.sqrt(signal * self.budget.mu))
-        efficiency = ratio / math.hypot(ratio, 0.8) if ratio < 3 else 1.0
-        return 0.75 * ratio * math.sqrt(self.width), efficiency
+    def first_radius(self, shape: Shape) -> float:
+        return self._radius(shape, 1.0)
 
-    def phase(
-        self, view: Frame, rows: float, share: float, steps: int, settle: int
-    ) -> Steps[Descent]:
-        """Descend, and average all but the first `settle` steps."""
-        model, shape = self.model, self.prepared.shape
-        radius, efficiency = self.radius()
-        descent = Descent(Geometry(self.prepared, model.frame), model.weights)
-        stride = max(DURATION * self.signal(), LEAST_DURATION) / (
-            (SEARCH_PHASES[0] + 4) * self.steps
+    def gradient(self, weights: Tensor) -> Gradient:
+        return PlainGradient(self.state.radius, BinaryLoss(weights))
+
+    def curvature(self) -> float:
+        ratio = self.state.radius / math.sqrt(self.state.shape.mean_square)
+        return self.information() / 4 * ratio / math.sqrt(math.hypot(ratio**2, 0.5))
+
+    def least(self) -> float:
+        return self.state.shape.least / 2
+
+    def longest(self) -> float:
+        return self.SIZE
+
+    def adapt(self, profile: Profile, rows: float, share: float) -> Steps[bool]:
+        yield from ()
+        state = self.state
+        if not self.searching:
+            return True
+        noise = state.descent.noise * math.sqrt(state.shape.frame.width) / self.curvature()
+        steady = float((state.descent.weights - state.descent.average).norm()) < max(0.1, 2 * noise)
+        if state.shape.frame.maps:
+            self._follow_curvature()
+        state.radius = self._radius(self.prepared.shape, self.information())
+        return steady
+
+    def _follow_curvature(self) -> None:
+        """Reframe the whitened rows about the decision boundary."""
+        first, frame = self.prepared.shape, self.state.shape.frame
+        (offset, spread), weights = self._logits(), self.state.descent.average
+        _, mean, variance = _weighed(offset, spread)
+        slopes = frame.to_standard(weights[:, :-1])
+        for step in first.frame.maps:
+            slopes = slopes @ step.inverse.T if isinstance(step, DenseMap) else step.undo(slopes)
+        axis = slopes[0] / slopes.norm().clamp(min=1e-300)
+        origin = mean * (first.covariance @ slopes[0]) / spread
+        gain = max(variance, 1 / MOST_STRETCH) ** -0.5
+        identity, along = torch.eye(len(axis), dtype=torch.float64), axis.outer(axis)
+        step = DenseMap(identity + (gain - 1) * along, identity + (1 / gain - 1) * along)
+        shape = replace(
+            first,
+            frame=first.frame.moved(origin, step),
+            covariance=step.matrix @ first.covariance @ step.matrix,
+            greatest=max(first.greatest, 1.5),
         )
-        pace = Pace.of(stride, max(shape.least * 0.7, 0.01), max(shape.greatest, 1.25))
-        noise = radius * math.sqrt(steps / share) / (rows * self.budget.mu)
-        wobble = 4 * noise * math.sqrt(self.width) / (efficiency * model.weight(model.weights))
-        pace = pace.calmed(wobble / WOBBLE)
-        for step in range(steps):
-            if step == settle:
-                descent.restart_average()
-            statistic = PlainGradient(radius, BinaryLoss(descent.ahead))
-            released = yield from self.budget.one("solve", view, statistic, share / steps)
-            gradient = unpack(statistic, released)[0] / rows
-            size = pace.step * 4 / (efficiency * model.weight(descent.average))
-            size = min(size, LONGEST_STEP / max(float(gradient.norm()), 1e-300))
-            descent.step(gradient, released.noise / rows, Pace(size, pace.momentum))
-        self.duration += pace.stride * steps
-        model.weights = descent.average
-        return descent
-
-    def follow_curvature(self, view: Frame, rows: float, share: float) -> Steps[None]:
-        """Reframe by the curvature: as measured if that is affordable, else as modelled."""
-        model = self.model
-        radius, efficiency = self.radius()
-        modelled = model.gaussian_curvature(model.weights) * efficiency
-        curvature, floor = modelled * model.correction, 0.0
-        statistic = Curvature(self.prepared.shape.radius, BinaryLoss(model.weights), radius)
-        noise = self.budget.terms.noise_scale(statistic, share) / rows
-        if noise_level(noise, self.width) < USEFUL_NOISE * float(curvature[-1, -1]):
-            released = yield from self.budget.one("whiten", view, statistic, share)
-            change = symmetric(unpack(statistic, released)[0]) / rows - curvature
-            curvature += change * trust(change, noise**2 * self.width * (self.width + 1) / 2)
-            curvature[-1, -1].clamp_(min=2 * noise)
-            model.correction = float(curvature[-1, -1] / modelled[-1, -1])
-            floor = 0.7 * noise_level(noise, self.width) / float(curvature[-1, -1])
-        # Rows of little curvature now could gain much, so no direction may ignore them wholly.
-        everyone = torch.block_diag(model.covariance, vector(0.0)) * curvature[-1, -1]
-        caution = TAIL_CAUTION if self.prepared.shape.heavy_tailed else CAUTION
-        caution = min(caution / math.sqrt(self.signal()), 1.0)
-        model.reframe(
-            curvature + caution * (everyone - torch.block_diag(_centred(curvature), vector(0.0))),
-            floor,
-        )
+        intercept = offset + slopes @ origin[:, None]
+        self.state.reframe(shape, torch.cat([slopes / gain, intercept], dim=1))
 
 
 def solve_binary(budget: Budget, prepared: Prepared) -> Steps[tuple[dict[str, Tensor], float]]:
     """The fit's tensors, and the part of the slopes that was kept."""
-    solver = _Solver(budget, prepared)
-    model, census, steps = solver.model, prepared.census, solver.steps
-    whole, allowance = budget.left, 0.5 * budget.left
-    for phase in range(SEARCH_PHASES[1]):
-        view = prepared.view(budget, model.frame, everything=False)
-        if budget.allows(view, steps + 1, reserve=2 * steps + 1) <= steps:
-            break
-        share = whole * max(
-            clamp(SEARCH_COST / math.sqrt(solver.signal()), *SEARCH_SHARES), 0.03 * prepared.spare
-        )
-        before, left = model.weights, budget.left
-        descent = yield from solver.phase(view, census.sample.rows, share, steps, steps // 2)
-        moved = float((model.weights - before).norm())
-        wobble = 4 * descent.noise * math.sqrt(solver.width) / model.weight(model.weights)
-        yield from solver.follow_curvature(view, census.sample.rows, share / 2)
-        allowance -= left - budget.left
-        if allowance < share or (phase + 1 >= SEARCH_PHASES[0] and moved < max(0.1, 3 * wobble)):
-            break
-
-    weight = model.weight(model.weights)
-    reserve = inference_share(budget, prepared, weight)
-    radius, efficiency = solver.radius()
-    view = prepared.view(budget, model.frame, everything=True)
-    steps = max(budget.allows(view, 4 * steps if steps > FEW_STEPS else 4, reserve=1), 1)
-    descent = yield from solver.phase(
-        view, solver.rows, budget.left - reserve, steps, int(2 < steps <= 4)
-    )
-    identity = torch.eye(solver.width, dtype=torch.float64)
-    noise = vector([4 * descent.noise / (weight * efficiency)])
-    kept, weights = shrink(
-        descent.average, model.frame, identity.diagonal()[1:], noise, solver.duration
-    )
+    solver = _Binary(budget, prepared)
+    state = yield from solver.solve()
+    descent, curvature = state.descent, solver.curvature()
+    geometry = Geometry(prepared, state.shape.frame)
+    noise = vector([descent.noise / curvature])
+    kept, weights = shrink(descent.average, state.shape, noise, state.duration)
+    weights = solver.recentred(weights)
     optimum = Optimum(
-        geometry=descent.geometry,
-        view=view
-        if census.sample is census.everything
-        else prepared.view(budget, model.frame, False, False),
+        geometry=geometry,
+        view=solver.view(everything=False),
         loss=BinaryLoss(descent.average),
-        weights=descent.geometry.settle(weights, 0.0),
-        units=vector([1.0]),
-        clip_radius=radius,
+        weights=geometry.settle(weights, 0.0),
+        units=state.units,
+        clip_radius=state.radius,
         clipped_rows=0.0,
         gradient_noise=descent.noise * solver.rows,
-        duration=solver.duration,
-        curvature=identity * weight * efficiency,
+        duration=state.duration,
+        curvature=torch.block_diag(prepared.shape.covariance, vector(1.0)) * 4 * curvature,
         curvature_unit=0.25,
     )
-    return (yield from describe(budget, prepared, optimum, reserve)), kept
+    return (yield from describe(budget, prepared, optimum, state.reserve)), kept

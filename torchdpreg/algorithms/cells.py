@@ -1,21 +1,21 @@
-"""Reading a column's centre and scale off noisy histograms."""
+"""Reading where a column's rows lie off noisy histograms."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import binary_dilation, binary_propagation
+from scipy.ndimage import binary_propagation
+from scipy.special import ndtri
 
-# Thresholds, in standard deviations of the noise. A false bin far from the data sets a wild
-# scale, so the less likely a place is beforehand, the more it needs.
-USUAL_PLACE, ANY_PLACE = 4.3, 5.8
-OTHER_SIGN, INDICATOR, ZERO, NEIGHBOUR = 3.2, 3.0, 2.5, 1.8
-# Most columns have magnitudes within 2^-24 and 2^24.
-USUAL_OCTAVES = 24
+# The chance that noise alone shows as a cell somewhere in one release.
+FALSE_ALARM = 0.01
+# A bin beside a believed one is believed from this many noise deviations on.
+NEIGHBOUR = 1.8
+# Rows are surely there once they are this many noise deviations.
+SURE = 4.0
 # Cells that hold under this part of the rows, beyond a gap of this many times the others'
 # extent, are codes or typos. They set no scale, and their rows are fenced out.
-RARE, GAP = 0.02, 32.0
-# The fence never comes closer than this many scales.
-LEAST_FENCE = 1000.0
+RARE, GAP = 0.03, 32.0
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,16 @@ class Cells:
     count: np.ndarray
     noise: np.ndarray
 
-    def __getitem__(self, index: np.ndarray | slice) -> "Cells":
+    @staticmethod
+    def even(low: float, high: float, parts: int, rows: float) -> "Cells":
+        """Equal cells from `low` to `high`, which surely hold the `rows`."""
+        edges = np.linspace(low, high, parts + 1)
+        return Cells(edges[:-1], edges[1:], np.full(parts, rows / parts), np.zeros(parts))
+
+    def __len__(self) -> int:
+        return len(self.count)
+
+    def __getitem__(self, index: np.ndarray | slice | list[int]) -> "Cells":
         return Cells(self.low[index], self.high[index], self.count[index], self.noise[index])
 
     def __add__(self, other: "Cells") -> "Cells":
@@ -47,19 +56,43 @@ class Cells:
         """The distance from the lowest edge to the highest."""
         return float(self.high.max() - self.low.min())
 
-    def centre_and_scale(self) -> tuple[float, float]:
-        """The mean and standard deviation, were the rows spread evenly in each cell."""
-        weights, unit = self.count / self.mass, self.extent or 1.0
-        middles = self.low / 2 + self.high / 2
-        centre = middles[0] + weights @ (middles - middles[0])
-        squares = ((middles - centre) / unit) ** 2 + ((self.high - self.low) / unit) ** 2 / 12
-        return float(centre), float(np.sqrt(weights @ squares) * unit)
+    @property
+    def middles(self) -> np.ndarray:
+        """The middle of each cell."""
+        middles: np.ndarray = self.low / 2 + self.high / 2
+        return middles
+
+    @property
+    def top(self) -> int:
+        """The place of the fullest cell."""
+        return int(np.argmax(self.count))
+
+    def sure(self) -> "Cells":
+        """The cells that noise alone would seldom show."""
+        return self[self.count > SURE * 3 / 4 * self.noise]
+
+    def times(self, factor: float) -> "Cells":
+        """The same intervals with `factor` times the rows."""
+        return Cells(self.low, self.high, self.count * factor, self.noise * factor)
+
+    def mean_and_deviation(self) -> tuple[float, float]:
+        """The rows' mean and standard deviation, were they spread evenly in each cell."""
+        weights, unit, middles = self.count / self.mass, self.extent or 1.0, self.middles
+        mean = middles[0] + weights @ (middles - middles[0])
+        squares = ((middles - mean) / unit) ** 2 + ((self.high - self.low) / unit) ** 2 / 12
+        return float(mean), float(np.sqrt(weights @ squares) * unit)
+
+    def median(self) -> float:
+        """The rows' median, were they spread evenly in each cell."""
+        through = np.cumsum(self.count)
+        middle = int(np.searchsorted(through, self.mass / 2))
+        beyond = (through[middle] - self.mass / 2) / self.count[middle]
+        return float(self.high[middle] - beyond * (self.high[middle] - self.low[middle]))
 
     def without_codes(self) -> "Cells":
         """The cells that no wide gap cuts off from the bulk of the rows."""
-        through = np.cumsum(self.count) / self.mass
-        first, last = np.searchsorted(through, [RARE, 1 - RARE])
-        if self.high[last] == self.low[first]:
+        first, last = np.searchsorted(np.cumsum(self.count) / self.mass, [RARE, 1 - RARE])
+        if first == last:  # A column that is mostly one value has no extent to judge a gap by.
             return self
         while True:
             reach = GAP * (self.high[last] - self.low[first])
@@ -69,97 +102,82 @@ class Cells:
                 return self[first : last + 1]
             first, last = wider
 
-    def blurred(self) -> np.ndarray | None:
-        """The one or two touching cells that hide the column's spread, as a mask, if any do."""
-        sizes = np.where(self.high > self.low, self.count, 0.0)
-        top = int(np.argmax(sizes))
-        touching = np.flatnonzero((self.low == self.high[top]) | (self.high == self.low[top]))
-        mask = np.arange(len(sizes)) == top
-        if sizes[touching].any():
-            mask[touching[np.argmax(sizes[touching])]] = True
-        if sizes[mask].sum() < 0.8 * self.mass:
-            return None
-        heavy, others = self[mask], self[~mask].certain()
-        distances = np.maximum(heavy.low[0] - others.high, others.low - heavy.high[-1])
-        seen = others.count @ (distances / heavy.extent + 0.1) ** 2 / self.mass
-        return mask if seen < 1 / 200 else None
 
-    def certain(self) -> "Cells":
-        """The cells that noise cannot explain."""
-        return self[self.count > USUAL_PLACE * self.noise]
+def deviations(chance: np.ndarray | float) -> np.ndarray:
+    """The standard score that noise passes with this chance."""
+    scores: np.ndarray = -ndtri(chance)
+    return scores
 
 
-def _window_sums(scores: np.ndarray, width: int) -> np.ndarray:
-    """Standard scores of each run of `width` bins, along the last axis."""
-    sums = np.cumsum(scores, axis=-1)
-    sums[..., width:] = sums[..., width:] - sums[..., :-width]
-    runs: np.ndarray = sums[..., width - 1 :] / np.sqrt(width)
-    return runs
+def octaves(bins: int) -> np.ndarray:
+    """The exponent of each inner bin in one half of an `OctaveHistogram`."""
+    return np.arange(1 - bins // 4, bins // 4 - 1)
 
 
-def _grow(seeds: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """The seeds, and the runs of likely bins that touch them."""
-    grown: np.ndarray = binary_propagation(seeds, mask=seeds | (scores > NEIGHBOUR))
-    return grown
+def likely_between(low: float, high: float, bins: int) -> np.ndarray:
+    """A chance for each octave: even from `low` to `high`, and falling slowly outside."""
+    first, last = math.log2(low), math.log2(high)
+    outside = np.abs(octaves(bins) - np.clip(octaves(bins), first, last))
+    chances: np.ndarray = (1 + outside) ** -3
+    chances /= chances.sum()
+    return chances
 
 
-def _best_window(scores: np.ndarray, needed: np.ndarray) -> np.ndarray:
-    """The run of octaves, of one sign or both, that most exceeds the score it needs."""
-    seeds, best = np.zeros(scores.shape, dtype=bool), 0.0
-    series = np.vstack([scores, scores.sum(axis=0) / np.sqrt(2)])
+def believed_octaves(scores: np.ndarray, needed: np.ndarray) -> np.ndarray:
+    """Which bins (signs, octaves) hold rows, given the score that each octave `needed`.
+
+    Rows too thinly spread to show in any one bin may show in a run of them, of one sign or both.
+    """
+    seeds: np.ndarray = scores > needed
+    series, best, run = np.vstack([scores, scores.sum(axis=0) / math.sqrt(2)]), 0.0, None
     for width in (1, 2, 4):
-        excess = _window_sums(series, width) - needed[width - 1 :]
+        sums = np.lib.stride_tricks.sliding_window_view(series, width, axis=1).sum(axis=2)
+        excess = sums / math.sqrt(width) - needed[: sums.shape[1]]
         sign, start = np.unravel_index(np.argmax(excess), excess.shape)
         if excess[sign, start] > best:
             best = excess[sign, start]
-            seeds[:] = False
-            seeds[slice(None) if sign == 2 else sign, start : start + width] = True
-    return seeds
+            run = (slice(None) if sign == 2 else sign, slice(start, start + width))
+    if run is not None:
+        seeds[run] = True
+    return _grown(seeds, scores)
 
 
-def magnitude_cells(counts: np.ndarray, noise: float) -> Cells:
-    """The believable bins of one column of a `MagnitudeHistogram`."""
-    halves = counts.reshape(2, -1)
-    reach = halves.shape[1] // 2
-    exponents = np.arange(1 - reach, reach - 1)
-    scores = halves[:, 1:-1] / noise
-    (zeros, ones), unit = halves[:, 0] / noise, reach - 1
-    needed = np.where(np.abs(exponents) <= USUAL_OCTAVES, USUAL_PLACE, ANY_PLACE)
-    if zeros > USUAL_PLACE:  # The zeros may be all there is, so a lone bin is less likely real.
-        needed = needed + 0.5
-    seeds = _best_window(scores, needed) | (scores > ANY_PLACE)
-    has_ones = ones > (INDICATOR if zeros > USUAL_PLACE else USUAL_PLACE)
-    if has_ones:  # Small whole numbers come together.
-        seeds[0, unit + 1] |= scores[0, unit + 1] > INDICATOR
-    seeds |= binary_dilation(seeds.any(axis=0), iterations=2) & (scores > OTHER_SIGN)
-    found = np.array([_grow(*sign) for sign in zip(seeds, scores, strict=True)]) & (scores > 0)
-    has_ones |= found[0, unit : unit + 2].any() and ones > ZERO
-    has_zeros = zeros > (ZERO if has_ones else OTHER_SIGN if found.any() else USUAL_PLACE)
-    # Nearly all ones, under heavy noise, is an indicator more often than a constant.
-    has_zeros |= has_ones and not found.any() and ones < 50 and zeros > 0.7
-
-    signs, octaves = np.nonzero(found)
-    edges = np.ldexp(1.0, exponents[octaves]) * (1 - 2 * signs)
-    exact = np.flatnonzero([has_zeros, has_ones])
-    spans = Cells(
-        np.minimum(edges, 2 * edges),
-        np.maximum(edges, 2 * edges),
-        scores[found] * noise,
-        np.full(len(edges), noise),
-    )
-    return spans + Cells(exact * 1.0, exact * 1.0, halves[exact, 0], np.full(len(exact), noise))
+def _grown(seeds: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """The seeds, and the runs of likely bins that touch them."""
+    if not seeds.any():
+        return seeds
+    grown: np.ndarray = binary_propagation(seeds, mask=seeds | (scores > NEIGHBOUR))
+    grown &= scores > 0
+    return grown
 
 
-def range_cells(counts: np.ndarray, noise: float, heavy: Cells) -> Cells | None:
-    """The believable inner bins of a `RangeHistogram` over `heavy`, merged until they show.
+def octave_cells(
+    counts: np.ndarray,
+    noise: float,
+    chances: np.ndarray,
+    origin: float = 0.0,
+    near: float = 0.0,
+) -> Cells:
+    """The believable inner bins of one column of an `OctaveHistogram`, as cells about `origin`.
 
-    None means that the rows are spread too evenly to say more than `heavy` does.
+    `chances` is the chance of a false cell that each octave is allowed.
     """
-    while len(counts) >= 4:
-        scores = counts / noise
-        found = np.flatnonzero(_grow(scores > np.sqrt(2 * np.log(len(counts))) + 1.5, scores))
-        if counts[found].sum() > 0.75 * heavy.mass:
-            edges = heavy.low[0] + heavy.extent / len(counts) * np.arange(len(counts) + 1)
-            return Cells(edges[found], edges[found + 1], counts[found], np.full(len(found), noise))
-        counts, noise = counts.reshape(-1, 2).sum(axis=1), noise * np.sqrt(2)
-    return None
+    sizes = np.ldexp(1.0, octaves(len(counts)))
+    scores = counts.reshape(2, -1)[:, 1:-1] / noise * (sizes * math.sqrt(2) > near)
+    # Two signs and their runs are about six tries in each octave.
+    signs, places = np.nonzero(believed_octaves(scores, deviations(chances / 6)))
+    edges = np.maximum(np.outer([1 / math.sqrt(2), math.sqrt(2)], sizes[places]), near)
+    low, high = np.sort(origin + edges * (1 - 2 * signs), axis=0)
+    cells = Cells(low, high, scores[signs, places] * noise, np.full(len(low), noise))
+    return cells[np.argsort(low)]
+
+
+def fullest_run(counts: np.ndarray, noise: float, chance: float) -> slice | None:
+    """The run of equal bins that stands out most, if any does beyond that `chance` of noise."""
+    through, best = np.append(0.0, np.cumsum(counts)), None
+    most = float(deviations(chance / len(counts))) * noise
+    for width in 2 ** np.arange(int(math.log2(len(counts)))):
+        sums = (through[width:] - through[:-width]) / math.sqrt(width)
+        if sums.max() > most:
+            most, best = sums.max(), slice(int(sums.argmax()), int(sums.argmax() + width))
+    return best

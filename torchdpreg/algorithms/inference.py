@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.descent import Geometry
+from torchdpreg.algorithms.geometry import Geometry
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
 from torchdpreg.algorithms.spectrum import noise_level, symmetric, trust
@@ -60,7 +60,9 @@ def inference_share(budget: Budget, prepared: Prepared, weight: float = 1.0) -> 
     """The share to set aside for `describe`, if rows have a mean curvature of `weight`."""
     shape, rows = prepared.shape, prepared.census.sample.rows * weight
     width = shape.frame.width
-    share = min(SHARES[0] + (SHARES[1] - SHARES[0]) * prepared.spare, budget.left / 3)
+    # Budget is spare once the privacy noise lies far under the sampling error.
+    spare = budget.mu**2 * prepared.census.everything.rows / (width * prepared.problem.targets)
+    share = min(SHARES[0] * (1 + spare / 1000), SHARES[1], budget.left / 3)
     noise = shape.radius / (rows * budget.mu * math.sqrt(share * PARTS[0]))
     small = prepared.problem.targets * width**2 <= MOST_ENTRIES
     return share if small and noise_level(noise, width) < USELESS_NOISE else 0.0

@@ -1,10 +1,10 @@
 """Private logistic regression, for two classes or more."""
 
 from torchdpreg.algorithms.binary import solve_binary
-from torchdpreg.algorithms.locate import WIDE
 from torchdpreg.algorithms.prepare import prepare
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
+from torchdpreg.algorithms.shape import WIDE
 from torchdpreg.algorithms.shrink import add_fallback_advice
 from torchdpreg.algorithms.softmax import solve_softmax
 

@@ -2,22 +2,30 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 
-from torchdpreg.algorithms.count import Census, count, fits_in_memory
-from torchdpreg.algorithms.locate import CONSTANT, NOT_FOUND, WIDE, Column, locate
+from torchdpreg.algorithms.column import CONSTANT, LONG_TAILED, NOT_FOUND, SCALES, Column
+from torchdpreg.algorithms.count import Census, Source, count, fits_in_memory
+from torchdpreg.algorithms.locate import locate
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, vector
+from torchdpreg.algorithms.refine import refine
+from torchdpreg.algorithms.shape import WIDE, Shape
 from torchdpreg.algorithms.spectrum import symmetric
 from torchdpreg.algorithms.tails import take_in_tails
-from torchdpreg.algorithms.whiten import Shape, surplus, whiten
+from torchdpreg.algorithms.whiten import unwhitened, whiten
 from torchdpreg.statistics.frame import Frame
 
 # With rows * mu / sqrt(columns) under this, not even a column that fills one bin can be found.
+# Many alike columns are found together, so no more than WIDE of them count.
 HOPELESS = 7.0
-# With what is left of it under this, slopes would be noise, and would spoil the constant too.
-DROWNED = 6.0
+# With rows * mu under this, the rows that no count can see are a few in a hundred. In a long tail
+# they would decide the slope; and if the target has no such tail, they would flatten it.
+BLIND = 500.0
+# A target known to lie within this part of its size is taken to be constant.
+RESOLVED = 1e-9
 
 
 @dataclass(frozen=True)
@@ -29,7 +37,6 @@ class Prepared:
     features: list[Column]
     targets: list[Column]
     shape: Shape
-    spare: float
 
     def view(self, budget: Budget, frame: Frame, everything: bool, reused: bool = True) -> Frame:
         """`frame` over all rows or the sample, kept in memory if it is `reused` and small."""
@@ -54,12 +61,12 @@ class Prepared:
         frame = self.shape.frame
         mean = vector([column.centre for column in self.features])
         mean[frame.columns] = frame.centre
-        scale = vector([0.0 if column.problem else column.scale for column in self.features])
-        rows = vector(self.census.everything.rows)
+        scale = vector([0.0 if column.problem else column.deviation for column in self.features])
         centre = vector([column.centre for column in self.features])
-        reach = vector([4 * column.scale for column in self.features])
-        tensors |= {"low_": centre - reach, "high_": centre + reach, "fill_": centre}
-        result = Result({"rows_": rows, "mean_": mean, "scale_": scale, **tensors})
+        reach = vector([SCALES * column.scale for column in self.features])
+        found = {"rows_": vector(self.census.everything.rows), "mean_": mean, "scale_": scale}
+        found |= {"low_": centre - reach, "high_": centre + reach, "fill_": centre}
+        result = Result(found | tensors)
         result.left_out = {j: c.problem for j, c in enumerate(self.features) if c.problem}
         result.warnings = self.census.warnings(target_problem)
         if any(column.has_codes for column in (*self.features, *self.targets)):
@@ -77,40 +84,54 @@ class Prepared:
 
 def prepare(budget: Budget, problem: Problem) -> Steps[Prepared]:
     """Count, locate and whiten."""
-    width = problem.features + problem.targets
     census = yield from count(budget, problem)
     source = census.sample
-    located = 0 if problem.classes else problem.targets
-    skipped: frozenset[int] = frozenset()
-    if source.rows * budget.mu < HOPELESS * math.sqrt(min(width, WIDE)):
-        skipped = frozenset(range(problem.features))
-    columns = yield from locate(
-        budget, source, problem.features, located, problem.indicators | skipped
-    )
+    found = yield from budget.stage("columns", _columns(budget, source, problem))
+    features, targets = ([Column(**column) for column in part] for part in found)
+    plain = yield from budget.stage("shape", _shape(budget, source, problem, features, targets))
+    return Prepared(problem, census, features, targets, Shape.restored(plain, source.view))
+
+
+def _columns(budget: Budget, source: Source, problem: Problem) -> Steps[list[list[dict[str, Any]]]]:
+    """The features and the targets. Class labels need no locating."""
+    width = problem.features + (0 if problem.classes else problem.targets)
+    unknown = min(width - len(problem.rates), WIDE)
+    hopeless = source.rows * budget.mu < HOPELESS * math.sqrt(max(unknown, 1))
+    skipped = [j for j in range(problem.features) if hopeless and j not in problem.rates]
+    wanted = sorted({*range(width)} - {*skipped})
+    found = dict(sorted((yield from locate(budget, source, problem, wanted)).items()))
+    for j in found.keys() - range(problem.features):
+        if found[j].problem == CONSTANT and found[j].deviation > RESOLVED * abs(found[j].centre):
+            found[j] = replace(found[j], problem=None)  # It may vary within its one cell.
+    rough = {j: c for j, c in found.items() if not c.problem and j not in problem.rates}
+    found |= yield from refine(budget, source, rough)
+    columns = [found.get(j, Column(problem=NOT_FOUND)) for j in range(width)]
     features, targets = columns[: problem.features], columns[problem.features :]
-    found = sum(column.problem is None for column in features)
-    drowned = census.everything.rows * budget.mu < DROWNED * math.sqrt(found / budget.left)
-    if targets and all(target.problem == CONSTANT for target in targets):
-        features = [Column(problem="the target is constant") for _ in features]
-    elif skipped or (targets and (drowned or all(target.problem for target in targets))):
-        features = [Column(problem=NOT_FOUND) for _ in features]
+    if targets and not any(t.long_tailed for t in targets) and source.rows * budget.mu < BLIND:
+        features = [replace(c, problem=LONG_TAILED) if c.long_tailed else c for c in features]
+    if targets and all(target.problem for target in targets):
+        exact = all(target.problem == CONSTANT for target in targets)
+        reason = "the target is constant" if exact and not hopeless else NOT_FOUND
+        features = [Column(problem=reason)] * len(features)
+    return [[vars(column) for column in part] for part in (features, targets)]
+
+
+def _shape(
+    budget: Budget, source: Source, problem: Problem, features: list[Column], targets: list[Column]
+) -> Steps[dict[str, Any]]:
     used = [j for j, column in enumerate(features) if column.problem is None]
-    scaled = targets or [Column()] * problem.targets
+    columns, scaled = [features[j] for j in used], targets or [Column()] * problem.targets
+    centre = vector([column.centre for column in columns])
     frame = Frame(
         parent=source.view,
         columns=torch.tensor(used, dtype=torch.int64),
-        centre=vector([features[j].centre for j in used]),
-        scale=vector([features[j].scale for j in used]),
-        fence=vector([features[j].fence for j in used]),
+        centre=centre,
+        scale=vector([column.scale for column in columns]),
+        fence=vector([column.fence for column in columns]),
         target_centre=vector([target.centre for target in scaled]),
         target_scale=vector([target.scale for target in scaled]),
         target_fence=vector([target.fence for target in scaled]),
-        fill=vector([features[j].centre for j in used]) if problem.keep_missing else None,
+        fill=centre if problem.keep_missing else None,
     )
-    spare = surplus(
-        budget, census.everything.rows, frame.width * max(located, problem.classes - 1, 1)
-    )
-    shape = yield from whiten(budget, source, frame, [features[j] for j in used], spare)
-    if problem.targets:
-        shape = yield from take_in_tails(budget, source, shape)
-    return Prepared(problem, census, features, targets, shape, spare)
+    shape = yield from whiten(budget, source, unwhitened(frame, columns), columns)
+    return (yield from take_in_tails(budget, source, shape, columns)).plain()

@@ -18,9 +18,6 @@ SURE, DISTRUST = 4.0, 1.5
 # Past the believed counts, the number of rows beyond a size is taken to fall as a power of it:
 # STEEPENING times the power over the last believed octave, within these limits.
 STEEPENING, TAIL_POWERS = 1.35, (2.0, 8.0)
-# Gradients' 99th percentile over their median: at most the first for Gaussian rows and errors, and
-# surely heavy-tailed from the second.
-TAIL_RATIOS = (5.5, 8.0)
 
 
 @dataclass(frozen=True)
@@ -55,11 +52,6 @@ class Profile:
     def mean_square(self, rows: float) -> float:
         """The mean squared size of the clipped terms, in squared radii."""
         return max(float(self.counts[:-1] @ np.minimum(NODE_SIZES, 1) ** 2) / rows, 0.0)
-
-    def heavy_tails(self, rows: float) -> float:
-        """The evidence, from 0 to 1, that a profile of gradients has heavy tails."""
-        ratio = self.rescaling(rows / 100, rows) / self.rescaling(rows / 2, rows)
-        return float(np.interp(ratio, TAIL_RATIOS, (0.0, 1.0)))
 
     def rescaling(self, outside: float, rows: float, reach: float = 4.0) -> float:
         """The factor on the radius that would leave about `outside` terms clipped.

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.descent import Descent, Geometry, Pace
+from torchdpreg.algorithms.descent import Descent, Pace
+from torchdpreg.algorithms.geometry import Geometry
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.profile import unpack
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp
@@ -56,16 +57,16 @@ def solve_softmax(budget: Budget, prepared: Prepared) -> Steps[tuple[dict[str, T
             prepared, problem=replace(prepared.problem, ridge=2 * prepared.problem.ridge)
         )
     geometry = Geometry(prepared, shape.frame)
-    descent = Descent(geometry, torch.zeros(classes, view.width, dtype=torch.float64))
+    descent = Descent.at(torch.zeros(classes, view.width, dtype=torch.float64))
     for step in range(steps):
         if step == int(steps * (1 - AVERAGED)):
-            descent.restart_average()
+            descent.precision = 0.0
         statistic = PlainGradient(radius, SoftmaxLoss(descent.ahead))
         released = yield from budget.one("solve", view, statistic, share / steps)
         gradient = unpack(statistic, released)[0] / rows
         # The true gradient sums to zero over the classes, so what is left there is noise.
         gradient -= gradient.mean(dim=0)
-        descent.step(gradient, released.noise / rows, pace)
+        descent.step(geometry, gradient, released.noise / rows, pace, 0.0)
 
     scale = 1.0
     if ratio < 1.5:

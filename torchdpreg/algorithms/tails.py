@@ -9,55 +9,53 @@ from dataclasses import replace
 
 import torch
 
+from torchdpreg.algorithms.column import SPARSE, Column
 from torchdpreg.algorithms.count import Source
-from torchdpreg.algorithms.locate import WIDE
 from torchdpreg.algorithms.profile import unpack
-from torchdpreg.algorithms.protocol import Budget, Steps, vector
+from torchdpreg.algorithms.protocol import Budget, Steps
+from torchdpreg.algorithms.shape import WIDE, Shape
 from torchdpreg.algorithms.spectrum import noise_level, symmetric
-from torchdpreg.algorithms.whiten import Shape
 from torchdpreg.statistics.frame import DenseMap
 from torchdpreg.statistics.moments import SecondMoment
 
 # A round's share, and the noise level that its radius is chosen for.
 SHARE, NOISE = 0.04, 1.4
-# Under this rows * mu / width, noise costs a fit more than any tail does.
-LEAST_SIGNAL = 70.0
-# A round is skipped unless its radius is this many times the whitening's. Beyond the second
-# number of squared lengths there are typos, not tails.
-LEAST_GAIN, FARTHEST = 2.0, 100.0
-# A smaller excess of variance does no harm. After a larger one, more of the tail fits within the
-# radius, so it is measured again, up to this many rounds.
-LEAST_EXCESS, LARGE_EXCESS, MOST_ROUNDS = 0.3, 0.7, 4
+# Beyond this many usual squared lengths there are typos, not tails.
+FARTHEST = 100.0
+# A smaller excess of variance does no harm. After twice that, more of the tail fits within the
+# radius, so it is measured again.
+EXCESS = 0.3
 
 
-def take_in_tails(budget: Budget, source: Source, shape: Shape) -> Steps[Shape]:
+def take_in_tails(
+    budget: Budget, source: Source, shape: Shape, columns: list[Column]
+) -> Steps[Shape]:
     """The shape with its heavy tails counted, if the budget affords to look."""
     width = shape.frame.width
-    if not 1 < width <= WIDE or source.rows * budget.mu < LEAST_SIGNAL * width:
-        return shape
     unit = budget.terms.noise_scale(SecondMoment(1.0, width), SHARE) / source.rows
-    reach = min(NOISE / noise_level(unit, width), FARTHEST * width)
-    if reach < LEAST_GAIN * shape.radius:
+    radius = min(NOISE / noise_level(unit, width), FARTHEST * width)
+    if not 1 < width <= WIDE or radius < 3 * shape.radius or not shape.frame.maps:
         return shape
-    for _ in range(budget.allows(source.view, MOST_ROUNDS, reserve=5)):
-        if budget.left < 6 * SHARE:
-            break
-        statistic = SecondMoment(reach, width)
+    # A sparse column's other rows were counted, even if they are too few for a profile to show.
+    counted = width + 2 * max((1 / c.rarity for c in columns if c.rarity < SPARSE), default=0)
+    for _ in range(budget.allows(source.view, int(budget.left / 5 / SHARE), reserve=5)):
+        statistic = SecondMoment(radius, width)
         released = yield from budget.one("whiten", shape.frame, statistic, SHARE)
-        moment = symmetric(unpack(statistic, released)[0])[:-1, :-1] / source.rows
+        total, profile = unpack(statistic, released)
+        moment = symmetric(total)[:-1, :-1] / source.rows
         level = noise_level(released.noise / source.rows, width)
         excess, axes = torch.linalg.eigh(moment - shape.covariance)
-        excess = torch.where(excess > max(level, LEAST_EXCESS), excess, 0.0)
+        excess = torch.where(excess > max(level, EXCESS), excess, 0.0)
+        seen = radius * min(profile.rescaling(1 / budget.mu, source.rows), 1.0)
+        shape = replace(shape, reach=max(seen, min(counted, radius), shape.radius))
         if not excess.any():
-            return replace(shape, reach=reach)
+            break
         step = DenseMap.dividing(axes, (1 + excess).sqrt())
         shape = replace(
             shape,
-            frame=shape.frame.moved(vector([0.0] * (width - 1)), step),
+            frame=shape.frame.moved(torch.zeros_like(excess), step),
             covariance=step.matrix @ (shape.covariance + (axes * excess) @ axes.T) @ step.matrix,
-            reach=reach,
-            heavy_tailed=True,
         )
-        if excess[-1] < LARGE_EXCESS:
+        if excess[-1] < 2 * EXCESS:
             break
     return shape

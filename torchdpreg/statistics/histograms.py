@@ -1,4 +1,4 @@
-"""Counts: of rows, and of each column's values by magnitude or in equal bins."""
+"""Counts: of rows, and of each column's values by octave or in equal bins."""
 
 import math
 from dataclasses import dataclass
@@ -58,52 +58,55 @@ class ColumnHistogram(Counts):
 
 
 @dataclass(frozen=True, eq=False)
-class MagnitudeHistogram(ColumnHistogram):
-    """Each column's values by sign and binary exponent. The rows must be usable.
+class OctaveHistogram(ColumnHistogram):
+    """Each column's values by sign and nearest power of two.
 
     A column's bins are two halves, positive then negative, of `bins / 2` each. Within a half,
-    bin `i` holds magnitudes in [2^e, 2^(e + 1)) for `e = i - bins / 4`. The first bin of the
-    positive half holds zero and all that is too small; the first of the negative half holds
-    exactly 1, the mark of an indicator. The last bin of a half holds all that is too large.
+    bin `i` holds magnitudes within a factor of sqrt(2) of 2^(i - bins / 4), and the last bin all
+    that is larger. The first positive bin holds zero and all that is too small, and the first
+    negative bin the missing cells.
     """
 
     def sum(self, rows: Rows) -> Tensor:
-        return self._weighted(self._index(rows.columns(self.columns).contiguous()))
+        return self._weighted(self._octaves(rows.columns(self.columns)))
 
-    def _index(self, values: Tensor) -> Tensor:
+    def _octaves(self, values: Tensor) -> Tensor:
         half, reach = self.bins // 2, self.bins // 4
-        top = (values.view(torch.int64) >> 52).to(torch.int32)
+        top = ((values * math.sqrt(2)).contiguous().view(torch.int64) >> 52).to(torch.int32)
         index = (top & 0x7FF).sub_(1023 - reach).clamp_(0, half - 1)
         index += top.bitwise_right_shift_(31).bitwise_and_(half).mul_(index.sign())
-        return index.add_(values == 1, alpha=half - reach)
+        return index.masked_fill_(~values.isfinite(), half)
 
 
 @dataclass(frozen=True, eq=False)
-class SparseMagnitudeHistogram(MagnitudeHistogram):
-    """A `MagnitudeHistogram`, with weights of 1, of the values that are not zero.
+class StrayHistogram(OctaveHistogram):
+    """The octaves of `value - origin`, for the values further than `near` from their origin.
 
-    A row with more than `most` such values is scaled down. For one-hot columns this needs far
-    less noise than counting every column's zeros does.
+    A row with k such values adds 1 / sqrt(k) for each, and `weights` is not used. So the noise
+    does not grow with the number of columns, and a few rows can be seen.
     """
 
-    most: int
+    origin: Tensor
+    near: Tensor
 
     @property
     def bound(self) -> float:
-        return math.sqrt(self.most)
+        return 1.0
 
     def sum(self, rows: Rows) -> Tensor:
-        index = self._index(rows.columns(self.columns).contiguous())
-        present = (index != 0).double()
-        present *= (self.most / present.sum(dim=1, keepdim=True).clamp_(min=self.most)).sqrt_()
-        return torch.bincount(self._flat(index), present.reshape(-1), minlength=self.size)
+        offsets = rows.columns(self.columns) - self.origin
+        stray = ((offsets.abs() > self.near) & offsets.isfinite()).double()
+        stray *= stray.sum(dim=1, keepdim=True).clamp_(min=1).rsqrt_()
+        places = self._flat(self._octaves(offsets))
+        return stray.new_zeros(self.size).index_add_(0, places, stray.reshape(-1))
 
 
 @dataclass(frozen=True, eq=False)
 class RangeHistogram(ColumnHistogram):
-    """Each column's values in bins of equal `width` from `low`. The rows must be usable.
+    """Each column's values in bins of equal `width` from `low`.
 
-    The first and last bins hold all that lies below and above the others.
+    The first bin holds all that lies below the others, and the missing cells; the last holds all
+    that lies above.
     """
 
     low: Tensor

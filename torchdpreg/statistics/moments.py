@@ -1,4 +1,4 @@
-"""Clipped first and second moments of the rows."""
+"""Clipped moments of the rows."""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from torchdpreg.rows import Rows
+from torchdpreg.statistics.base import Statistic
 from torchdpreg.statistics.clipping import Clipped, clip_factors
+from torchdpreg.statistics.frame import lengths
 
 # Wider products are made in panels of this width, to skip the half that symmetry gives.
 _PANEL = 192
@@ -70,3 +72,34 @@ class SecondMoment(Clipped):
     def clipped_sum(self, rows: Rows, norms: Tensor) -> tuple[Tensor, Tensor]:
         sizes = torch.square(norms)
         return weighted_gram(rows.x, clip_factors(sizes, self.radius)), sizes
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnMoments(Statistic):
+    """The sums of z and of |z| - `TYPICAL`, for z = (value - centre) / scale in some columns.
+
+    Each z is clamped to `LIMIT`, and each row's term is scaled down to norm `radius`. A missing
+    cell has z = 0.
+    """
+
+    LIMIT: ClassVar[float] = 8.0
+    # About the mean of |z|. Taking it off shortens the terms.
+    TYPICAL: ClassVar[float] = 0.7
+    columns: Tensor
+    centre: Tensor
+    scale: Tensor
+    radius: float
+
+    @property
+    def bound(self) -> float:
+        return self.radius
+
+    @property
+    def size(self) -> int:
+        return 2 * len(self.columns)
+
+    def sum(self, rows: Rows) -> Tensor:
+        z = (rows.columns(self.columns) - self.centre).div_(self.scale)
+        z.nan_to_num_(0.0, 0.0, 0.0).clamp_(-self.LIMIT, self.LIMIT)
+        terms = torch.cat([z, z.abs().sub_(self.TYPICAL)], dim=1)
+        return (self.radius / lengths(terms)).clamp_(max=1.0) @ terms

@@ -10,11 +10,8 @@ import torch
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
 from torchdpreg.migration.v1.cells import GAP, LEAST_FENCE, Cells, magnitude_cells, range_cells
 from torchdpreg.migration.v1.count import Source
-from torchdpreg.statistics.histograms import (
-    MagnitudeHistogram,
-    RangeHistogram,
-    SparseMagnitudeHistogram,
-)
+from torchdpreg.migration.v1.statistics import MagnitudeHistogram, SparseMagnitudeHistogram
+from torchdpreg.statistics.histograms import RangeHistogram
 
 # The first histogram's share is this many times sqrt(columns) / (rows * mu), within these limits.
 FIRST_COST, FIRST_SHARES = 6.0, (0.015, 0.26)

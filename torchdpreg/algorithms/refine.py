@@ -1,0 +1,75 @@
+"""Sharpen the centres and scales that histograms gave, by means and mean absolute deviations.
+
+A cell is an octave wide and its count is noisy, so a scale can be off by three times, which costs
+a fit more than all its other noise. Moments are far more precise, once they have a place to start.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchdpreg.algorithms.column import SCALES, SPARSE, Column
+from torchdpreg.algorithms.count import Source
+from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
+from torchdpreg.statistics.moments import ColumnMoments
+
+# A round aims for this noise, in scales, within these shares. All rounds take at most this part
+# of the budget that is left.
+NOISE, SHARES, ROUNDS_SHARE = 0.08, (0.005, 0.08), 0.3
+# The histograms' own error in scales. A round must have half that noise or less to be worth it.
+ROUGH = 0.5
+# The radius in root mean squared lengths: at least the first, and up to the second if it is cheap.
+RADII = (1.7, 5.0)
+
+
+def refine(budget: Budget, source: Source, columns: dict[int, Column]) -> Steps[dict[int, Column]]:
+    """The `columns`, measured again until none moves far."""
+    # The noise, for the whole budget and a radius of one root mean squared length.
+    unit = math.sqrt(len(columns) or 1) / (source.rows * budget.mu)
+    share = min(clamp((RADII[1] * unit / NOISE) ** 2, *SHARES), budget.left / 8)
+    lengths = clamp(NOISE * math.sqrt(share) / unit, *RADII)
+    if not columns or lengths * unit / math.sqrt(share) > ROUGH / 2:
+        return columns
+    doubts = np.full(len(columns), ROUGH)
+    rounds = budget.allows(source.view, int(ROUNDS_SHARE * budget.left / share), reserve=6)
+    for turn in range(rounds):
+        centre, scale = vector([(c.centre, c.scale) for c in columns.values()]).T
+        radius = lengths * math.sqrt(len(columns))
+        statistic = ColumnMoments(torch.tensor(list(columns)), centre, scale, radius)
+        released = yield from budget.one("locate", source.view, statistic, share)
+        moments, noise = released.value.reshape(2, -1) / source.rows, released.noise / source.rows
+        columns, doubts, farthest = _updated(columns, doubts, moments, noise)
+        if farthest < ROUGH * (2 if turn else 1):
+            break
+    return columns
+
+
+def _updated(
+    columns: dict[int, Column], doubts: np.ndarray, moments: np.ndarray, noise: float
+) -> tuple[dict[int, Column], np.ndarray, float]:
+    """A Kalman step: the new columns, their errors in scales, and the farthest that one moved."""
+    means, sizes = moments[0], (moments[1] + ColumnMoments.TYPICAL).clip(min=0)
+    before = np.array([column.deviation / column.scale for column in columns.values()])
+    # A Gaussian's deviation is sqrt(pi / 2) of its mean absolute one. Noise hides a small one.
+    hidden = 2 * noise * (noise + np.abs(means))
+    measured = np.sqrt(math.pi / 2 * np.maximum(sizes**2 - means**2, hidden))
+    moves = np.hypot(means, np.log(measured.clip(min=1 / SCALES) / before.clip(min=1 / SCALES)))
+    # A column that is found far from where it was thought to be was not known so well.
+    doubts = np.maximum(doubts, moves - 2 * noise)
+    gains = doubts**2 / (doubts**2 + noise**2)
+    after = before * (measured / before) ** gains
+    doubts = np.hypot(noise * np.sqrt(gains) / after.clip(min=1 / SCALES), moves / 3)
+    steps = zip(columns.items(), (gains * means).tolist(), after.tolist(), strict=True)
+    moved = {j: _moved(c, shift * c.scale, size * c.scale) for (j, c), shift, size in steps}
+    return moved, doubts, float(moves.max())
+
+
+def _moved(column: Column, shift: float, deviation: float) -> Column:
+    """A sparse column keeps its deviation: its few other rows are clipped, but were counted."""
+    if column.rarity < SPARSE:
+        deviation = max(deviation, column.deviation)
+    # Cells that overstated the deviation overstated the reach too.
+    reach = column.reach * min(2 * deviation / column.deviation, 1.0)
+    return replace(column, centre=column.centre + shift, deviation=deviation, reach=reach)

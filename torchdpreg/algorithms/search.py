@@ -1,0 +1,152 @@
+"""The search for one column: what the releases so far say of it, and where to look next."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torchdpreg.algorithms.cells import (
+    FALSE_ALARM,
+    SURE,
+    Cells,
+    deviations,
+    likely_between,
+    octave_cells,
+    octaves,
+)
+from torchdpreg.algorithms.column import NOT_FOUND, Column, column_of, has_spread
+
+# Relative width under which float64 cannot tell a cell from one value.
+RESOLUTION = 2.0**-46
+# Where magnitudes usually lie. Elsewhere a bin needs a little more to be believed.
+USUAL = (2.0**-6, 2.0**14)
+# The chance of a false cell where one does little harm: at the distance at which other columns
+# have their second value.
+HARMLESS_ALARM = 0.1
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """One column's noisy counts by octave, about an `origin` and beyond `near`."""
+
+    counts: np.ndarray
+    noise: float
+    origin: float = 0.0
+    near: float = 0.0
+
+    def joined(self, other: "Histogram | None") -> "Histogram":
+        """The best estimate from both, if `other` counted the same bins."""
+        if other is None or (other.origin, other.near) != (self.origin, self.near):
+            return self
+        weight = other.noise**2 / (other.noise**2 + self.noise**2)
+        counts = weight * self.counts + (1 - weight) * other.counts
+        return Histogram(counts, self.noise * math.sqrt(weight), self.origin, self.near)
+
+    def cells(self, chances: np.ndarray) -> Cells:
+        """The believable cells."""
+        return octave_cells(self.counts, self.noise, chances, self.origin, self.near)
+
+
+@dataclass
+class Search:
+    """A column's cells, and the rows in which it is not missing."""
+
+    cells: Cells
+    rows: float
+    # Its last histograms of all rows and of strays.
+    looked: Histogram
+    strayed: Histogram | None = None
+    pooled: bool = False
+    # The zooms in a row that found it narrow.
+    depth: int = 0
+
+    @staticmethod
+    def of(looked: Histogram, rows: float, chance: float, gaps: bool = False) -> "Search":
+        """Read an `OctaveHistogram`, with this `chance` of a false cell."""
+        counts, noise = looked.counts, looked.noise
+        zeros, missing = counts.reshape(2, -1)[:, 0]
+        if gaps and missing > deviations(chance) * noise:
+            rows = max(rows - missing, noise)
+        cells = looked.cells(chance * likely_between(*USUAL, len(counts)))
+        # Rows that no cell explains make zeros more likely.
+        if zeros > deviations(chance if cells.mass > rows / 2 else FALSE_ALARM) * noise:
+            cells += Cells(*np.array([0.0, 0.0, zeros, noise])[:, None])
+        return Search(cells, rows, looked)
+
+    @property
+    def explained(self) -> bool:
+        """Whether the cells hold most of the rows."""
+        return self.cells.mass > 2 / 3 * self.rows
+
+    @property
+    def spread(self) -> bool:
+        """Whether the rows surely differ."""
+        return len(self.cells) > 1 and has_spread(self.cells.without_codes())
+
+    @property
+    def blurred(self) -> bool:
+        """Whether one cell holds the rows, and hides whether they differ."""
+        if not self.explained or self.spread:
+            return False
+        home = self.home()
+        return bool(home.extent > RESOLUTION * abs(home.low[0]))
+
+    def home(self) -> Cells:
+        """The cells that are surely filled."""
+        return self.cells.without_codes() if self.spread else self.cells[[self.cells.top]]
+
+    def narrow(self, run: slice | None, bins: int) -> None:
+        """Take in a zoom. One value would have filled one bin, so all else shows a spread."""
+        home = self.home()
+        if run is None and self.depth:  # Coarser bins may still show the rows.
+            self.depth = 0
+            return
+        run, width = run or slice(0, bins), home.extent / bins
+        low, high = (home.low[0] + width * place for place in (run.start, run.stop))
+        self.cells = Cells.even(low, high, min(run.stop - run.start, 2), self.cells.mass)
+        self.depth += 1
+
+    def origin_and_near(self) -> tuple[float, float]:
+        """The commonest place, and the distance from it within which nothing is new."""
+        if not len(self.cells):
+            return 0.0, 0.0
+        home = self.home()
+        origin = float(home.middles[home.top])
+        return origin, float(max(home.high.max() - origin, origin - home.low.min()))
+
+    def strays(self, seen: Histogram, chance: float, gaps: np.ndarray) -> Cells:
+        """The cells in a histogram of strays. Other columns have second values at these `gaps`."""
+        bins, near = len(seen.counts), seen.near
+        if self.spread and near:
+            return seen.cells(FALSE_ALARM * likely_between(near, near, bins))
+        places = (near, max(near, 16 * abs(seen.origin))) if near else USUAL
+        # A rarer value lies further out once a column has been standardised.
+        shared, times = np.unique(gaps[np.isfinite(gaps)], return_counts=True)
+        gaps = shared[times >= max(times.sum() / 3, 2)]
+        alike = np.isin(octaves(bins), np.concatenate([gaps, gaps + 1]))
+        return seen.cells(
+            np.maximum(chance * likely_between(*places, bins), HARMLESS_ALARM * alike)
+        )
+
+    def add(self, strays: Cells) -> None:
+        """Take in rows that lie outside the home cells."""
+        if len(self.cells) and len(strays):
+            home = self.home()
+            # They passed the test that their place called for, and need not pass another.
+            strays = replace(
+                strays, noise=np.minimum(strays.noise, strays.count.max() / (SURE + 1))
+            )
+            strays += home.times(max(self.rows - strays.mass, self.rows / 50) / home.mass)
+        if len(strays):
+            self.cells = strays
+
+    def gap(self) -> float:
+        """The octave of the distance between its two values, or NaN if it has more or fewer."""
+        sure = self.cells.sure()
+        return float(np.log2(np.ptp(sure.middles)).round()) if len(sure) == 2 else math.nan
+
+    def column(self, rows: float) -> Column:
+        """What was found, in a table of this many rows."""
+        if not (self.spread or self.explained):
+            return Column(problem=NOT_FOUND)
+        return column_of(self.cells, self.rows / rows, self.pooled)
