@@ -14,13 +14,15 @@ class Rows:
 
     A class label is its index in the declared classes, or NaN. `norms`, if set, holds an upper
     bound on the length of each row of `x`. `cells`, if set, is an Arrow table with the text of the
-    columns that a survey has to settle.
+    columns that a survey has to settle. `masses`, if set, holds each row's weight in [0, 1], by
+    which a statistic multiplies the row's term after clipping it.
     """
 
     x: Tensor
     y: Tensor
     norms: Tensor | None = None
     cells: Any = None
+    masses: Tensor | None = None
 
     def __len__(self) -> int:
         return self.x.shape[0]
@@ -32,12 +34,18 @@ class Rows:
         elif cells is not None and isinstance(index, Tensor):
             cells = cells.take(torch.arange(len(self), device=index.device)[index].cpu().numpy())
         norms = None if self.norms is None else self.norms[index]
-        return Rows(self.x[index], self.y[index], norms, cells)
+        masses = None if self.masses is None else self.masses[index]
+        return Rows(self.x[index], self.y[index], norms, cells, masses)
+
+    def weighed(self, values: Tensor) -> Tensor:
+        """`values` (..., rows), each times its row's mass."""
+        return values if self.masses is None else values * self.masses
 
     def widened(self, device: torch.device, copy: bool = False) -> "Rows":
         """The same rows in float64 on `device`."""
         x, y = (part.to(device, torch.float64, copy=copy) for part in (self.x, self.y))
-        return Rows(x, y, self.norms, self.cells)
+        masses = None if self.masses is None else self.masses.to(device)
+        return Rows(x, y, self.norms, self.cells, masses)
 
     def split(self, size: int) -> Iterator["Rows"]:
         """Consecutive views of at most `size` rows."""
@@ -57,6 +65,7 @@ class Rows:
 def concatenate(blocks: Sequence[Rows]) -> Rows:
     """A copy of the blocks, one after another."""
     norms = [block.norms for block in blocks if block.norms is not None]
+    masses = [block.masses for block in blocks if block.masses is not None]
     cells = blocks[0].cells
     if cells is not None:
         import pyarrow  # It is slow to import.
@@ -67,4 +76,5 @@ def concatenate(blocks: Sequence[Rows]) -> Rows:
         torch.cat([block.y for block in blocks]),
         torch.cat(norms) if norms else None,
         cells,
+        torch.cat(masses) if masses else None,
     )

@@ -15,6 +15,7 @@ from torchdpreg.data.loading.arrays import is_sparse
 from torchdpreg.data.schema import Levels, find_columns
 from torchdpreg.data.sources import Column, are_paths
 from torchdpreg.estimators.access import outputs_of, schema_of
+from torchdpreg.estimators.class_weight import ClassWeight
 from torchdpreg.estimators.linear import PrivateLinearRegression
 from torchdpreg.estimators.logistic import PrivateLogisticRegression, probabilities_of
 from torchdpreg.estimators.regression import Regression
@@ -49,6 +50,7 @@ class _Wrapper(BaseEstimator):  # type: ignore[misc]
         self,
         X: Any,
         y: Any,
+        sample_weight: Any = None,
         *,
         features: Sequence[Column] | None = None,
         exclude: Sequence[Column] | None = None,
@@ -70,6 +72,7 @@ class _Wrapper(BaseEstimator):  # type: ignore[misc]
             )
         X, y = _features(X), self._targets(_array_like(y))
         model = self._unfitted(self.get_params(deep=False) | {"ledger": self.ledger_})
+        options["sample_weight"] = _array_like(sample_weight)
         model.fit(X, y, features=features, exclude=exclude, person=person, levels=levels, **options)
         self._adopt(model, X)
         return self
@@ -226,6 +229,7 @@ class PrivateClassifier(ClassifierMixin, _Wrapper):  # type: ignore[misc]
         epsilon: float,
         delta: float = 1e-6,
         classes: Iterable[Level] = (0, 1),
+        class_weight: ClassWeight = None,
         fit_intercept: bool = True,
         ridge: float = 0.0,
         missing: str = "auto",
@@ -235,6 +239,7 @@ class PrivateClassifier(ClassifierMixin, _Wrapper):  # type: ignore[misc]
         seed: int | None = None,
     ) -> None:
         self.epsilon, self.delta, self.classes = epsilon, delta, classes
+        self.class_weight = class_weight
         self.fit_intercept, self.ridge, self.missing = fit_intercept, ridge, missing
         self.neighbours, self.rows_per_person = neighbours, rows_per_person
         self.ledger, self.seed = ledger, seed

@@ -1,7 +1,7 @@
 """The first stage: how many rows are usable, and how many of them the early stages need."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Steps
@@ -25,10 +25,16 @@ SIGNIFICANT = 4.5
 
 @dataclass(frozen=True)
 class Source:
-    """A view, and the released number of rows in it."""
+    """A view, and the released number of rows in it, each counted at their mean `mass`."""
 
     view: View
     rows: float
+    mass: float = 1.0
+
+    @property
+    def length(self) -> float:
+        """The number of rows whatever their weights, which is what takes time and memory."""
+        return self.rows / self.mass
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,15 @@ class Census:
     noise: float
     bad_features: float
     bad_targets: float
+
+    def weighed(self, mass: float) -> "Census":
+        """The census for the stages whose statistics weigh rows, at this mean mass."""
+        everything, sample = (
+            Source(source.view, source.rows * mass, mass)
+            for source in (self.everything, self.sample)
+        )
+        whole = self.sample is self.everything
+        return replace(self, everything=everything, sample=everything if whole else sample)
 
     def warnings(self, target_problem: str) -> list[str]:
         """What to tell the user about unusable rows."""
@@ -85,7 +100,7 @@ def _count(budget: Budget, problem: Problem) -> Steps[dict[str, float]]:
         raise ValueError(f"A fit takes at most {ROW_LIMIT:,} rows. Fit on a part of them.")
     rows = max(usable, noise, 1.0)
     found = {"rows": rows, "noise": noise, "bad_features": bad_features, "bad_targets": bad_targets}
-    rate = max(SAMPLE_ROWS, SAMPLE_POWER * width**1.5 / budget.mu) / rows
+    rate = max(SAMPLE_ROWS, SAMPLE_POWER * width**1.5 / budget.mu) / rows / problem.mass
     if rate < LARGEST_SAMPLE and not fits_in_memory(rows, width) and budget.exact:
         view = Sample(parent=Usable(gaps=problem.keep_missing), rate=rate)
         check = yield from budget.one("count", view, RowCount(), COUNT_SHARE / 4)

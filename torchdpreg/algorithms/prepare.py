@@ -41,11 +41,11 @@ class Prepared:
     def view(self, budget: Budget, frame: Frame, everything: bool, reused: bool = True) -> Frame:
         """`frame` over all rows or the sample, kept in memory if it is `reused` and small."""
         source = self.census.everything if everything else self.census.sample
-        keep, dtype = fits_in_memory(source.rows, frame.width), torch.float64
+        keep, dtype = fits_in_memory(source.length, frame.width), torch.float64
         if frame.width > WIDE and reused:
             # Eight bits a coordinate are plenty for a classifier, and halve a float32 input.
             dtype = torch.bfloat16 if self.problem.classes else torch.float32
-            keep = keep or source.rows * frame.width * dtype.itemsize <= budget.spare_bytes
+            keep = keep or source.length * frame.width * dtype.itemsize <= budget.spare_bytes
         return replace(frame, parent=source.view, keep=keep and reused, dtype=dtype)
 
     def covariance(self) -> torch.Tensor:
@@ -64,10 +64,12 @@ class Prepared:
         scale = vector([0.0 if column.problem else column.deviation for column in self.features])
         centre = vector([column.centre for column in self.features])
         reach = vector([SCALES * column.scale for column in self.features])
-        found = {"rows_": vector(self.census.everything.rows), "mean_": mean, "scale_": scale}
+        found = {"rows_": vector(self.census.everything.length), "mean_": mean, "scale_": scale}
         found |= {"low_": centre - reach, "high_": centre + reach, "fill_": centre}
         result = Result(found | tensors)
         result.left_out = {j: c.problem for j, c in enumerate(self.features) if c.problem}
+        if self.problem.weighted:
+            target_problem = f"their weight is negative or no finite number, or {target_problem}"
         result.warnings = self.census.warnings(target_problem)
         if any(column.has_codes for column in (*self.features, *self.targets)):
             result.notes.append(
@@ -88,6 +90,8 @@ def prepare(budget: Budget, problem: Problem) -> Steps[Prepared]:
     source = census.sample
     found = yield from budget.stage("columns", _columns(budget, source, problem))
     features, targets = ([Column(**column) for column in part] for part in found)
+    census = census.weighed(problem.mass)
+    source = census.sample
     plain = yield from budget.stage("shape", _shape(budget, source, problem, features, targets))
     return Prepared(problem, census, features, targets, Shape.restored(plain, source.view))
 

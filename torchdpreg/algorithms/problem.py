@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Literal
 
 from torchdpreg.privacy.gate import Released
 
@@ -24,3 +25,8 @@ class Problem:
     keep_missing: bool = False
     # A `RowCount` of these rows, if one has been released.
     counts: Released | None = None
+    # A weight for each class, or the rule that finds them.
+    class_weight: Literal["balanced"] | tuple[float, ...] | None = None
+    # Whether there are sample weights, and the released mean of the rows' masses.
+    weighted: bool = False
+    mass: float = 1.0

@@ -44,7 +44,8 @@ def solve_softmax(budget: Budget, prepared: Prepared) -> Steps[tuple[dict[str, T
     ratio = clamp(RADIUS_GROWTH * budget.mu * math.sqrt(rows / size), *RADII)
     radius = ratio * length
     few = clamp(rows * budget.mu / STEP_WORTH, *FEW_STEPS)
-    wanted = round(clamp(MANY_STEPS * CHEAP_PRODUCTS / (rows * size), few, MANY_STEPS))
+    products = prepared.census.everything.length * size
+    wanted = round(clamp(MANY_STEPS * CHEAP_PRODUCTS / products, few, MANY_STEPS))
     steps = max(budget.allows(view, wanted, reserve=1), 1)
     share = budget.left * (1 - SCALING_SHARE * (ratio < 1.5))
     duration = LOGIT_NOISE * rows * budget.mu * math.sqrt(share) / (radius * length)

@@ -225,7 +225,7 @@ class Solver(ABC):
 
     def _start(self) -> State:
         shape, outputs = self.prepared.shape, self.prepared.problem.targets
-        entries = self.rows * outputs * shape.frame.width
+        entries = self.prepared.census.everything.length * outputs * shape.frame.width
         whitened = shape.least >= 0.5
         wanted = round(clamp(MANY_STEPS * CHEAP_ENTRIES / entries, 1, MANY_STEPS))
         view = self.prepared.view(self.budget, shape.frame, everything=True)

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchdpreg.algorithms.count import SIGNIFICANT
-from torchdpreg.algorithms.encoded import encoded
 from torchdpreg.algorithms.levels import NO_ORDER
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
 from torchdpreg.algorithms.survey import Findings, survey
+from torchdpreg.algorithms.weights import fit_weighted
 from torchdpreg.data.encoding.values import listed
 from torchdpreg.data.encodings import Design, Encoding, Features
 from torchdpreg.data.schema import Schema
@@ -41,14 +41,17 @@ def fit_table(
     encoding: Encoding = Features(schema)
     if found.left_out or found.keep_missing:
         encoding = Design(schema, _indices(used), _indices(flagged), found.keep_missing)
-    result = yield from encoded(encoding, solve(budget, _problem(problem, found, used, flagged)))
+    result = yield from fit_weighted(
+        budget, encoding, _problem(problem, found, used, flagged), solve
+    )
     if isinstance(encoding, Design):
         result.tensors = _widened(result.tensors, encoding)
     left_out = {used[j]: reason for j, reason in result.left_out.items() if j < len(used)}
     result.left_out = left_out | found.left_out
     result.settings |= {"schema": schema}
     _explain(result, found, flagged, missing)
-    if not problem.classes and found.counts[2] > max(found.rows, SIGNIFICANT * found.noise):
+    unusable = found.counts[2] > max(found.rows, SIGNIFICANT * found.noise)
+    if unusable and not problem.classes and not schema.weighted:
         result.warnings.append(
             "Most targets are not numbers. If they are text labels, fit "
             "PrivateLogisticRegression(classes=...), or on the command line pass --classes."

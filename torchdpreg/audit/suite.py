@@ -16,6 +16,7 @@ from torchdpreg.audit import (
     subjects,
     tables,
     trainers,
+    weights,
 )
 from torchdpreg.audit.noise import check_repeated
 from torchdpreg.audit.record import Part
@@ -24,7 +25,7 @@ from torchdpreg.audit.trial import Check, Command, Evidence, Trial
 
 CHECKS = tuple(
     check
-    for group in (subjects, frames, files, tables, loaders, backbones, trainers, processes)
+    for group in (subjects, frames, files, tables, weights, loaders, backbones, trainers, processes)
     for check in group.CHECKS
 )
 

@@ -22,6 +22,7 @@ from torchdpreg.data.loading.wrappers import training_loader, unwrap
 from torchdpreg.data.schema import Levels, Schema, find_columns, from_list
 from torchdpreg.data.shards import InMemory, Retyped, Shardable
 from torchdpreg.data.spool import Cache, Spool
+from torchdpreg.data.weights import SampleWeights, with_weights
 from torchdpreg.rows import Rows
 
 # Rows that go through a backbone at a time, when the caller gave no batches.
@@ -44,6 +45,7 @@ class Feed:
         public_count: bool = False,
         levels: Levels | None = None,
         person: str | int | None = None,
+        sample_weight: Any = None,
         day_first: bool | None = None,
         backbone: Any = None,
         cache: Cache | None = None,
@@ -55,6 +57,9 @@ class Feed:
         if not isinstance(cache, bool | str | os.PathLike | None):
             raise TypeError("cache must be True (in memory), False or a folder.")
         self._supervised, self._classes = supervised, classes
+        self._weights = None if sample_weight is None else SampleWeights(sample_weight)
+        if self._weights is not None and y is None:
+            self._weights.check_stream()
         data = self._source(x, y)
         shared = split or (data is x and isinstance(data, Shardable))
         if (reader := _reader_in(data)) is not None:
@@ -99,6 +104,8 @@ class Feed:
         x = from_list(x, "X", numeric=True) if listed else x
         y = from_list(y, "y", self._classes is None) if isinstance(y, list | tuple) else y
         check_aligned(x, y)
+        if self._weights is not None:
+            x, y = self._weights.attach(x, y)
         batch_size = BACKBONE_BATCH if self._backbone is not None else None
         if is_sparse(x):
             x = DenseSlices(x)
@@ -113,6 +120,8 @@ class Feed:
         x, y = first
         if self.person is not None:
             x = self._without_person(x)
+        if self._weights is not None:
+            x, y, _ = self._weights.detach(x, y)
         if self._backbone is None:
             x = only_entry(x)
         else:
@@ -125,7 +134,7 @@ class Feed:
             schema.rows(x, y, self._classes)
         if (self._spool is None or self.person is not None) and not self.source.restarts():
             raise self._one_shot()
-        return replace(schema, person=self.person)
+        return replace(schema, person=self.person, weighted=self._weights is not None)
 
     def _without_person(self, x: Any) -> Any:
         if not is_table(x):
@@ -166,6 +175,12 @@ class Feed:
         x, y = pair
         if x is None:
             return self.schema.blank_row()
+        if self._weights is None:
+            return self._rows(x, y)
+        x, y, weights = self._weights.detach(x, y)
+        return with_weights(self._rows(x, y), weights)
+
+    def _rows(self, x: Any, y: Any) -> Rows:
         if self._backbone is None:
             x = only_entry(x)
         else:

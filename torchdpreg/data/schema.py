@@ -48,6 +48,8 @@ class Schema:
     readings: tuple[tuple[int, Reading], ...] = ()
     # The column of ids by which each person's rows are capped. It is none of the inputs.
     person: str | None = None
+    # Whether a feed adds each row's sample weight to y, after the targets.
+    weighted: bool = False
 
     @staticmethod
     def of(
@@ -96,6 +98,7 @@ class Schema:
             # Version 1 had numbers and declared levels only.
             tuple((int(j), Reading.from_json(each)) for j, each in data.get("readings", ())),
             data.get("person"),
+            weighted=bool(data.get("weighted")),
         )
 
     @property
@@ -213,7 +216,8 @@ class Schema:
 
     def blank_row(self) -> Rows:
         """One row in which everything is missing."""
-        x, y = (torch.full((1, n), math.nan, device="cpu") for n in (self.width, self.targets))
+        widths = (self.width, self.targets + self.weighted)
+        x, y = (torch.full((1, n), math.nan, device="cpu") for n in widths)
         if not self.open_columns:
             return Rows(x, y)
         from torchdpreg.data.encoding.cells import blank_table

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -31,6 +31,14 @@ class Columns:
                 raise TypeError(f"{option} must be a list of column names.")
         if not isinstance(self.person, str | int | None):
             raise TypeError("person must be the name of the column that holds each person's id.")
+
+    def including(self, name: object) -> "Columns":
+        """A choice under which X also keeps the column `name`, if that is a name."""
+        if not isinstance(name, str):
+            return self
+        features = None if self.features is None else [*self.features, name]
+        exclude = None if self.exclude is None else [c for c in self.exclude if c != name]
+        return replace(self, features=features, exclude=exclude)
 
 
 def are_paths(x: Any) -> bool:

@@ -51,6 +51,8 @@ class Estimator(nn.Module, ScikitHooks, ABC):
     _SUPERVISED: ClassVar[bool] = True
     # Whether a fit finds out what its text columns hold. Otherwise they must be declared.
     _SURVEYS: ClassVar[bool] = False
+    # Whether a fit takes sample weights.
+    _WEIGHS: ClassVar[bool] = False
     # The fewest passes over the data with which a fit can finish.
     _LEAST_PASSES: ClassVar[int] = 12
     _anchor: Tensor
@@ -86,6 +88,7 @@ class Estimator(nn.Module, ScikitHooks, ABC):
         X: Any,
         y: Any = None,
         *,
+        sample_weight: Any = None,
         features: Sequence[Column] | None = None,
         exclude: Sequence[Column] | None = None,
         person: Column | None = None,
@@ -110,6 +113,8 @@ class Estimator(nn.Module, ScikitHooks, ABC):
                 pattern, or a list of them; or, without `y`, anything that yields the same
                 `(X, y)` batches each time it is iterated.
             y: the targets or labels, or the name of their column in X.
+            sample_weight: for the two regressions, a weight for each row, or the name of their
+                column. They are private, and need no bound; see docs/weights.md.
             features, exclude: the columns to use, by default all others; and those to leave out.
             person: the column of people's ids. At most `rows_per_person` rows of each are used.
             levels: the public levels of text columns, by name. The first is the reference. Other
@@ -132,13 +137,14 @@ class Estimator(nn.Module, ScikitHooks, ABC):
         opened: list[tuple[Any, Any]] = []
 
         def open_data() -> None:
-            columns = Columns(features, exclude, names, person)
+            columns = Columns(features, exclude, names, person).including(sample_weight)
             target = None if not self._SUPERVISED else "label" if self._classes() else "number"
             opened.append(open_table(X, y, target, columns, levels, cache, dialect))
 
         group.from_each(open_data)  # If one rank raises, all do.
         if are_paths(X):  # The files' reader has taken these.
             options = {}
+        options["sample_weight"] = sample_weight
         feed = self._feed(
             *opened[0], group, ranks, backbone=backbone, day_first=day_first, **options
         )
@@ -244,6 +250,8 @@ class Estimator(nn.Module, ScikitHooks, ABC):
             raise ValueError(
                 f"ranks must be 'auto', 'sharded', 'replicated' or 'local', not {mode!r}."
             )
+        if options.get("sample_weight") is not None and not self._WEIGHS:
+            raise TypeError(f"{type(self).__name__} takes no sample_weight.")
         terms = self._terms()
         if new:
             group.from_each(lambda: self.ledger._check_room(terms.entry(type(self).__name__)))

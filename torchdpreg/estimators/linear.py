@@ -67,7 +67,7 @@ class PrivateLinearRegression(Regression):
         identity = torch.eye(len(moment), dtype=torch.float64, device=moment.device)
         path = []
         for ridge in ridges.reshape(-1):
-            system = moment * self.rows_ + ridge * identity
+            system = moment * self.rows_ * settings.get("mean_weight", 1.0) + ridge * identity
             # Scaling to a unit diagonal keeps columns of very different sizes accurate.
             units = system.diagonal().detach().sqrt()
             units = torch.where(units > 0, units, 1.0)

@@ -1,6 +1,7 @@
 """Private logistic regression."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from torchdpreg.algorithms.logistic import fit_logistic
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
 from torchdpreg.data.encoding.values import Level, check_levels
-from torchdpreg.data.schema import MAX_OUTPUTS
+from torchdpreg.data.schema import MAX_OUTPUTS, Schema
+from torchdpreg.estimators.class_weight import ClassWeight, by_position
 from torchdpreg.estimators.linear_model import OPTIONAL_BUFFERS, linear_shapes
 from torchdpreg.estimators.regression import Regression
 from torchdpreg.estimators.report import FitRecord
@@ -27,6 +29,7 @@ class PrivateLogisticRegression(Regression):
     Args:
         classes: the public labels: integers, booleans or strings. Rows with others are unusable.
             They are never read from the data, since a rare label would show.
+        class_weight: "balanced", for equal total weights by released counts; or a weight by class.
         The others are as for `PrivateLinearRegression`.
 
     Attributes:
@@ -38,6 +41,8 @@ class PrivateLogisticRegression(Regression):
         *("coef_", "intercept_", "unshrunk_", "stderr_", "rows_", "mean_", "scale_"),
         *OPTIONAL_BUFFERS,
     )
+    # For a module that was saved whole before there was a choice.
+    class_weight: ClassWeight = None
 
     def __init__(
         self,
@@ -45,6 +50,7 @@ class PrivateLogisticRegression(Regression):
         epsilon: float,
         delta: float = 1e-6,
         classes: Iterable[Level] = (0, 1),
+        class_weight: ClassWeight = None,
         fit_intercept: bool = True,
         ridge: float = 0.0,
         missing: str = "auto",
@@ -65,6 +71,10 @@ class PrivateLogisticRegression(Regression):
             seed=seed,
         )
         self.classes = _checked(classes)
+        weights = by_position(class_weight, self.classes)
+        if isinstance(weights, tuple):  # With plain keys, which a checkpoint can hold.
+            class_weight = dict(zip(self.classes, weights, strict=True))
+        self.class_weight = class_weight
 
     @property
     def classes_(self) -> tuple[Level, ...]:
@@ -93,7 +103,15 @@ class PrivateLogisticRegression(Regression):
         return _checked(self.classes)
 
     def _settings(self) -> dict[str, Any]:
-        return super()._settings() | {"classes": list(self._classes())}
+        settings = super()._settings() | {"classes": list(self._classes())}
+        weights = by_position(self.class_weight, self._classes())
+        if weights is not None:
+            settings["class_weight"] = weights if isinstance(weights, str) else list(weights)
+        return settings
+
+    def _problem(self, schema: Schema) -> Problem:
+        weights = by_position(self.class_weight, self._classes())
+        return replace(super()._problem(schema), class_weight=weights)
 
     def _solve(self, budget: Budget, problem: Problem) -> Steps[Result]:
         return fit_logistic(budget, problem)

@@ -12,6 +12,7 @@ from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
 from torchdpreg.algorithms.survey import MISSING_RULES
 from torchdpreg.algorithms.table import fit_table
+from torchdpreg.algorithms.weights import WEIGHT_PASSES
 from torchdpreg.data.schema import Schema
 from torchdpreg.estimators.linear_model import LinearModel
 from torchdpreg.estimators.summary import Summary
@@ -24,7 +25,7 @@ from torchdpreg.privacy.ledger import PrivacyLedger
 class Regression(LinearModel):
     """A linear model with an optional intercept and ridge penalty."""
 
-    _SURVEYS = True
+    _SURVEYS = _WEIGHS = True
     # For a module that was saved whole before there was a choice.
     missing = "auto"
     # (outputs, features + 1), the intercept last: the estimates before any shrinkage, and their
@@ -106,6 +107,10 @@ class Regression(LinearModel):
         settings = {"fit_intercept": self.fit_intercept, "ridge": float(self.ridge)}
         # The default is left unsaid, so that the first release's checkpoints still match.
         return settings if self.missing == "auto" else settings | {"missing": self.missing}
+
+    def _least_passes(self, schema: Schema) -> int:
+        classes = self._problem(schema).class_weight is not None
+        return super()._least_passes(schema) + (WEIGHT_PASSES if schema.weighted else classes)
 
     @abstractmethod
     def _solve(self, budget: Budget, problem: Problem) -> Steps[Result]:

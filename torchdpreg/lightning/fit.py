@@ -40,6 +40,7 @@ class PrivateFit(LightningModule):
     Args:
         estimator: any torchdpreg estimator. It is fitted in place.
         backbone: a frozen module, or a function that calls one, to run on X first.
+        sample_weight: the name of the column of X that holds the weights.
         levels, person, day_first, cache, ranks: as for `estimator.fit`.
     """
 
@@ -48,6 +49,7 @@ class PrivateFit(LightningModule):
         estimator: Estimator,
         backbone: nn.Module | None = None,
         *,
+        sample_weight: str | None = None,
         levels: Levels | None = None,
         person: str | int | None = None,
         day_first: bool | None = None,
@@ -67,6 +69,7 @@ class PrivateFit(LightningModule):
             raise ValueError("Under a Trainer all ranks share one fit, so ranks cannot be 'local'.")
         self.estimator, self.backbone = estimator, backbone
         self._options = {"levels": levels, "person": person, "day_first": day_first, "cache": cache}
+        self._options["sample_weight"] = sample_weight
         self._ranks = ranks
         self.automatic_optimization = False
         # DDP and ModelCheckpoint both need a parameter and its optimiser. Nothing reads it.

@@ -39,16 +39,18 @@ def clip_factors(sizes: Tensor, radius: float) -> Tensor:
     return (room * FAR).clamp_(max=1.0).mul_(room.clamp_(max=1.0))
 
 
-def size_marks(sizes: Tensor, radius: float) -> Tensor:
-    """The summed marks of terms of these `sizes`."""
+def size_marks(sizes: Tensor, radius: float, masses: Tensor | None = None) -> Tensor:
+    """The summed marks of terms of these `sizes`, each times its row's mass."""
     room = radius / sizes
     near = (room * FAR).clamp_(max=1.0)
     position = room.log2_().mul_(2).add_(0.5).clamp_(0, NODES - 1)
     node = position.to(torch.int32)
-    onward = position.frac_()
+    onward, far = position.frac_(), 1 - near
+    if masses is not None:
+        near, onward, far = near * masses, onward * masses, far * masses
     here = torch.bincount(node, near - onward, minlength=NODES)
     here[1:] += torch.bincount(node, onward, minlength=NODES)[:-1]
-    marks = torch.cat([here, (1 - near).sum()[None]])
+    marks = torch.cat([here, far.sum()[None]])
     return marks.mul_(_MARKS.to(marks.device) * radius)
 
 
@@ -85,4 +87,4 @@ class Clipped(Statistic):
         total, sizes = self.clipped_sum(rows, rows.norms)
         if not self.profiled:
             return total.reshape(-1)
-        return torch.cat([total.reshape(-1), size_marks(sizes, self.radius)])
+        return torch.cat([total.reshape(-1), size_marks(sizes, self.radius, rows.masses)])

@@ -97,7 +97,7 @@ class Frame(View):
         if long.any():
             inside = ((x[long] - self.centre).abs() <= self.fence).all(dim=1)
             fits[long] &= inside & (norms[long] < LONGEST)
-        framed = Rows(stored, y.div_(self.target_scale), norms)
+        framed = Rows(stored, y.div_(self.target_scale), norms, masses=rows.masses)
         return framed if fits.all() else framed[fits]
 
     def _coordinates(self, centred: Tensor) -> Tensor:

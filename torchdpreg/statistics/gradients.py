@@ -28,7 +28,8 @@ class Gradient(Clipped):
     def clipped_sum(self, rows: Rows, norms: Tensor) -> tuple[Tensor, Tensor]:
         residuals, lengths = self.loss.residuals(rows)
         sizes = lengths.mul_(norms)
-        return weighted_sums(residuals.mul_(clip_factors(sizes, self.radius)), rows.x), sizes
+        factors = rows.weighed(clip_factors(sizes, self.radius))
+        return weighted_sums(residuals.mul_(factors), rows.x), sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +58,8 @@ class Curvature(Clipped):
     def clipped_sum(self, rows: Rows, norms: Tensor) -> tuple[Tensor, Tensor]:
         curvatures = self.loss.curvatures(rows, norms, self.clip_radius)
         sizes = curvatures * norms.square() + SHORTEST
-        return weighted_gram(rows.x, curvatures * clip_factors(sizes, self.radius)), sizes
+        factors = rows.weighed(clip_factors(sizes, self.radius))
+        return weighted_gram(rows.x, curvatures * factors), sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,7 @@ class GradientSpread(Clipped):
     def clipped_sum(self, rows: Rows, norms: Tensor) -> tuple[Tensor, Tensor]:
         residuals, lengths = self.loss.residuals(rows)
         sizes = lengths * norms
-        squares = (residuals * clip_factors(sizes, math.sqrt(self.radius))).square()
+        squares = rows.weighed(residuals * clip_factors(sizes, math.sqrt(self.radius))).square()
         return torch.stack([weighted_gram(rows.x, square) for square in squares]), sizes.square()
 
 
@@ -100,7 +102,7 @@ class ResidualSquares(Counts):
 
     def sum(self, rows: Rows) -> Tensor:
         squares = self.loss.residuals(rows)[0].square_().div_(self.cap).add_(SHORTEST)
-        return (squares * clip_factors(squares, 1.0)).sum(dim=1)
+        return rows.weighed(squares * clip_factors(squares, 1.0)).sum(dim=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,4 +126,4 @@ class TemperatureSlopes(Statistic):
         logits -= logits.gather(0, rows.y.T.long())
         scaled = (logits * scale for scale in self.scales)
         slopes = torch.stack([(each.softmax(dim=0) * each).sum(dim=0) for each in scaled])
-        return slopes.clamp_(-self.cap, self.cap).sum(dim=1)
+        return rows.weighed(slopes.clamp_(-self.cap, self.cap)).sum(dim=1)

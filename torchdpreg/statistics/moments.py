@@ -52,7 +52,7 @@ class FirstMoment(Clipped):
         return (self.width,)
 
     def clipped_sum(self, rows: Rows, norms: Tensor) -> tuple[Tensor, Tensor]:
-        return clip_factors(norms, self.radius) @ rows.x, norms
+        return rows.weighed(clip_factors(norms, self.radius)) @ rows.x, norms
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ class SecondMoment(Clipped):
 
     def clipped_sum(self, rows: Rows, norms: Tensor) -> tuple[Tensor, Tensor]:
         sizes = torch.square(norms)
-        return weighted_gram(rows.x, clip_factors(sizes, self.radius)), sizes
+        return weighted_gram(rows.x, rows.weighed(clip_factors(sizes, self.radius))), sizes
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,64 @@
+"""Weighted fits, with neighbours whose weights are heavy, negative or no numbers at all."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from torchdpreg.audit.subjects import ROWS, SUBJECTS, Subject, neighbouring
+from torchdpreg.audit.trial import Check, Trial
+
+# Far above any cap, so that a row whose weight escaped it would show; and then bad ones.
+HEAVY, HOSTILE = 1e6, (1e308, -1e6, 0.0, math.inf, math.nan)
+
+
+def _neighbours(subject: Subject, kind: str, weights: tuple[float, ...]) -> list[list[Any]]:
+    """Weighted rows; and the same with one far row of each of these weights."""
+    x, y = subject.data()
+    data = [x, y, np.random.default_rng(1).uniform(1, 4, ROWS)]
+    far = np.median(x, axis=0) + 4 * np.resize([1.0, -1.0], x.shape[1]) * x.std(axis=0)
+    pairs = [neighbouring(data, [far, y.min(axis=0), weight], kind) for weight in weights]
+    return [pairs[0][1], *(pair[0] for pair in pairs)]
+
+
+def _array(
+    subject: Subject, kind: str, weights: tuple[float, ...], arguments: dict[str, Any], trial: Trial
+) -> None:
+    make = subject.make(kind, **arguments)
+    trial.neighbours(
+        lambda rows: make().fit(rows[0], rows[1], sample_weight=rows[2]),
+        *_neighbours(subject, kind, weights),
+    )
+
+
+def _balanced(trial: Trial) -> None:
+    make = _BINARY.make("add-remove", class_weight="balanced")
+    trial.neighbours(lambda rows: make().fit(*rows[:2]), *_neighbours(_BINARY, "add-remove", (1,)))
+
+
+def _column(trial: Trial) -> None:
+    def fit(rows: list[Any]) -> Any:
+        path = trial.folder / "weighted.csv"
+        np.savetxt(path, np.column_stack(rows), delimiter=",", header="a,b,c,d,y,w", comments="")
+        return _LINEAR.make("add-remove")().fit(path, "y", sample_weight="w")
+
+    trial.neighbours(fit, *_neighbours(_LINEAR, "add-remove", (HEAVY, math.nan)))
+
+
+_NAMED = {subject.name: subject for subject in SUBJECTS}
+_LINEAR, _BINARY = _NAMED["PrivateLinearRegression"], _NAMED["PrivateLogisticRegression"]
+_THREE = _NAMED["PrivateLogisticRegression, three classes"]
+CHECKS = (
+    Check("sample weights", partial(_array, _LINEAR, "add-remove", (HEAVY, *HOSTILE), {})),
+    Check(
+        "sample weights and balanced classes (replace)",
+        partial(_array, _BINARY, "replace", (HEAVY, 0.0), {"class_weight": "balanced"}),
+    ),
+    Check(
+        "sample weights and a weight by class",
+        partial(_array, _THREE, "add-remove", (HEAVY,), {"class_weight": {0: 50.0}}),
+    ),
+    Check("balanced classes", _balanced),
+    Check("a file's column of weights", _column),
+)
