@@ -3,9 +3,12 @@
 import importlib
 import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+
+import torch
 
 from torchdpreg.audit import (
     backbones,
@@ -60,13 +63,24 @@ def run_check(check: Check, command: Command, evidence: Evidence) -> Outcome:
             importlib.import_module(library)
         except ImportError:
             return Outcome(check.name, missing=library)
-    with tempfile.TemporaryDirectory() as folder:
+    with _one_thread(), tempfile.TemporaryDirectory() as folder:
         trial = Trial(Path(folder), command, evidence)
         try:
             check.run(trial)
         except Exception as error:
             trial.violations.append(f"the check broke: {type(error).__name__}: {error}")
     return Outcome(check.name, trial.tried, tuple(trial.violations))
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """The fits are tiny, and on a busy machine their threads would mostly wait for each other."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def _noise(part: Part, trial: Trial) -> None:
