@@ -97,6 +97,10 @@ class _Wrapper(BaseEstimator):  # type: ignore[misc]
         """Confidence intervals (features, 2), or (targets, features, 2)."""
         return _numpy(self._model().conf_int(level))
 
+    def plot(self, level: float = 0.95, *, columns: Sequence[str] | None = None) -> Any:
+        """A matplotlib figure of the curves, or of the coefficients."""
+        return self._model().plot(level, columns=columns)
+
     def to_module(self, **options: Any) -> nn.Module:
         """The fitted encoder and a frozen linear layer, as one torch module."""
         return self._model().to_module(**options)
@@ -177,6 +181,7 @@ class PrivateRegressor(RegressorMixin, _Wrapper):  # type: ignore[misc]
         fit_intercept: bool = True,
         ridge: float = 0.0,
         missing: str = "auto",
+        curves: bool = False,
         neighbours: str = "add-remove",
         rows_per_person: int = 1,
         ledger: PrivacyLedger | None = None,
@@ -184,6 +189,7 @@ class PrivateRegressor(RegressorMixin, _Wrapper):  # type: ignore[misc]
     ) -> None:
         self.epsilon, self.delta = epsilon, delta
         self.fit_intercept, self.ridge, self.missing = fit_intercept, ridge, missing
+        self.curves = curves
         self.neighbours, self.rows_per_person = neighbours, rows_per_person
         self.ledger, self.seed = ledger, seed
 
@@ -233,6 +239,7 @@ class PrivateClassifier(ClassifierMixin, _Wrapper):  # type: ignore[misc]
         fit_intercept: bool = True,
         ridge: float = 0.0,
         missing: str = "auto",
+        curves: bool = False,
         neighbours: str = "add-remove",
         rows_per_person: int = 1,
         ledger: PrivacyLedger | None = None,
@@ -241,6 +248,7 @@ class PrivateClassifier(ClassifierMixin, _Wrapper):  # type: ignore[misc]
         self.epsilon, self.delta, self.classes = epsilon, delta, classes
         self.class_weight = class_weight
         self.fit_intercept, self.ridge, self.missing = fit_intercept, ridge, missing
+        self.curves = curves
         self.neighbours, self.rows_per_person = neighbours, rows_per_person
         self.ledger, self.seed = ledger, seed
 

@@ -10,8 +10,8 @@ from torchdpreg import PrivateLinearRegression
 ROWS = 12_000
 
 
-def new():
-    return PrivateLinearRegression(epsilon=2.0, rows_per_person=2, missing="keep", seed=0)
+def new(**more):
+    return PrivateLinearRegression(epsilon=2.0, rows_per_person=2, missing="keep", seed=0, **more)
 
 
 dist.init_process_group("gloo")
@@ -28,5 +28,7 @@ alone = new().fit(table, "y", person="who", ranks="local")
 assert alone.report().levels["town"] in (["Leeds", "York"], ["York", "Leeds"])
 assert_same_model(new().fit(table[rank::2], "y", person="who"), alone)
 assert_same_model(new().fit(table, "y", person="who", ranks="replicated"), alone)
+curved = new(curves=True).fit(table, "y", person="who", ranks="local")
+assert_same_model(new(curves=True).fit(table[rank::2], "y", person="who"), curved)
 print("agreed")
 dist.destroy_process_group()

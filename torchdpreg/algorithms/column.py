@@ -1,6 +1,7 @@
 """What is known of one column, and the centre and scale that follow from it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,6 +37,8 @@ class Column:
     usual: float = math.inf
     has_codes: bool = False
     pooled: bool = False
+    # The low edge, high edge and count of each cell in which its rows were seen.
+    cells: Sequence[Sequence[float]] = ()
 
     @property
     def long_tailed(self) -> bool:
@@ -80,6 +83,7 @@ def column_of(cells: Cells, present: float, pooled: bool) -> Column:
         usual=_usual_distance(body),
         has_codes=len(body) < len(cells),
         pooled=pooled,
+        cells=np.c_[body.low, body.high, body.count].tolist(),
     )
 
 

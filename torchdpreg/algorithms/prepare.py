@@ -111,7 +111,8 @@ def _columns(budget: Budget, source: Source, problem: Problem) -> Steps[list[lis
     found |= yield from refine(budget, source, rough)
     columns = [found.get(j, Column(problem=NOT_FOUND)) for j in range(width)]
     features, targets = columns[: problem.features], columns[problem.features :]
-    if targets and not any(t.long_tailed for t in targets) and source.rows * budget.mu < BLIND:
+    blind = source.rows * budget.mu < BLIND and not problem.curves
+    if blind and targets and not any(target.long_tailed for target in targets):
         features = [replace(c, problem=LONG_TAILED) if c.long_tailed else c for c in features]
     if targets and all(target.problem for target in targets):
         exact = all(target.problem == CONSTANT for target in targets)

@@ -23,6 +23,8 @@ class Problem:
     rates: Mapping[int, float] = field(default_factory=dict)
     # Whether a missing feature is taken to be its column's centre, and the row is kept.
     keep_missing: bool = False
+    # Whether each column gets a curve, which is flat beyond its range.
+    curves: bool = False
     # A `RowCount` of these rows, if one has been released.
     counts: Released | None = None
     # A weight for each class, or the rule that finds them.

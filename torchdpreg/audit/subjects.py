@@ -59,6 +59,10 @@ def _thirds(scores: np.ndarray) -> np.ndarray:
     return np.digitize(scores, [-1, 1]) * 1.0
 
 
+def _curved(build: Callable[..., Estimator]) -> Callable[..., Estimator]:
+    return partial(build, curves=True)
+
+
 _THREE_CLASSES = partial(PrivateLogisticRegression, classes=range(3))
 SUBJECTS = (
     Subject("PrivateLinearRegression", PrivateLinearRegression, np.array, NEIGHBOURS),
@@ -71,6 +75,10 @@ SUBJECTS = (
     Subject("PrivateLogisticRegression", PrivateLogisticRegression, _signs, NEIGHBOURS),
     Subject("PrivateLogisticRegression, three classes", _THREE_CLASSES, _thirds, NEIGHBOURS),
     Subject("PrivateLogisticRegression, wide", _THREE_CLASSES, _thirds, NEIGHBOURS, 140),
+    Subject(
+        "PrivateLinearRegression, curves", _curved(PrivateLinearRegression), np.array, NEIGHBOURS
+    ),
+    Subject("PrivateLogisticRegression, curves", _curved(_THREE_CLASSES), _thirds, NEIGHBOURS),
     Subject("PrivateGaussian", PrivateGaussian, None, NEIGHBOURS),
     Subject("LearnGaussianHD", partial(paper.LearnGaussianHD, kappa=10), None),
     Subject("LearnSubGaussianHD", partial(paper.LearnSubGaussianHD, kappa=10), None),

@@ -43,13 +43,15 @@ def _fit(sub: ArgumentParser) -> None:
     _columns(sub, needs_target=True)
     _budget(sub)
     sub.add_argument("--output", metavar="FILE", help="save the model here, as safetensors")
-    sub.add_argument("--overwrite", action="store_true", help="replace an earlier --output")
+    sub.add_argument("--overwrite", action="store_true", help="replace an earlier file")
     sub.add_argument("--ledger", metavar="FILE", help="charge this durable ledger")
     sub.add_argument("--rows-per-person", type=int, default=1, metavar="ROWS")
     sub.add_argument(
         "--missing", choices=["auto", "drop", "keep"], default="auto",
         help="rows with a missing cell; auto drops them unless that would lose over half",
     )  # fmt: skip
+    sub.add_argument("--curves", action="store_true", help="a curve for each numeric column")
+    sub.add_argument("--plot", metavar="FILE", help="draw the model, as .png, .svg or .pdf")
     sub.add_argument("--ridge", type=float, default=0.0)
     sub.add_argument("--no-intercept", action="store_true")
     sub.add_argument(

@@ -38,17 +38,32 @@ class Export:
     weight: Tensor
     bias: Tensor
     classes: Sequence[str] | None
+    # The least and the greatest output, if they are bounded.
+    bounds: Tensor | None = None
+
+    def outputs(self, encoded: Tensor) -> Tensor:
+        """The outputs for rows that the encoder gave."""
+        outputs = torch.addmm(self.bias, encoded, self.weight.T)
+        return outputs if self.bounds is None else outputs.clamp(*self.bounds.tolist())
 
 
 def encoding_of(model: Regression) -> dict[str, Any]:
     """All but the coefficients that it takes to predict from a table."""
-    encoder, layer = cast(tuple[Encoder, nn.Linear], model.to_module(dtype=torch.float64))
+    encoder, weight, _ = _parts(model)
+    bounds = getattr(model, "target_range_", None)
     return {
         "levels": encoder.levels,
         "encoding": encoder.to_json(),
         # Kept out of `weight`, so that it still loads into an nn.Linear of the features.
-        "missing_weight": layer.weight[:, len(model.feature_names_) :].tolist(),
+        "missing_weight": weight[:, weight.shape[1] - len(encoder.flagged) :].tolist(),
+        "bounds": None if bounds is None else bounds.reshape(2).tolist(),
     }
+
+
+def _parts(model: Regression) -> tuple[Encoder, Tensor, Tensor]:
+    module = model.to_module(dtype=torch.float64)
+    layer = cast(nn.Linear, module.linear)
+    return cast(Encoder, module.encoder), layer.weight.data, layer.bias.data
 
 
 def dump(model: Regression, facts: Mapping[str, Any]) -> bytes:
@@ -56,7 +71,9 @@ def dump(model: Regression, facts: Mapping[str, Any]) -> bytes:
     guarantee = {key: facts["report"][key] for key in _GUARANTEE}
     content = {"version": VERSIONS["export"], **guarantee, **facts}
     metadata = {"format": _FORMAT} | {key: json.dumps(value) for key, value in content.items()}
-    return safetensors.torch.save(model.to_linear(dtype=torch.float64).state_dict(), metadata)
+    encoder, weight, bias = _parts(model)
+    weight = weight[:, : weight.shape[1] - len(encoder.flagged)].contiguous()
+    return safetensors.torch.save({"weight": weight, "bias": bias}, metadata)
 
 
 def load(path: Path) -> Export:
@@ -95,7 +112,11 @@ def _checked(facts: dict[str, Any], weight: Tensor, bias: Tensor) -> Export:
     outputs = len(classes) if classes and len(classes) != 2 else 1
     if weight.shape != (outputs, len(encoder.feature_names)) or bias.shape != (outputs,):
         raise ValueError("its weights do not match its features and classes")
-    return Export(encoder, weight, bias, classes)
+    # Versions 1 and 2 have no bounds, and no segments in their encoding.
+    bounds = weight.new_tensor(facts["bounds"]) if facts.get("bounds") else None
+    if bounds is not None and not (bounds.shape == (2,) and bounds[0] <= bounds[1]):
+        raise ValueError("its bounds are no range")
+    return Export(encoder, weight, bias, classes, bounds)
 
 
 def _first_encoder(features: Sequence[str], levels: Mapping[str, Sequence[str]]) -> Encoder:

@@ -2,30 +2,38 @@
 
 import json
 from argparse import Namespace
+from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from torchdpreg.cli.export import dump, encoding_of
 from torchdpreg.cli.inputs import open_rows
-from torchdpreg.cli.outputs import check_output
+from torchdpreg.cli.outputs import check_output, replacing
 from torchdpreg.data.formats.files import list_files
+from torchdpreg.estimators.access import picture_of
 from torchdpreg.estimators.linear import PrivateLinearRegression
 from torchdpreg.estimators.logistic import PrivateLogisticRegression
+from torchdpreg.estimators.plot import NEEDS_MATPLOTLIB, can_plot
 from torchdpreg.estimators.regression import Regression
 from torchdpreg.estimators.report import printable
 from torchdpreg.privacy.ledger import PrivacyLedger
 from torchdpreg.storage import write_atomically
+
+_PICTURES = (".png", ".svg", ".pdf")
 
 
 def fit(arguments: Namespace) -> None:
     """Fit, print, and save."""
     inputs = [*list_files(arguments.files), arguments.ledger]
     output = None if arguments.output is None else check_output(arguments, inputs)
+    plot = None if arguments.plot is None else _check_plot(arguments, [*inputs, output])
     options = {
         "epsilon": arguments.epsilon,
         "delta": arguments.delta,
         "ridge": arguments.ridge,
         "missing": arguments.missing,
+        "curves": arguments.curves,
         "fit_intercept": not arguments.no_intercept,
         "rows_per_person": arguments.rows_per_person,
         "ledger": arguments.ledger and PrivacyLedger(path=arguments.ledger),
@@ -49,15 +57,50 @@ def fit(arguments: Namespace) -> None:
     try:
         if arguments.json:
             layer = {"coef": model.coef_.tolist(), "intercept": model.intercept_.tolist()}
+            layer |= _curves(model)
             print(json.dumps(layer | facts, indent=2))
         else:
             print(_table(model, arguments.classes), model.report(), sep="\n\n")
     finally:
         if output is not None:
             write_atomically(output, dump(model, facts))
+        if plot is not None and (picture := picture_of(model)) is not None:
+            with replacing(plot) as file:
+                picture.draw().savefig(file, format=Path(arguments.plot).suffix[1:].lower())
+
+
+def _check_plot(arguments: Namespace, others: list[Path | None]) -> Path:
+    if Path(arguments.plot).suffix.lower() not in _PICTURES:
+        raise ValueError(f"--plot must name a file that ends in one of {', '.join(_PICTURES)}.")
+    if not can_plot():
+        raise ValueError(NEEDS_MATPLOTLIB)
+    return check_output(arguments, others, "plot")
+
+
+def _curves(model: Regression) -> dict[str, list[object]]:
+    names = () if model.knots_ is None else ("knots", "curves", "curve_errors")
+    return {name: model.get_buffer(f"{name}_").tolist() for name in names}
+
+
+def _curve_table(model: Regression, knots: Tensor) -> str:
+    """Each feature's knots and range, and the most that its curve moves an output."""
+    curves = model.curves_.reshape(-1, *knots.shape)
+    spans = (curves.amax(dim=1) - curves.amin(dim=1)).amax(dim=0)
+    counts = (knots.diff(dim=0) > 0).sum(dim=0) + 1
+    names = [printable(name) for name in model.feature_names_]
+    pad, values = max(map(len, names)), torch.stack([counts, knots[0], knots[-1], spans], dim=1)
+    lines = [" " * pad + "".join(f" {title:>12}" for title in ("knots", "from", "to", "swing"))]
+    lines += [
+        f"{name:<{pad}}" + "".join(f" {value:12.5g}" for value in row)
+        for name, row in zip(names, values.tolist(), strict=True)
+        if row[0] > 1
+    ]
+    return "\n".join(lines)
 
 
 def _table(model: Regression, classes: list[str] | None) -> str:
+    if model.knots_ is not None:
+        return _curve_table(model, model.knots_)
     if classes is None or len(classes) == 2:
         return str(model.summary())
     names = [printable(name) for name in ("intercept", *model.feature_names_)]

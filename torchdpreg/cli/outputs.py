@@ -14,17 +14,19 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _FORMULA = re.compile(r"""(^|[,;\t\r\n])(?=[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20])|^(?=[\t\r])""")
 
 
-def check_output(arguments: Namespace, inputs: Iterable[str | Path | None]) -> Path:
-    """The path of `--output`, if it can be written and would replace nothing by accident."""
-    output = Path(arguments.output).resolve()
+def check_output(
+    arguments: Namespace, inputs: Iterable[str | Path | None], flag: str = "output"
+) -> Path:
+    """The path after `--flag`, if it can be written and would replace nothing by accident."""
+    output = Path(getattr(arguments, flag)).resolve()
     if output.is_dir() or not output.parent.is_dir() or not os.access(output.parent, os.W_OK):
-        raise ValueError(f"--output must name a file in a folder that can be written to: {output}")
+        raise ValueError(f"--{flag} must name a file in a folder that can be written to: {output}")
     if output in (Path(path).resolve() for path in inputs if path):
-        raise ValueError("--output names an input or the ledger. Choose another file.")
+        raise ValueError(f"--{flag} names an input, the ledger or the model. Choose another file.")
     if output.exists() and not output.is_file():
-        raise ValueError(f"--output must name an ordinary file, and {output} is not one.")
+        raise ValueError(f"--{flag} must name an ordinary file, and {output} is not one.")
     if output.exists() and not arguments.overwrite:
-        raise ValueError(f"{output} exists. Choose another --output, or add --overwrite.")
+        raise ValueError(f"{output} exists. Choose another --{flag}, or add --overwrite.")
     return output
 
 

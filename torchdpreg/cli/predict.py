@@ -32,10 +32,10 @@ def predict(arguments: Namespace) -> None:
     gaps = torch.zeros(model.encoder.schema.width, dtype=torch.bool)
     with replacing(output) as file, pyarrow.csv.CSVWriter(file, schema) as writer:
         for table in _tables(model, paths, arguments):
-            features = model.encoder(table)
-            lines = _lines(model.classes, torch.addmm(model.bias, features, model.weight.T), rows)
+            features = model.encoder.schema.features(table).double()
+            lines = _lines(model.classes, model.outputs(model.encoder(features)), rows)
             writer.write_table(lines)
-            gaps |= ~features[:, : len(gaps)].isfinite().all(dim=0)
+            gaps |= ~features.isfinite().all(dim=0)
             rows, unknown = rows + len(lines), unknown + lines["prediction"].null_count
     if unknown:
         columns = model.encoder.schema.columns_of(gaps.nonzero()[:, 0].tolist())

@@ -11,22 +11,68 @@ from torchdpreg.data.encoding.values import Level
 from torchdpreg.data.schema import Levels, Schema, check_declared, find_columns
 
 
+class Segments(nn.Module):
+    """Features to ramps: for each segment, the part of it that lies below its feature's value.
+
+    A weighted sum of one feature's ramps is a piecewise-linear curve that is flat beyond its ends.
+    """
+
+    features: Tensor
+    low: Tensor
+    width: Tensor
+
+    def __init__(self, features: Tensor, low: Tensor, width: Tensor) -> None:
+        super().__init__()
+        for name, tensor in (("features", features), ("low", low), ("width", width)):
+            self.register_buffer(name, tensor)
+
+    @staticmethod
+    def ramp(onward: Tensor) -> Tensor:
+        """`onward` held to [0, 1]. A plain clamp would give a knot the slopes of both its sides."""
+        return torch.where(onward >= 1, 1.0, onward.clamp(min=0))
+
+    def to_json(self) -> list[tuple[int, float, float]]:
+        """Each segment's feature, low end and width."""
+        return list(zip(*(buffer.tolist() for buffer in self.buffers()), strict=True))
+
+    @staticmethod
+    def from_json(data: Sequence[Sequence[float]], features: int) -> "Segments":
+        """The inverse of `to_json`, for this many features."""
+        table = torch.tensor(data, dtype=torch.float64)
+        owners, low, width = table.T.contiguous()
+        if not (table.isfinite().all() and (width > 0).all()):
+            raise ValueError("a segment of its curves has no place or no width")
+        if not ((owners >= 0) & (owners < features)).all():
+            raise ValueError("it has a curve for a feature that it does not have")
+        return Segments(owners.long(), low, width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """(..., features) to (..., segments)."""
+        return self.ramp((x.index_select(-1, self.features) - self.low) / self.width)
+
+
 class Encoder(nn.Module):
     """A table, or a tensor of its features, to the input of the model's linear layer.
 
     With `fill`, a missing cell becomes its feature's entry there, and after the features comes one
-    more column for each that is `flagged`, which is 1 where that feature was missing.
+    more column for each that is `flagged`, which is 1 where that feature was missing. With
+    `segments`, their ramps take the features' place.
     """
 
     fill: Tensor | None
     flagged: Tensor
+    segments: Segments | None
     _anchor: Tensor
 
     def __init__(
-        self, schema: Schema, fill: Tensor | None = None, flagged: Sequence[int] = ()
+        self,
+        schema: Schema,
+        fill: Tensor | None = None,
+        flagged: Sequence[int] = (),
+        segments: Segments | None = None,
     ) -> None:
         super().__init__()
-        self.schema, self._width = schema, schema.width
+        self.schema, self._width, self.segments = schema, schema.width, segments
         self.register_buffer("fill", None if fill is None else fill.detach().clone())
         self.register_buffer("flagged", torch.tensor(flagged, dtype=torch.int64))
         # Holds nothing; it follows `.to()`, and so gives a table's features their dtype.
@@ -42,7 +88,8 @@ class Encoder(nn.Module):
     def to_json(self) -> dict[str, Any]:
         """The encoder as plain containers."""
         fill = None if self.fill is None else self.fill.tolist()
-        return {"schema": asdict(self.schema), "fill": fill, "flagged": self.flagged.tolist()}
+        plain = {"schema": asdict(self.schema), "fill": fill, "flagged": self.flagged.tolist()}
+        return plain if self.segments is None else plain | {"segments": self.segments.to_json()}
 
     @staticmethod
     def from_json(data: dict[str, Any]) -> "Encoder":
@@ -53,7 +100,10 @@ class Encoder(nn.Module):
             raise ValueError("it does not have one fill for each feature")
         if not all(fill is not None and 0 <= j < schema.width for j in flagged):
             raise ValueError("it flags a feature that it does not have")
-        return Encoder(schema, fill, flagged)
+        segments = (
+            Segments.from_json(data["segments"], schema.width) if "segments" in data else None
+        )
+        return Encoder(schema, fill, flagged, segments)
 
     @property
     def names(self) -> list[str]:
@@ -69,17 +119,25 @@ class Encoder(nn.Module):
     def feature_names(self) -> list[str]:
         """A name for each column of its output."""
         flags = self.schema.columns_of(self.flagged.tolist())
-        return [*self.schema.feature_names, *(f"{name}=(missing)" for name in flags)]
+        names, levels = self.schema.feature_names, self.schema.indicators
+        if self.segments is not None:
+            names = [
+                names[j] + f" from {low:.6g} to {low + width:.6g}" * (j not in levels)
+                for j, low, width in self.segments.to_json()
+            ]
+        return [*names, *(f"{name}=(missing)" for name in flags)]
 
     def forward(self, x: Any) -> Tensor:
-        """A table or array, or a tensor (..., features), to (..., features + flags)."""
+        """A table or array, or a tensor (..., features), to (..., features or ramps + flags)."""
         features = x if isinstance(x, Tensor) else self.schema.features(x).to(self._anchor)
         if self.fill is None:
-            return features
+            return features if self.segments is None else self.segments(features)
         present = features.isfinite()
         flags = ~present.index_select(-1, self.flagged)
         filled = torch.where(present, features, self.fill.to(features.dtype))
-        return torch.cat([filled, flags.to(features.dtype)], dim=-1)
+        filled = filled if self.segments is None else self.segments(filled)
+        return torch.cat([filled, flags.to(filled.dtype)], dim=-1)
 
     def extra_repr(self) -> str:
-        return f"columns={self.schema.inputs}, features={self._width + len(self.flagged)}"
+        width = self._width if self.segments is None else len(self.segments.low)
+        return f"columns={self.schema.inputs}, features={width + len(self.flagged)}"

@@ -7,11 +7,18 @@ from torch import Tensor
 from torchdpreg.data.schema import Schema
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.estimators.linear_model import LinearModel
+from torchdpreg.estimators.plot import Picture
+from torchdpreg.estimators.regression import Regression
 
 
 def schema_of(model: Estimator) -> Schema:
     """The columns that the model was fitted on, and how it reads them."""
     return model._fitted().schema
+
+
+def picture_of(model: Estimator) -> Picture | None:
+    """What `plot` would draw, if the model has a plot."""
+    return model._picture() if isinstance(model, Regression) else None
 
 
 def outputs_of(model: LinearModel, data: Any) -> Tensor:

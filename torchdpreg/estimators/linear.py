@@ -8,6 +8,7 @@ from torch import Tensor
 from torchdpreg.algorithms.least_squares import fit_least_squares
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
+from torchdpreg.estimators.curves import curve_shapes
 from torchdpreg.estimators.linear_model import OPTIONAL_BUFFERS, linear_shapes
 from torchdpreg.estimators.regression import Regression
 from torchdpreg.estimators.report import FitRecord
@@ -28,6 +29,8 @@ class PrivateLinearRegression(Regression):
         ridge: the penalty, on coefficients in the data's own units.
         missing: "drop" leaves out rows with a missing feature. "keep" fits an effect for a missing
             cell, and predicts on such rows. "auto" is "drop" unless that loses over half the rows.
+        curves: whether each numeric column gets a curve, and not a slope; see docs/curves.md.
+            `coef_` and `intercept_` are then the nearest straight lines, and "auto" is "keep".
         neighbours: "add-remove", which hides the number of rows too, or "replace".
         rows_per_person: the most rows that one person has; the guarantee is then the person's.
         ledger: a `PrivacyLedger` to charge; by default a new one.
@@ -56,6 +59,7 @@ class PrivateLinearRegression(Regression):
         They are shaped as `coef_` and `intercept_`, after the dimensions of `penalties`, and are
         differentiable in `penalties`. At the fitted `ridge` they are the fitted ones.
         """
+        self._require_line("ridge_path", "They choose their own smoothing.")
         settings = self._fitted().settings
         ridges = torch.as_tensor(penalties, dtype=torch.float64, device=self.coef_.device)
         if not bool((ridges.isfinite() & (ridges >= 0)).all()):
@@ -86,6 +90,9 @@ class PrivateLinearRegression(Regression):
     def _shapes(self, record: FitRecord) -> dict[str, tuple[int, ...]]:
         schema, width = record.schema, record.schema.width
         outputs = () if schema.flat_target else (schema.targets,)
+        if record.settings.get("curves"):
+            shapes = linear_shapes(schema, outputs) | curve_shapes(record, outputs)
+            return shapes | {"target_range_": (2, *outputs)}
         table = (schema.targets, width + 1)
         return linear_shapes(schema, outputs) | {
             "unshrunk_": table,

@@ -14,16 +14,18 @@ from torchdpreg.data.sources import are_paths, file_features
 from torchdpreg.errors import FitWarning
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.estimators.cautions import warn_of_far_rows, warn_of_gaps
+from torchdpreg.estimators.curves import CURVE_BUFFERS, Bounds, as_ramps, sum_of_curves
 from torchdpreg.estimators.report import FitRecord
 
 # An export warns once rounding would move its outputs by this part of their spread.
 _NOTICEABLE_ROUNDING = 0.02
 # The buffers that only some fits of the default regressions set.
-OPTIONAL_BUFFERS = ("fill_", "missing_coef_", "low_", "high_")
+_BY_FEATURE = ("fill_", "missing_coef_", "low_", "high_")
+OPTIONAL_BUFFERS = (*_BY_FEATURE, *CURVE_BUFFERS)
 
 
 class LinearModel(Estimator):
-    """An estimator whose output is `x @ coef_.T + intercept_`."""
+    """An estimator whose output is `x @ coef_.T + intercept_`, or a sum of curves about that."""
 
     coef_: Tensor
     intercept_: Tensor
@@ -37,6 +39,13 @@ class LinearModel(Estimator):
     # Each feature's released range.
     low_: Tensor | None
     high_: Tensor | None
+    # If it has curves: the knots (knots, features), where a feature with fewer repeats its last;
+    # each curve's values there and their standard errors, after the dimensions of `intercept_`;
+    # and for a regression, the least and the greatest prediction.
+    knots_: Tensor | None
+    curves_: Tensor
+    curve_errors_: Tensor
+    target_range_: Tensor | None
 
     def forward(self, x: Tensor) -> Tensor:
         """(..., features) to (..., outputs), as `nn.Linear`. It spends nothing.
@@ -52,9 +61,14 @@ class LinearModel(Estimator):
         if (kept := self._kept_cells()) is not None:
             present = features.isfinite()
             features = torch.where(present, features, kept[0])
-        outputs = nn.functional.linear(features, self.coef_.reshape(-1, width), bias)
+        if (curves := self._curves()) is None:
+            outputs = nn.functional.linear(features, self.coef_.reshape(-1, width), bias)
+        else:
+            outputs = sum_of_curves(features, *curves) + self._mean_output()
         if kept is not None:
             outputs = outputs + nn.functional.linear((~present).double(), kept[1])
+        if (bounds := self._bounds()) is not None:
+            outputs = outputs.clamp(bounds[0], bounds[1])
         return outputs.to(x.dtype if x.is_floating_point() else self._anchor.dtype)
 
     def predict(self, X: Any, *, names: Sequence[str] | None = None) -> Any:
@@ -73,8 +87,9 @@ class LinearModel(Estimator):
         By default it has the module's device, and the dtype that the module was fitted on or
         last cast to. A `FitWarning` says if that dtype is too coarse for the features' offsets.
         """
+        self._require_line("to_linear", "Use to_module(), whose layer follows an encoder.")
         width = self._fitted().schema.width
-        return self._layer(self.coef_.reshape(-1, width), dtype, device)
+        return self._layer(self.coef_.reshape(-1, width), self.intercept_, dtype, device)
 
     def to_module(
         self, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None
@@ -83,16 +98,42 @@ class LinearModel(Estimator):
 
         Unlike `to_linear`, it handles missing cells as the model does: the layer has one more
         input for each feature whose being missing has an effect. The arguments are the same.
+        With curves, the layer's inputs are ramps between knots, and a regression has a last step,
+        `bounds`, which holds its predictions near the target's range.
         """
         schema = self._fitted().schema
-        weight, encoder = self.coef_.reshape(-1, schema.width), Encoder(schema)
+        weight, bias, segments = self.coef_.reshape(-1, schema.width), self.intercept_, None
+        if (curves := self._curves()) is not None:
+            segments, weight = as_ramps(*curves)
+            bias = self._mean_output() + curves[1][:, 0].sum(dim=1)
+        encoder = Encoder(schema, segments=segments)
         if (kept := self._kept_cells()) is not None:
             flagged = kept[1].any(dim=0).nonzero()[:, 0]
             weight = torch.cat([weight, kept[1][:, flagged]], dim=1)
-            encoder = Encoder(schema, kept[0], flagged.tolist())
-        linear = self._layer(weight, dtype, device)
-        encoder.to(linear.weight.device, linear.weight.dtype)
-        return nn.Sequential(OrderedDict[str, nn.Module](encoder=encoder, linear=linear))
+            encoder = Encoder(schema, kept[0], flagged.tolist(), segments)
+        linear = self._layer(weight, bias, dtype, device)
+        steps = OrderedDict[str, nn.Module](encoder=encoder, linear=linear)
+        if (bounds := self._bounds()) is not None:
+            steps["bounds"] = Bounds(bounds)
+        return nn.Sequential(steps).to(linear.weight.device, linear.weight.dtype)
+
+    def _curves(self) -> tuple[Tensor, Tensor] | None:
+        """The knots, and the curves (outputs, knots, features), if the fit has any."""
+        knots = getattr(self, "knots_", None)
+        return None if knots is None else (knots, self.curves_.reshape(-1, *knots.shape))
+
+    def _bounds(self) -> Tensor | None:
+        """The least and greatest outputs (2, outputs), if they are bounded."""
+        bounds = getattr(self, "target_range_", None)
+        return None if bounds is None else bounds.reshape(2, -1)
+
+    def _mean_output(self) -> Tensor:
+        return (self.intercept_ + self.coef_ @ self.mean_).reshape(-1)
+
+    def _require_line(self, method: str, advice: str) -> None:
+        """Refuse a `method` that would take a fit of curves for the line that is nearest to it."""
+        if self._curves() is not None:
+            raise ValueError(f"{method} is for straight lines, and this model has curves. {advice}")
 
     def _kept_cells(self) -> tuple[Tensor, Tensor] | None:
         """The fill and the effects (outputs, features) of missing cells, if they were kept."""
@@ -100,13 +141,21 @@ class LinearModel(Estimator):
         return None if fill is None or effects is None else (fill, effects.reshape(-1, len(fill)))
 
     def _layer(
-        self, weight: Tensor, dtype: torch.dtype | None, device: torch.device | str | None
+        self,
+        weight: Tensor,
+        bias: Tensor,
+        dtype: torch.dtype | None,
+        device: torch.device | str | None,
     ) -> nn.Linear:
         dtype = dtype or self._anchor.dtype
         if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
             raise TypeError(f"dtype must be a floating torch dtype, not {dtype}.")
-        bias = self.intercept_.reshape(-1)
-        self._warn_of_rounding(weight[:, : len(self.mean_)], bias, dtype)
+        bias, slopes = bias.reshape(-1), self.coef_.reshape(-1, len(self.mean_))
+        if (curves := self._curves()) is not None:
+            # A curve can be steep where its nearest line is flat.
+            spreads = curves[1].std(dim=1) / self.scale_
+            slopes = torch.where(self.scale_ > 0, spreads, 0.0)
+        self._warn_of_rounding(slopes, bias, dtype)
         # On the meta device no random weights are drawn, so torch's generator is untouched.
         layer = nn.Linear(weight.shape[1], len(weight), device="meta")
         for name, tensor in (("weight", weight), ("bias", bias)):
@@ -128,7 +177,8 @@ class LinearModel(Estimator):
             warnings.warn(
                 f"{dtype} is too coarse for this model: its features or outputs lie so far from "
                 "zero, beside their spread, that rounding would change the predictions. Use "
-                "to_linear(dtype=torch.float64), or subtract public offsets before fitting.",
+                f"to_{'linear' if self._curves() is None else 'module'}(dtype=torch.float64), or "
+                "subtract public offsets before fitting.",
                 FitWarning,
                 stacklevel=4,
             )
@@ -138,7 +188,7 @@ class LinearModel(Estimator):
         return {"mse": (self(rows.x) - rows.y).square().mean(dim=1)}
 
     def _optional_shapes(self, record: FitRecord) -> dict[str, tuple[int, ...]]:
-        shapes = dict.fromkeys(OPTIONAL_BUFFERS, self._shapes(record)["mean_"])
+        shapes = dict.fromkeys(_BY_FEATURE, self._shapes(record)["mean_"])
         return shapes | {"missing_coef_": self._shapes(record)["coef_"]}
 
     def _outputs(self, data: Any, names: Sequence[str] | None = None) -> Tensor:

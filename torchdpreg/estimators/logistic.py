@@ -14,6 +14,7 @@ from torchdpreg.algorithms.protocol import Budget, Result, Steps
 from torchdpreg.data.encoding.values import Level, check_levels
 from torchdpreg.data.schema import MAX_OUTPUTS, Schema
 from torchdpreg.estimators.class_weight import ClassWeight, by_position
+from torchdpreg.estimators.curves import curve_shapes
 from torchdpreg.estimators.linear_model import OPTIONAL_BUFFERS, linear_shapes
 from torchdpreg.estimators.regression import Regression
 from torchdpreg.estimators.report import FitRecord
@@ -54,6 +55,7 @@ class PrivateLogisticRegression(Regression):
         fit_intercept: bool = True,
         ridge: float = 0.0,
         missing: str = "auto",
+        curves: bool = False,
         neighbours: str = "add-remove",
         rows_per_person: int = 1,
         ledger: PrivacyLedger | None = None,
@@ -65,6 +67,7 @@ class PrivateLogisticRegression(Regression):
             fit_intercept=fit_intercept,
             ridge=ridge,
             missing=missing,
+            curves=curves,
             neighbours=neighbours,
             rows_per_person=rows_per_person,
             ledger=ledger,
@@ -122,6 +125,9 @@ class PrivateLogisticRegression(Regression):
 
     def _shapes(self, record: FitRecord) -> dict[str, tuple[int, ...]]:
         classes = len(record.settings["classes"])
+        if record.settings.get("curves"):
+            outputs = (classes if classes > 2 else 1,)
+            return linear_shapes(record.schema, outputs) | curve_shapes(record, outputs)
         if classes > 2:
             return linear_shapes(record.schema, (classes,))
         table = (1, record.schema.width + 1)

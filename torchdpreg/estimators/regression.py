@@ -2,12 +2,14 @@
 
 import math
 from abc import abstractmethod
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import torch
 from scipy.special import ndtri
 from torch import Tensor
 
+from torchdpreg.algorithms.curves.fit import fit_curves
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
 from torchdpreg.algorithms.survey import MISSING_RULES
@@ -15,11 +17,18 @@ from torchdpreg.algorithms.table import fit_table
 from torchdpreg.algorithms.weights import WEIGHT_PASSES
 from torchdpreg.data.schema import Schema
 from torchdpreg.estimators.linear_model import LinearModel
+from torchdpreg.estimators.plot import Picture
 from torchdpreg.estimators.summary import Summary
 from torchdpreg.migration.v1 import fit_as_first_released
 from torchdpreg.privacy.accounting import as_number
 from torchdpreg.privacy.gate import Terms
 from torchdpreg.privacy.ledger import PrivacyLedger
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# What to do in place of asking a fit of curves for intervals.
+SEE_BANDS = "plot() draws them with their bands; for a table of intervals, fit without curves."
 
 
 class Regression(LinearModel):
@@ -27,7 +36,7 @@ class Regression(LinearModel):
 
     _SURVEYS = _WEIGHS = True
     # For a module that was saved whole before there was a choice.
-    missing = "auto"
+    missing, curves = "auto", False
     # (outputs, features + 1), the intercept last: the estimates before any shrinkage, and their
     # standard errors.
     unshrunk_: Tensor
@@ -41,12 +50,14 @@ class Regression(LinearModel):
         fit_intercept: bool = True,
         ridge: float = 0.0,
         missing: str = "auto",
+        curves: bool = False,
         neighbours: str = "add-remove",
         rows_per_person: int = 1,
         ledger: PrivacyLedger | None = None,
         seed: int | None = None,
     ) -> None:
         self.fit_intercept, self.ridge, self.missing = fit_intercept, ridge, missing
+        self.curves = curves
         super().__init__(
             epsilon=epsilon,
             delta=delta,
@@ -80,14 +91,31 @@ class Regression(LinearModel):
             getattr(self, "r2_", None),
         )
 
+    def plot(self, level: float = 0.95, *, columns: Sequence[str] | None = None) -> "Figure":
+        """A matplotlib figure of the curves and their bands, or the coefficients and intervals.
+
+        It spends nothing, and shows only released values. By default it has the strongest columns.
+        """
+        return self._picture(level).draw(columns, shown=True)
+
+    def _picture(self, level: float = 0.95) -> Picture:
+        record, bounds = self._fitted(), None
+        _check_level(level)
+        if self._curves() is None and self.stderr_ is not None:
+            bounds = self._intervals(level)[:, :-1].cpu().numpy()
+        buffers = {
+            name: buffer.cpu().numpy() for name, buffer in self.named_buffers() if name != "_anchor"
+        }
+        return Picture(record, buffers, bounds, float(level), self.report().private)
+
     def _estimates(self) -> Tensor:
         intercepts = self.intercept_.reshape(-1, 1)
         return torch.cat([self.coef_.reshape(len(intercepts), -1), intercepts], dim=1)
 
     def _intervals(self, level: float) -> Tensor:
         self._fitted()
-        if not 0 < as_number("level", level) < 1:
-            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+        self._require_line("A table of coefficients and intervals", SEE_BANDS)
+        _check_level(level)
         if self.stderr_ is None:
             raise ValueError("Intervals are for two classes. Fit one class against the rest.")
         reach, estimates = self.stderr_ * float(ndtri((1 + level) / 2)), self._estimates()
@@ -101,11 +129,19 @@ class Regression(LinearModel):
             raise ValueError(f"ridge must be finite and not negative, not {self.ridge!r}.")
         if self.missing not in MISSING_RULES:
             raise ValueError(f"missing must be 'auto', 'drop' or 'keep', not {self.missing!r}.")
+        if not isinstance(self.curves, bool):
+            raise TypeError("curves must be True or False.")
+        if self.curves and (self.ridge or not self.fit_intercept):
+            raise ValueError(
+                "Curves choose their own smoothing and need an intercept. Leave ridge and "
+                "fit_intercept at their defaults, or fit without curves."
+            )
         return super()._terms()
 
     def _settings(self) -> dict[str, Any]:
         settings = {"fit_intercept": self.fit_intercept, "ridge": float(self.ridge)}
         # The default is left unsaid, so that the first release's checkpoints still match.
+        settings |= {"curves": True} if self.curves else {}
         return settings if self.missing == "auto" else settings | {"missing": self.missing}
 
     def _least_passes(self, schema: Schema) -> int:
@@ -117,7 +153,9 @@ class Regression(LinearModel):
         """The fit of the features that the survey has settled."""
 
     def _algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
-        return fit_table(budget, schema, self._problem(schema), self.missing, self._solve)
+        missing = "keep" if self.curves and self.missing == "auto" else self.missing
+        solve = fit_curves if self.curves else self._solve
+        return fit_table(budget, schema, self._problem(schema), missing, solve)
 
     def _first_algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
         return fit_as_first_released(budget, self._problem(schema))
@@ -131,4 +169,10 @@ class Regression(LinearModel):
             classes,
             self.fit_intercept,
             float(self.ridge),
+            curves=self.curves,
         )
+
+
+def _check_level(level: float) -> None:
+    if not 0 < as_number("level", level) < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")

@@ -54,7 +54,8 @@ def pack(
 def unpack(kind: str, state: Mapping[str, Any], shapes_of: Shapes, optional_of: Shapes) -> Stored:
     """Check a state dict whole, before anything is changed.
 
-    Version 1 is version 2 with no optional buffer, and no readings in its schema.
+    Version 2 is version 3 with no curves. Version 1 is version 2 with
+    no optional buffer, and no readings in its schema.
     """
     packed, origin = state[KEY], "The state dict"
     if not isinstance(packed, Tensor) or packed.dtype != torch.uint8:

@@ -4,7 +4,10 @@ from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
+from torchdpreg.estimators.access import picture_of
+from torchdpreg.estimators.base import Estimator
 from torchdpreg.estimators.monitor import SpendLog
+from torchdpreg.estimators.plot import can_plot
 from torchdpreg.lightning.fit import PrivateFit
 
 
@@ -13,6 +16,7 @@ class PrivacyMonitor(Callback):
 
     The scalars are `privacy/epsilon`, `privacy/delta`, `privacy/mu`, `privacy/budget_left` and
     `privacy/spend/<stage>`. A logger that takes no text gets the report as a hyperparameter.
+    With matplotlib installed, TensorBoard also gets a regression's `plot()`, as `model/plot`.
     """
 
     def __init__(self) -> None:
@@ -48,6 +52,8 @@ class PrivacyMonitor(Callback):
             )
         self._finished = session.result is not None
         self._log.update(estimator.report() if self._finished else None)
+        if self._finished:
+            _log_figure(trainer, estimator)
         for logger in trainer.loggers:
             logger.save()
 
@@ -56,3 +62,13 @@ class PrivacyMonitor(Callback):
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_log": None, "_finished": False}
+
+
+def _log_figure(trainer: Trainer, estimator: Estimator) -> None:
+    """At the number of fits in the ledger, as the step: a batch count would give away the rows."""
+    experiments: list[Any] = [getattr(logger, "experiment", None) for logger in trainer.loggers]
+    writers = [each for each in experiments if hasattr(each, "add_figure")]
+    if writers and can_plot() and (picture := picture_of(estimator)) is not None:
+        figure = picture.draw()
+        for writer in writers:
+            writer.add_figure("model/plot", figure, len(estimator.ledger.entries), close=False)

@@ -1,0 +1,1 @@
+"""Additive models: a piecewise-linear curve for each column, smoothed by the known noise."""

@@ -1,0 +1,77 @@
+"""Each curve as a sum of modes: its straight line, and then bends from the smoothest on.
+
+A column's modes have mean zero and variance one over the rows, and are uncorrelated.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.linalg import block_diag
+from torch import Tensor
+
+from torchdpreg.algorithms.column import SCALES
+from torchdpreg.algorithms.curves.knots import EVEN, Knots
+from torchdpreg.algorithms.protocol import vector
+from torchdpreg.statistics.frame import DenseMap, Frame
+
+# The variance of a random walk's first bend. Dividing by it makes a first bend's about one.
+_FIRST_BEND = 1 / (2 * math.pi) ** 2
+
+
+def modes_of(knots: Knots) -> tuple[np.ndarray, np.ndarray]:
+    """Each mode's values at the knots (knots, modes), and each bend's variance in a random walk.
+
+    The walk is over the column's ranks, so a curve is free to bend where the rows are dense.
+    """
+    places = (knots.places - knots.places[0]) / (knots.places[-1] - knots.places[0])
+    masses, covariance = knots.masses, knots.covariance()
+    line = places - masses @ places
+    line /= math.sqrt(line @ covariance @ line)
+    if len(places) == 2:
+        return line[:, None], np.zeros(0)
+    lengths = (1 - EVEN) * (masses[:-1] + masses[1:]) / 2 + EVEN * np.diff(places)
+    walk = np.tri(len(places), len(lengths), -1) * np.sqrt(lengths)
+    walk -= masses @ walk + np.outer(line, line @ covariance @ walk)
+    variances, axes = np.linalg.eigh(walk.T @ covariance @ walk)
+    variances, axes = variances[:0:-1].clip(min=1e-12), axes[:, :0:-1]
+    return np.c_[line, walk @ axes / np.sqrt(variances)], variances / _FIRST_BEND
+
+
+class Basis:
+    """The modes of all columns, side by side. The constant is not among them."""
+
+    def __init__(self, knots: list[Knots], frame: Frame) -> None:
+        found = [modes_of(each) for each in knots]
+        self.knots, self.tables = knots, [table for table, _ in found]
+        sizes = torch.tensor([table.shape[1] for table in self.tables], dtype=torch.int64)
+        self.owner = torch.repeat_interleave(sizes)
+        self.is_line = torch.diff(self.owner, prepend=torch.tensor([-1])) > 0
+        self.smoothness = vector([v for _, variances in found for v in (1.0, *variances)])
+        # A mode that few rows carry is scaled down, or clipping would hide those rows.
+        peaks = vector([peak for table in self.tables for peak in np.abs(table).max(axis=0)])
+        self.loudest = (SCALES / peaks).clamp(max=1.0)
+        means = [mean for each in knots for mean in 1 - np.cumsum(each.masses)[:-1]]
+        self._frame = replace(frame, centre=vector(means))
+        rises = [np.diff(table, axis=0) for table in self.tables]
+        self._rises, self._inverse = vector([each[0, 0] for each in rises]), None
+        if not self.is_line.all():
+            self._rises = vector(block_diag(*rises))
+            self._inverse = vector(block_diag(*map(np.linalg.pinv, rises)))
+
+    def __len__(self) -> int:
+        return len(self.owner)
+
+    def frame(self, modes: Tensor, gains: Tensor) -> Frame:
+        """The frame whose coordinates are these `modes`, ascending, each times its gain."""
+        frame = self._frame
+        if self._inverse is not None:
+            step = DenseMap(self._rises[:, modes] * gains, self._inverse[modes] / gains[:, None])
+            return replace(frame, maps=(step,))
+        centre, fence, scale = frame.centre[modes], frame.fence[modes], 1 / self._rises[modes]
+        return replace(frame, columns=modes, centre=centre, scale=scale / gains, fence=fence)
+
+    def by_column(self, weights: Tensor) -> list[Tensor]:
+        """Each column's part of `weights` (outputs, modes)."""
+        return list(weights.split([t.shape[1] for t in self.tables], dim=1)) if len(self) else []
