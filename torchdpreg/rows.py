@@ -1,6 +1,6 @@
 """A block of private rows, as it travels from the data to the statistics."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,8 @@ class Rows:
     A class label is its index in the declared classes, or NaN. `norms`, if set, holds an upper
     bound on the length of each row of `x`. `cells`, if set, is an Arrow table with the text of the
     columns that a survey has to settle. `masses`, if set, holds each row's weight in [0, 1], by
-    which a statistic multiplies the row's term after clipping it.
+    which a statistic multiplies the row's term after clipping it. `steps`, if set, says that `x`
+    holds integers, and what one stands for in each row.
     """
 
     x: Tensor
@@ -23,6 +24,7 @@ class Rows:
     norms: Tensor | None = None
     cells: Any = None
     masses: Tensor | None = None
+    steps: Tensor | None = None
 
     def __len__(self) -> int:
         return self.x.shape[0]
@@ -33,19 +35,36 @@ class Rows:
             cells = cells[index]
         elif cells is not None and isinstance(index, Tensor):
             cells = cells.take(torch.arange(len(self), device=index.device)[index].cpu().numpy())
-        norms = None if self.norms is None else self.norms[index]
-        masses = None if self.masses is None else self.masses[index]
-        return Rows(self.x[index], self.y[index], norms, cells, masses)
+        return self._each(lambda part: part[index], cells)
 
     def weighed(self, values: Tensor) -> Tensor:
         """`values` (..., rows), each times its row's mass."""
         return values if self.masses is None else values * self.masses
 
     def widened(self, device: torch.device, copy: bool = False) -> "Rows":
-        """The same rows in float64 on `device`."""
-        x, y = (part.to(device, torch.float64, copy=copy) for part in (self.x, self.y))
-        masses = None if self.masses is None else self.masses.to(device)
-        return Rows(x, y, self.norms, self.cells, masses)
+        """The same rows in float64 on `device`. They are never widened on a device they leave."""
+        rows = self.to(device)
+        if not copy and rows.x.dtype == rows.y.dtype == torch.float64:
+            return rows
+        x, y = (part.to(torch.float64, copy=copy) for part in (rows.x, rows.y))
+        return Rows(x, y, rows.norms, rows.cells, rows.masses)
+
+    def to(self, device: torch.device) -> "Rows":
+        """The same rows on `device`."""
+        if self.x.device == self.y.device == device:
+            return self
+        return self._each(lambda part: part.to(device), self.cells)
+
+    def without(self, unfit: Tensor) -> "Rows":
+        """The rows that are not `unfit`.
+
+        Removing rows would make a device wait, so there they stay, as zeros of no mass.
+        """
+        if self.x.is_cpu:
+            return self[~unfit] if unfit.any() else self
+        x, y = (part.masked_fill(unfit[:, None], 0.0) for part in (self.x, self.y))
+        norms = None if self.norms is None else self.norms.masked_fill(unfit, 1.0)
+        return Rows(x, y, norms, masses=self.weighed((~unfit).to(y.dtype)))
 
     def split(self, size: int) -> Iterator["Rows"]:
         """Consecutive views of at most `size` rows."""
@@ -58,14 +77,25 @@ class Rows:
         """Columns of `x` and `y` side by side, picked by an ascending `index`."""
         width = self.x.shape[1]
         features, targets = index[index < width], index[index >= width] - width
-        x = self.x if len(features) == width else self.x[:, features]
+        x = self.x if len(features) == width else pick_columns(self.x, features)
         return torch.cat([x, self.y[:, targets]], dim=1) if len(targets) else x
+
+    def _each(self, change: Callable[[Tensor], Tensor], cells: Any) -> "Rows":
+        extras = (self.norms, self.masses, self.steps)
+        norms, masses, steps = (None if part is None else change(part) for part in extras)
+        return Rows(change(self.x), change(self.y), norms, cells, masses, steps)
+
+
+def pick_columns(matrix: Tensor, index: Tensor) -> Tensor:
+    """`matrix[:, index]`, in half the time."""
+    return matrix.gather(1, index.expand(len(matrix), -1))
 
 
 def concatenate(blocks: Sequence[Rows]) -> Rows:
     """A copy of the blocks, one after another."""
     norms = [block.norms for block in blocks if block.norms is not None]
     masses = [block.masses for block in blocks if block.masses is not None]
+    steps = [block.steps for block in blocks if block.steps is not None]
     cells = blocks[0].cells
     if cells is not None:
         import pyarrow  # It is slow to import.
@@ -77,4 +107,5 @@ def concatenate(blocks: Sequence[Rows]) -> Rows:
         torch.cat(norms) if norms else None,
         cells,
         torch.cat(masses) if masses else None,
+        torch.cat(steps) if steps else None,
     )

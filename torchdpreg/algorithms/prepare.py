@@ -26,6 +26,8 @@ HOPELESS = 7.0
 BLIND = 500.0
 # A target known to lie within this part of its size is taken to be constant.
 RESOLVED = 1e-9
+# A solver reads its frame many times, so that may take this many times the memory of raw rows.
+FRAME_ROOM = 2
 
 
 @dataclass(frozen=True)
@@ -41,10 +43,9 @@ class Prepared:
     def view(self, budget: Budget, frame: Frame, everything: bool, reused: bool = True) -> Frame:
         """`frame` over all rows or the sample, kept in memory if it is `reused` and small."""
         source = self.census.everything if everything else self.census.sample
-        keep, dtype = fits_in_memory(source.length, frame.width), torch.float64
+        keep, dtype = fits_in_memory(source.length / FRAME_ROOM, frame.width), torch.float64
         if frame.width > WIDE and reused:
-            # Eight bits a coordinate are plenty for a classifier, and halve a float32 input.
-            dtype = torch.bfloat16 if self.problem.classes else torch.float32
+            dtype = torch.float32
             keep = keep or source.length * frame.width * dtype.itemsize <= budget.spare_bytes
         return replace(frame, parent=source.view, keep=keep and reused, dtype=dtype)
 

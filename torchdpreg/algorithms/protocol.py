@@ -84,6 +84,11 @@ class Budget:
         self._passes_used = 0
         self._milestone: Milestone | None = None
 
+    @property
+    def passes_used(self) -> int:
+        """The passes over the data so far."""
+        return self._passes_used
+
     def resume(self, milestone: Milestone) -> None:
         """Stand where another run stood at `milestone`."""
         self._state, self._kept = dict(milestone.state), dict(milestone.kept)

@@ -14,6 +14,8 @@ from torchdpreg.algorithms.shape import WIDE, Shape
 from torchdpreg.algorithms.spectrum import denoised_spectrum, noise_level, symmetric, trust
 from torchdpreg.statistics.frame import DenseMap, Frame, SpikeMap
 from torchdpreg.statistics.moments import SecondMoment
+from torchdpreg.statistics.quantised import TOP, ExactMoment, Quantised
+from torchdpreg.statistics.views import View
 
 # A round's share, and that of all rounds together.
 ROUND_SHARE, ROUNDS_SHARE = 0.06, 0.3
@@ -72,7 +74,12 @@ def _round(
     """One second moment, and the shape in the frame that it suggests."""
     frame, rows, width = shape.frame, source.rows, shape.frame.width
     statistic = SecondMoment(shape.radius, width)
-    released = yield from budget.one("whiten", frame, statistic, share)
+    view: View = frame
+    # Eight bits are enough while the square of their step is lost in the noise.
+    expected = noise_level(budget.terms.noise_scale(statistic, share) / rows, width)
+    if width > WIDE and shape.radius / TOP**2 < expected:
+        view, statistic = Quantised(parent=frame), ExactMoment(shape.radius, width)
+    released = yield from budget.one("whiten", view, statistic, share)
     total, profile = unpack(statistic, released)
     moment = symmetric(total)
     weight = clamp(float(moment[-1, -1]) + 2 * released.noise, released.noise, rows)

@@ -1,7 +1,7 @@
 """A fit in progress. Memory, loaders, Lightning epochs and several ranks all drive this."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
 import torch
@@ -11,10 +11,12 @@ from tqdm import tqdm
 from torchdpreg.algorithms.encoded import EncodedRequest
 from torchdpreg.algorithms.protocol import Request, Result
 from torchdpreg.data.schema import Schema
+from torchdpreg.passes.devices import CPU, Places
 from torchdpreg.passes.leader import Leader
 from torchdpreg.passes.ranks import Ranks
 from torchdpreg.passes.sweep import Kept, Sweep, reuse_freed_memory
-from torchdpreg.privacy.gate import Thresholded
+from torchdpreg.passes.threads import threads_for
+from torchdpreg.privacy.gate import is_thresholded
 from torchdpreg.privacy.ledger import PrivacyLedger
 from torchdpreg.privacy.noise import random_bits
 from torchdpreg.privacy.records import Entry
@@ -31,7 +33,11 @@ _PROGRESS_DELAY = 2.0
 @contextmanager
 def plain_arithmetic(device: torch.device) -> Iterator[None]:
     """No autograd and no autocast, whatever the caller has switched on."""
-    with torch.no_grad(), torch.autocast(device.type, enabled=False):
+    with ExitStack() as stack:
+        stack.enter_context(torch.no_grad())
+        for kind in {"cpu", device.type}:
+            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
         yield
 
 
@@ -65,6 +71,8 @@ class Session:
 
         reuse_freed_memory()
         with plain_arithmetic(device):
+            # Before the reservation, so that no device can fail a fit that is paid for.
+            self._places = ranks.from_each(lambda: Places.on(device))[ranks.rank]
             self._follow(start)
 
     @property
@@ -152,7 +160,7 @@ class Session:
 
     def _new_sweep(self) -> Sweep:
         width = self._empty.x.shape[1]
-        return Sweep(self.request, self._kept, self._device, width, self._shortlist)
+        return Sweep(self.request, self._kept, self._places, width, self._shortlist)
 
     def _pair_table(self, pairs: Pairs, sizes: list[int]) -> PairTable:
         if sum(sizes) != pairs.rows:
@@ -164,7 +172,7 @@ class Session:
         for view in pairs.chain()[:-1]:
             shape = view.apply(shape)
         mine = slots.split(sizes)[self._ranks.rank]
-        return PairTable(pairs, mine, shape.x.shape[1], self._device)
+        return PairTable(pairs, mine, shape.x.shape[1], CPU)
 
     def _release(self, sweep: Sweep) -> None:
         sweep.finish(self._ranks)
@@ -172,14 +180,18 @@ class Session:
         totals = [total.finish() for total in sweep.totals]
         for total, (statistic, _) in zip(totals, self.request.parts, strict=True):
             self._ranks.add_up(total)
-            if isinstance(statistic, Thresholded) and not isinstance(total, Tensor):
+            if is_thresholded(statistic) and not isinstance(total, Tensor):
                 # Only these counts depend on the shortlist, and so on the rows' order.
                 for key in [key for key, count in total.items() if count < statistic.floor]:
                     del total[key]
 
         def answer() -> Leader:
-            sums = [total.cpu().numpy() if isinstance(total, Tensor) else total for total in totals]
-            self._leader().answer(self.request, sums, sum(self._shard_sizes or ()))
+            sums = [
+                running.value(total) if isinstance(total, Tensor) else total
+                for running, total in zip(sweep.totals, totals, strict=True)
+            ]
+            with threads_for(self._empty.x.shape[1] ** 2):
+                self._leader().answer(self.request, sums, sum(self._shard_sizes or ()))
             return self._leader()
 
         try:

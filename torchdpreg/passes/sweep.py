@@ -1,32 +1,38 @@
 """One pass: rows in, un-noised totals out."""
 
-import copy
-from dataclasses import fields, is_dataclass
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING
 
 import torch
-from torch import Tensor
 
 from torchdpreg.algorithms.encoded import EncodedRequest
 from torchdpreg.algorithms.protocol import Request
+from torchdpreg.passes.devices import CPU, Places, moved
 from torchdpreg.passes.ranks import Ranks
-from torchdpreg.privacy.gate import Thresholded
+from torchdpreg.passes.threads import threads_for
+from torchdpreg.privacy.gate import is_thresholded
 from torchdpreg.rows import Rows, concatenate
 from torchdpreg.statistics.base import BLOCK_ROWS, Statistic, Total
+from torchdpreg.statistics.frame import Frame
 from torchdpreg.statistics.pairs import Pairs, PairTable
+from torchdpreg.statistics.quantised import Exact, ExactTotal, Quantised
 from torchdpreg.statistics.survey import LevelTotal
 from torchdpreg.statistics.views import View
 
 if TYPE_CHECKING:
     from torchdpreg.passes.shortlist import Shortlist
 
-T = TypeVar("T")
 # The rows of kept views: at most one view of each class, with its key.
 Kept = dict[type, tuple[str, list[Rows]]]
 
 # Entries in a chunk: few enough for the last-level cache, and enough to keep BLAS busy.
 _CHUNK_ENTRIES = 2**20
 _LEAST_CHUNK_ROWS = 1024
+# Rows of int8 in a chunk. Their products are so quick that fewer would be mostly overhead.
+_INTEGER_CHUNK_ROWS = 4096
+# On their way to int8, rows go through the views in pieces that stay in a core's own cache.
+_PIECE_ENTRIES, _LEAST_PIECE_ROWS = 2**17, 128
+# Entries fetched from a device at a time. Each fetch makes it wait.
+_FETCHED_ENTRIES = 2**24
 
 
 def chunk_rows(width: int) -> int:
@@ -79,16 +85,14 @@ class Sweep:
         self,
         request: Request,
         kept: Kept,
-        device: torch.device,
+        places: Places,
         width: int,
         shortlist: "Shortlist | None" = None,
     ) -> None:
         self._encoding = request.encoding if isinstance(request, EncodedRequest) else None
         width = width if self._encoding is None else self._encoding.width
         self._listing = self._encoding is not None and self._encoding.shortlists
-        self._floor = min(
-            (s.floor for s, _ in request.parts if isinstance(s, Thresholded)), default=0
-        )
+        self._floor = min((s.floor for s, _ in request.parts if is_thresholded(s)), default=0)
         # The list that this pass makes, or that it counts by.
         self.shortlist = shortlist if self._floor else None
         if self._listing:
@@ -98,13 +102,22 @@ class Sweep:
         chain = request.view.chain() if request.view else []
         held = [i for i, view in enumerate(chain) if kept.get(type(view), ("",))[0] == view.key]
         self.source = kept[type(chain[held[-1]])][1] if held else None
-        self.views = [_on(device, view) for view in chain[held[-1] + 1 if held else 0 :]]
-        self.totals = [_total(_on(device, statistic), device) for statistic, _ in request.parts]
+        self._device = CPU
+        self._devices: dict[str, torch.device] = {}
+        for view in chain:
+            self._device = places.floats if isinstance(view, Frame) else self._device
+            self._devices[view.key] = self._device
+        self._integers = bool(chain) and isinstance(chain[-1], Quantised)
+        self._device = places.integers if self._integers else self._device
+        to_apply = chain[held[-1] + 1 if held else 0 :]
+        self.views = [moved(view, self._devices[view.key]) for view in to_apply]
+        self.totals = [_total(statistic, self._device) for statistic, _ in request.parts]
         self.pairs = next((view for view in self.views if isinstance(view, Pairs)), None)
         self.table: PairTable | None = None
         self.rows_seen = 0
-        self._kept, self._device, self._size = kept, device, chunk_rows(width)
+        self._kept, self._width, self._size = kept, max(width, 1), chunk_rows(width)
         self._input = Chunker(self._size)
+        self._integer_chunks = Chunker(_INTEGER_CHUNK_ROWS)
         self._keeping: dict[str, tuple[list[Rows], Chunker]] = {}
         for view in self.views:
             if view.keep:
@@ -115,14 +128,17 @@ class Sweep:
         """Take the next block of raw rows."""
         self.rows_seen += len(rows)
         # Text is encoded a chunk at a time, since one cell can become a thousand features.
-        for piece in [rows] if rows.cells is None else rows.split(self._size):
-            for chunk in self._input.add(self._encoded(piece)):
-                self._run(chunk, self.views)
+        size = self._size if rows.cells is not None else max(_FETCHED_ENTRIES // self._width, 1)
+        for piece in [rows] if rows.cells is None and rows.x.is_cpu else rows.split(size):
+            with threads_for(self._size * self._width):
+                for chunk in self._input.add(self._encoded(piece.to(CPU))):
+                    self._run(chunk, self.views)
 
     def finish(self, ranks: Ranks) -> None:
         """Sum all that is still waiting, and hand over the kept views."""
         for rows in (*self._input.flush(), *(self.source or ())):
             self._run(rows, self.views)
+        self._sum_integers(self._integer_chunks.flush())
         if self.shortlist is not None and self._listing:
             self.shortlist.finish(ranks)
         if self.table is not None and self.pairs is not None:
@@ -153,36 +169,45 @@ class Sweep:
         return Rows(rows.x, rows.y)
 
     def _run(self, rows: Rows, views: list[View]) -> None:
-        for view in views:
-            rows = rows.widened(self._device)
-            if isinstance(view, Pairs):
+        with threads_for(len(rows) * self._width):
+            if self._integers and views:
+                for piece in rows.split(self._piece_rows()):
+                    self._sum_integers(self._integer_chunks.add(self._through(piece, views)))
+            elif self.pairs is not None and self.pairs in views:
+                rows = self._through(rows, views[: views.index(self.pairs)])
                 if self.table is not None:
-                    self.table.add(rows)
-                return
-            rows = view.apply(rows)
-            if view.keep:
+                    self.table.add(rows.widened(CPU))
+            else:
+                rows = rows if self._integers else self._through(rows, views).widened(self._device)
+                for total in self.totals:
+                    total.add(rows)
+
+    def _piece_rows(self) -> int:
+        if self._devices[self.views[-1].key] != CPU:
+            return self._size
+        return max(_PIECE_ENTRIES * torch.get_num_threads() // self._width, _LEAST_PIECE_ROWS)
+
+    def _through(self, rows: Rows, views: list[View]) -> Rows:
+        for view in views:
+            rows = view.apply(rows.widened(self._devices[view.key]))
+            if view.keep and not isinstance(view, Quantised):
                 blocks, chunker = self._keeping[view.key]
-                blocks += [concatenate([chunk]) for chunk in chunker.add(rows)]
-        rows = rows.widened(self._device)
-        for total in self.totals:
-            total.add(rows)
+                ready = chunker.add(rows)
+                # A frame's rows are new. Others may lie in a buffer that the loader will reuse.
+                blocks += ready if isinstance(view, Frame) else [concatenate([r]) for r in ready]
+        return rows
+
+    def _sum_integers(self, chunks: list[Rows]) -> None:
+        for rows in chunks:
+            rows = rows.to(self._device)
+            if self.views[-1].keep:
+                self._keeping[self.views[-1].key][0].append(rows)
+            for total in self.totals:
+                total.add(rows)
 
 
 def _total(statistic: Statistic, device: torch.device) -> Total:
-    return (LevelTotal if isinstance(statistic, Thresholded) else Total)(statistic, device)
-
-
-def _on(device: torch.device, value: T) -> T:
-    """A statistic or view with its public tensors on `device`."""
-    moved: Any = value
-    if device.type == "cpu":
-        return value
-    if isinstance(value, Tensor):
-        moved = value.to(device)
-    elif isinstance(value, tuple):
-        moved = tuple(_on(device, item) for item in value)
-    elif is_dataclass(value):
-        moved = copy.copy(value)
-        for name in (field.name for field in fields(value) if field.name != "parent"):
-            object.__setattr__(moved, name, _on(device, getattr(value, name)))
-    return moved  # type: ignore[no-any-return]
+    statistic = moved(statistic, device)
+    if isinstance(statistic, Exact):
+        return ExactTotal(statistic, device)
+    return (LevelTotal if is_thresholded(statistic) else Total)(statistic, device)

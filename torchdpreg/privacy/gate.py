@@ -4,7 +4,7 @@ import math
 import uuid
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, TypeGuard, runtime_checkable
 
 import numpy as np
 from scipy.special import ndtri
@@ -47,6 +47,11 @@ class Thresholded(Protocol):
         """The most counts that one row adds 1 to."""
 
 
+def is_thresholded(statistic: object) -> TypeGuard[Thresholded]:
+    """`isinstance(statistic, Thresholded)`, which takes as long as a small release does."""
+    return hasattr(statistic, "floor") and hasattr(statistic, "keys_per_row")
+
+
 @dataclass(frozen=True)
 class Terms:
     """The public terms of one fit: what it may spend, and on whose behalf."""
@@ -65,7 +70,7 @@ class Terms:
         """The cost of a `share` of mu squared, or for Laplace noise of the Laplace epsilon."""
         share *= _SHADE
         if statistic.mechanism == "gaussian":
-            delta = self.cost.delta if isinstance(statistic, Thresholded) else 0.0
+            delta = self.cost.delta if is_thresholded(statistic) else 0.0
             return Cost(mu=self.cost.mu * math.sqrt(share), delta=delta)
         delta = self.cost.delta * share if statistic.mechanism == "threshold" else 0.0
         return Cost(epsilon=self.cost.epsilon * share, delta=delta)
@@ -124,7 +129,7 @@ class Gate:
         pool = "gaussian" if statistic.mechanism == "gaussian" else "laplace"
         if not 0 < share <= 1 + _SHARE_TOLERANCE - self._used[pool]:
             raise RuntimeError("A release asked for more than its fit reserved. This is a bug.")
-        if isinstance(statistic, Thresholded):
+        if is_thresholded(statistic):
             if self._threshold_used or self.terms.cost.epsilon or not self.terms.cost.delta:
                 raise RuntimeError("No delta is reserved for this threshold. This is a bug.")
             self._threshold_used = True
@@ -153,7 +158,7 @@ class Gate:
             )
             self.ledger._charge(self.entry_id, record)
             bits = random_bits(self.terms.seed, f"release {self._count}")
-            if isinstance(exact, Counter) and isinstance(statistic, Thresholded):
+            if isinstance(exact, Counter) and is_thresholded(statistic):
                 return Released(self._common_levels(exact, statistic, record, bits), scale)
             if isinstance(exact, Counter):
                 return Released(self._stable_bins(exact, record, bits), scale)

@@ -25,7 +25,7 @@ CELLS_PER_SCALE = 1024
 # Allowed relative error of a float64 quantile: over 100 times that of ndtri or log.
 QUANTILE_ERROR = 1e-13
 _FIRST_BITS = 52
-_BLOCK = 1 << 16  # Draws at a time, so that the temporaries stay in cache.
+_BLOCK = 1 << 13  # Draws at a time, so that the temporaries stay in cache.
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -87,6 +88,10 @@ class Total:
             return self._block
         self._fold()
         return self._sum_and_excess[0]
+
+    def value(self, total: Tensor) -> np.ndarray:
+        """What the gate is given for a finished `total`, once the ranks have added theirs."""
+        return total.cpu().numpy()
 
     def erase(self) -> None:
         """Overwrite all that has been summed."""

@@ -8,6 +8,7 @@ sqrt(1 + PROFILE_ROOM), only so that clipped terms can be counted too.
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import cache
 from typing import ClassVar
 
 import numpy as np
@@ -30,28 +31,33 @@ NODE_SIZES = 2.0 ** ((0.5 - np.arange(NODES)) / 2)
 MARKS = np.array(
     [math.sqrt(PROFILE_ROOM), math.sqrt(3 * PROFILE_ROOM), *np.sqrt(1 - NODE_SIZES[1:-1] ** 2), 1]
 )
-_MARKS = torch.from_numpy(MARKS)
 
 
 def clip_factors(sizes: Tensor, radius: float) -> Tensor:
     """Factors in [0, 1] that bring terms of these finite, positive `sizes` within `radius`."""
-    room = radius / sizes
+    room = sizes.reciprocal().mul_(radius)
     return (room * FAR).clamp_(max=1.0).mul_(room.clamp_(max=1.0))
 
 
 def size_marks(sizes: Tensor, radius: float, masses: Tensor | None = None) -> Tensor:
     """The summed marks of terms of these `sizes`, each times its row's mass."""
-    room = radius / sizes
+    room = sizes.reciprocal().mul_(radius)
     near = (room * FAR).clamp_(max=1.0)
-    position = room.log2_().mul_(2).add_(0.5).clamp_(0, NODES - 1)
-    node = position.to(torch.int32)
-    onward, far = position.frac_(), 1 - near
+    position = room.log_().mul_(2 / math.log(2)).add_(0.5).clamp_(0, NODES - 1)
+    node = position.long()
+    onward, far = position.frac_(), torch.rsub(near, 1)
     if masses is not None:
         near, onward, far = near * masses, onward * masses, far * masses
-    here = torch.bincount(node, near - onward, minlength=NODES)
-    here[1:] += torch.bincount(node, onward, minlength=NODES)[:-1]
-    marks = torch.cat([here, far.sum()[None]])
-    return marks.mul_(_MARKS.to(marks.device) * radius)
+    # A weighted bincount would make a device wait, and is refused where runs must repeat.
+    marks = sizes.new_zeros(NODES + 1).scatter_add_(0, node, near.sub_(onward))
+    marks[1:].scatter_add_(0, node, onward)
+    marks[-1] = far.sum()
+    return marks.mul_(_marks_on(marks.device)).mul_(radius)
+
+
+@cache
+def _marks_on(device: torch.device) -> Tensor:
+    return torch.from_numpy(MARKS).to(device)
 
 
 @dataclass(frozen=True, eq=False)

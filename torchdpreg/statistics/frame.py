@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchdpreg.rows import Rows
+from torchdpreg.rows import Rows, pick_columns
 from torchdpreg.statistics.views import View
 
 # Rows longer than this count as overflowed, which keeps all later products finite.
@@ -85,30 +85,53 @@ class Frame(View):
         return (widths[-1] if widths else len(self.columns)) + 1
 
     def apply(self, rows: Rows) -> Rows:
-        x = rows.x if len(self.columns) == rows.x.shape[1] else rows.x[:, self.columns]
+        whole = len(self.columns) == rows.x.shape[1]
+        x = rows.x if whole else pick_columns(rows.x, self.columns)
         if self.fill is not None:
             x = torch.where(x.isfinite(), x, self.fill)
-        z = self._coordinates(x - self.centre)
-        stored = z.to(self.dtype)
+        stored = self._coordinates(x).to(self.dtype)
         norms = lengths(stored.double())
         y = rows.y - self.target_centre
         fits = (y.abs() <= self.target_fence).all(dim=1)
-        long = ~(norms < _ORDINARY * math.sqrt(self.width))
-        if long.any():
-            inside = ((x[long] - self.centre).abs() <= self.fence).all(dim=1)
-            fits[long] &= inside & (norms[long] < LONGEST)
-        framed = Rows(stored, y.div_(self.target_scale), norms, masses=rows.masses)
-        return framed if fits.all() else framed[fits]
+        ordinary = norms < _ORDINARY * math.sqrt(self.width)
+        if not x.is_cpu:  # Picking out the long rows would make the device wait.
+            fits &= ordinary | self._inside(x, norms)
+        elif not ordinary.all():
+            fits[~ordinary] &= self._inside(x[~ordinary], norms[~ordinary])
+        return Rows(stored, y.div_(self.target_scale), norms, masses=rows.masses).without(~fits)
 
-    def _coordinates(self, centred: Tensor) -> Tensor:
+    def _inside(self, x: Tensor, norms: Tensor) -> Tensor:
+        return ((x - self.centre).abs() <= self.fence).all(dim=1) & (norms < LONGEST)
+
+    def _coordinates(self, x: Tensor) -> Tensor:
         if self._folded is not None:
-            z = (self._folded @ centred.T).T
-            z[:, -1] = 1.0
-            return z
-        z = centred.div_(self.scale)
+            z = (self._folded @ (x - self.centre).T).T
+        elif self._low_rank is not None:
+            gains, down, up = self._low_rank
+            z = x.new_empty(len(x), self.width)
+            body = torch.sub(x, self.centre, out=z[:, :-1]).mul_(gains)
+            if len(up):
+                body.addmm_((down @ body.T).T, up)
+        else:
+            z = (x - self.centre).div_(self.scale)
+            for step in self.maps:
+                z = step.apply(z)
+            z = torch.nn.functional.pad(z, (0, 1))
+        z[:, -1] = 1.0
+        return z
+
+    @cached_property
+    def _low_rank(self) -> tuple[Tensor, Tensor, Tensor] | None:
+        """With no dense map: s = (x - centre) * gains, and z = s + s @ down.T @ up."""
+        gains = 1 / self.scale
+        down = up = gains.new_zeros(0, len(gains))
         for step in self.maps:
-            z = step.apply(z)
-        return torch.cat([z, z.new_ones(len(z), 1)], dim=1)
+            if isinstance(step, DenseMap):
+                return None
+            down = torch.cat([down, step.basis + step.basis @ up.T @ down])
+            up = torch.cat([up, step.basis * (step.gains / step.gain - 1)[:, None]])
+            gains = gains * step.gain
+        return gains, down, up
 
     @cached_property
     def _folded(self) -> Tensor | None:
@@ -143,6 +166,6 @@ class Frame(View):
 def lengths(rows: Tensor) -> Tensor:
     """An upper bound on each row's length, up to relative rounding; NaN or inf if it overflows."""
     if rows.stride(1) != 1:  # vector_norm is slow across a column-major layout.
-        return rows.square().sum(dim=1).sqrt_().add_(SHORTEST)
+        return (rows * rows).sum(dim=1).sqrt_().add_(SHORTEST)
     norms: Tensor = torch.linalg.vector_norm(rows, dim=1)
     return norms.add_(SHORTEST)

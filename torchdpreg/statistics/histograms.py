@@ -2,12 +2,17 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchdpreg.rows import Rows
 from torchdpreg.statistics.base import Counts
+
+# The values that a float64's sign and exponent can take together.
+_HEADS = 2**12
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +59,7 @@ class ColumnHistogram(Counts):
 
     def _weighted(self, index: Tensor) -> Tensor:
         counts = torch.bincount(self._flat(index), minlength=self.size).reshape(-1, self.bins)
-        return (counts * self.weights[:, None]).reshape(-1)
+        return counts.double().mul_(self.weights[:, None]).reshape(-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,18 +69,26 @@ class OctaveHistogram(ColumnHistogram):
     A column's bins are two halves, positive then negative, of `bins / 2` each. Within a half,
     bin `i` holds magnitudes within a factor of sqrt(2) of 2^(i - bins / 4), and the last bin all
     that is larger. The first positive bin holds zero and all that is too small, and the first
-    negative bin the missing cells.
+    negative bin the missing cells, with the few values that are within sqrt(2) of overflow.
     """
 
     def sum(self, rows: Rows) -> Tensor:
         return self._weighted(self._octaves(rows.columns(self.columns)))
 
     def _octaves(self, values: Tensor) -> Tensor:
-        half, reach = self.bins // 2, self.bins // 4
-        top = ((values * math.sqrt(2)).contiguous().view(torch.int64) >> 52).to(torch.int32)
-        index = (top & 0x7FF).sub_(1023 - reach).clamp_(0, half - 1)
-        index += top.bitwise_right_shift_(31).bitwise_and_(half).mul_(index.sign())
-        return index.masked_fill_(~values.isfinite(), half)
+        heads = (values * math.sqrt(2)).contiguous().numpy().view(np.uint64)
+        heads >>= np.uint64(52)
+        return torch.from_numpy(_octave_of_head(self.bins).take(heads.view(np.int64), mode="wrap"))
+
+
+@cache
+def _octave_of_head(bins: int) -> np.ndarray:
+    """The bin for each value of a float64's sign and exponent."""
+    half = bins // 2
+    negative, exponent = np.divmod(np.arange(_HEADS), _HEADS // 2)
+    index = (exponent - 1023 + bins // 4).clip(0, half - 1)
+    index += half * negative * (index > 0)
+    return np.where(exponent == _HEADS // 2 - 1, half, index).astype(np.int32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,11 +107,15 @@ class StrayHistogram(OctaveHistogram):
         return 1.0
 
     def sum(self, rows: Rows) -> Tensor:
-        offsets = rows.columns(self.columns) - self.origin
-        stray = ((offsets.abs() > self.near) & offsets.isfinite()).double()
-        stray *= stray.sum(dim=1, keepdim=True).clamp_(min=1).rsqrt_()
-        places = self._flat(self._octaves(offsets))
-        return stray.new_zeros(self.size).index_add_(0, places, stray.reshape(-1))
+        values = rows.columns(self.columns)
+        beyond = (values - self.origin).abs_().numpy() > self.near.numpy()
+        row, column = map(torch.from_numpy, np.divmod(np.flatnonzero(beyond), len(self.columns)))
+        offsets = values[row, column] - self.origin[column]
+        stray = offsets.isfinite().double()
+        strays = stray.new_zeros(len(rows)).scatter_add_(0, row, stray)
+        stray *= strays.clamp_(min=1).rsqrt_()[row]
+        places = column * self.bins + self._octaves(offsets)
+        return stray.new_zeros(self.size).scatter_add_(0, places, stray)
 
 
 @dataclass(frozen=True, eq=False)

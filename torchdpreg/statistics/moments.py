@@ -99,7 +99,8 @@ class ColumnMoments(Statistic):
         return 2 * len(self.columns)
 
     def sum(self, rows: Rows) -> Tensor:
-        z = (rows.columns(self.columns) - self.centre).div_(self.scale)
+        z = (rows.columns(self.columns) - self.centre).mul_(1 / self.scale)
         z.nan_to_num_(0.0, 0.0, 0.0).clamp_(-self.LIMIT, self.LIMIT)
-        terms = torch.cat([z, z.abs().sub_(self.TYPICAL)], dim=1)
-        return (self.radius / lengths(terms)).clamp_(max=1.0) @ terms
+        sizes = z.abs().sub_(self.TYPICAL)
+        factors = (self.radius / torch.hypot(lengths(z), lengths(sizes))).clamp_(max=1.0)
+        return torch.cat([factors @ z, factors @ sizes])
