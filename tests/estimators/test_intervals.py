@@ -43,7 +43,7 @@ def test_summary_names_every_term_as_plain_text():
     lines = str(model.summary()).splitlines()
     assert [line.split()[0] for line in lines[5:9]] == ["intercept", "age", "a\\nb", "\\x1b[2J"]
     assert [float(v) for v in lines[6].split()[-2:]] == pytest.approx(
-        model.conf_int()[0].tolist(), rel=1e-4
+        model.conf_int()[0].tolist(), abs=float(model.stderr_[0, 0]) / 20
     )
     assert "NOT PRIVATE" in lines[0]
     with pytest.raises(ValueError, match="between 0 and 1"):

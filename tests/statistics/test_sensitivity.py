@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from torchdpreg.algorithms.protocol import vector
 from torchdpreg.migration.v1 import statistics as v1
 from torchdpreg.rows import Rows
-from torchdpreg.statistics import clipping, gradients, histograms, losses, moments, pairs
+from torchdpreg.statistics import clipping, gradients, histograms, losses, moments, pairs, scores
 from torchdpreg.statistics.base import BLOCK_ROWS, Total
 from torchdpreg.statistics.frame import DenseMap, Frame, SpikeMap
 from torchdpreg.statistics.views import Sample, Usable
@@ -62,6 +62,10 @@ CASES = [
     (gradients.Curvature(0.2, BINARY, 2.0), frame()),
     (gradients.GradientSpread(4.0, SQUARED), frame()),
     (gradients.ResidualSquares(SQUARED, 3.0), frame()),
+    (scores.ExplainedSquares(SQUARED, vector([3.0])), frame()),
+    (scores.ExplainedSquares(SQUARED, vector([0.0])), frame()),
+    (scores.Mistakes(BINARY, 3.0), frame()),
+    (scores.Mistakes(SOFTMAX, 3.0), frame()),
     (gradients.TemperatureSlopes(SOFTMAX, (0.5, 1.0, 2.0), 3.0), frame()),
     (pairs.TruncatedSecondMoment(4.0, 3), PROJECTED),
     (pairs.ClampedSum(ONES, 2.0), PROJECTED),

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torchdpreg.algorithms.geometry import Geometry
-from torchdpreg.algorithms.inference import Optimum, describe
+from torchdpreg.algorithms.inference import describe
+from torchdpreg.algorithms.optimum import Optimum
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.profile import Profile
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
@@ -65,6 +66,7 @@ class _Binary(Solver):
         return float(offset), math.sqrt(max(variance, 1e-12))
 
     def information(self) -> float:
+        """A row's mean curvature before clipping, beside the most that it can be."""
         return clamp(
             _weighed(*self._logits())[0], FEWEST / (self.rows * self.budget.mu + FEWEST), 1.0
         )
@@ -134,6 +136,8 @@ def solve_binary(budget: Budget, prepared: Prepared) -> Steps[tuple[dict[str, Te
     noise = vector([descent.noise / curvature])
     kept, weights = shrink(descent.average, state.shape, noise, state.duration)
     weights = solver.recentred(weights)
+    # A whitened frame has followed the curvature, which is then as the covariance first was.
+    covariance = (prepared if state.shape.frame.maps else state).shape.covariance
     optimum = Optimum(
         geometry=geometry,
         view=solver.view(everything=False),
@@ -141,10 +145,10 @@ def solve_binary(budget: Budget, prepared: Prepared) -> Steps[tuple[dict[str, Te
         weights=geometry.settle(weights, 0.0),
         units=state.units,
         clip_radius=state.radius,
-        clipped_rows=0.0,
-        gradient_noise=descent.noise * solver.rows,
+        probed=state.probed,
+        gradient_noise=descent.noise,
         duration=state.duration,
-        curvature=torch.block_diag(prepared.shape.covariance, vector(1.0)) * 4 * curvature,
+        curvature=torch.block_diag(covariance, vector(1.0)) * 4 * curvature,
         curvature_unit=0.25,
     )
     return (yield from describe(budget, prepared, optimum, state.reserve)), kept

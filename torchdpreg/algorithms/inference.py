@@ -1,184 +1,160 @@
-"""The last releases of a fit: what standard errors and R squared need."""
+"""The last releases of a fit, for its intervals and scores: what they may cost, and asking."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.geometry import Geometry
+from torchdpreg.algorithms import quality
+from torchdpreg.algorithms.caveats import Caveat
+from torchdpreg.algorithms.hessian import Hessian, estimate_hessian
+from torchdpreg.algorithms.optimum import Optimum
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
+from torchdpreg.algorithms.sandwich import not_identified, sandwich
+from torchdpreg.algorithms.separation import open_ends
 from torchdpreg.algorithms.spectrum import noise_level, symmetric, trust
 from torchdpreg.privacy.gate import Released
 from torchdpreg.statistics.base import Statistic
-from torchdpreg.statistics.frame import Frame
-from torchdpreg.statistics.gradients import Curvature, GradientSpread, ResidualSquares
-from torchdpreg.statistics.losses import ScalarLoss, SquaredLoss
+from torchdpreg.statistics.gradients import Curvature, GradientSpread
+from torchdpreg.statistics.losses import SquaredLoss
 
-# The shares of the curvature, the gradients' spread and the two sums of squares, out of 1.
-PARTS = (0.45, 0.35, 0.1, 0.1)
-# What they may cost together: when the budget is tight, and when it is plentiful.
-SHARES = (0.08, 0.2)
-# Past this noise level, beside a curvature of one, a second moment says too little to pay for.
-USELESS_NOISE = 0.8
-# Gradients' spreads with more entries than this are too slow to sum.
-MOST_ENTRIES = 2**18
-# A direction counts as settled once the descent has run this many of its time constants.
-SETTLED = 3.0
-# A coefficient is unresolved if unresolved directions carry this part of its variance, or if it
-# leans this much on a direction that was dropped.
-UNRESOLVED_PART, LEANING = 0.2, 0.02
-# The mean of what clipping removes from a clipped row, in radii, if the tail falls as size^-3.
-CLIPPED_EXCESS = 0.5
+# The curvature's share grows by one for this much of rows * mu / sqrt(width), within these limits.
+AFFORDED, SHARES = 3000.0, (0.02, 0.12)
+# Its radius in mean terms is the largest within these limits that leaves this noise level, beside
+# a curvature of one. Less is spent if even the largest does; and nothing past the useless level.
+RADII, FINE_NOISE, USELESS_NOISE = (1.5, 8.0), 0.1, 2.5
+# The gradients' spread takes this share from this much of rows * mu / width on. With less it is
+# mostly noise, and sampling is the smaller part of the error.
+SPREAD_SHARE, SPREAD_POWER = 0.05, 250.0
+# Matrices with more entries than this are too slow to sum.
+MOST_ENTRIES = 2**19
 
 
-@dataclass(frozen=True)
-class Optimum:
-    """Where a descent ended, and what is already known there."""
+class Shares(NamedTuple):
+    """What each release takes. One that is not worth making has 0."""
 
-    geometry: Geometry
-    view: Frame
-    # The loss at the weights before shrinkage, and the final weights.
-    loss: ScalarLoss
-    weights: Tensor
-    # Each output's residuals were divided by its units.
-    units: Tensor
-    clip_radius: float
-    clipped_rows: float
-    # The noise in each entry of the summed gradient, averaged over the descent.
-    gradient_noise: float
-    duration: float
-    # The expected mean of a Curvature, and what turns it into the loss's Hessian.
-    curvature: Tensor
-    curvature_unit: float = 1.0
-    # The mean squared norm of a clipped gradient, if a profile gave it.
-    mean_square: float | None = None
+    quality: float
+    curvature: float
+    spread: float
 
 
-def inference_share(budget: Budget, prepared: Prepared, weight: float = 1.0) -> float:
-    """The share to set aside for `describe`, if rows have a mean curvature of `weight`."""
-    shape, rows = prepared.shape, prepared.census.sample.rows * weight
-    width = shape.frame.width
-    # Budget is spare once the privacy noise lies far under the sampling error.
-    spare = budget.mu**2 * prepared.census.everything.rows / (width * prepared.problem.targets)
-    share = min(SHARES[0] * (1 + spare / 1000), SHARES[1], budget.left / 3)
-    noise = shape.radius / (rows * budget.mu * math.sqrt(share * PARTS[0]))
-    small = prepared.problem.targets * width**2 <= MOST_ENTRIES
-    return share if small and noise_level(noise, width) < USELESS_NOISE else 0.0
+def affords_intervals(budget: Budget, prepared: Prepared) -> bool:
+    """Whether `describe` would measure errors."""
+    return _shares(budget, prepared).curvature > 0
+
+
+def inference_share(budget: Budget, prepared: Prepared) -> float:
+    """The share to set aside for `describe`."""
+    return min(sum(_shares(budget, prepared)), budget.left / 3)
+
+
+def _shares(budget: Budget, prepared: Prepared) -> Shares:
+    width, scores = prepared.shape.frame.width, quality.quality_share(budget, prepared)
+    power = prepared.census.sample.rows * budget.mu
+    level = noise_level(prepared.shape.mean_square / power, width)
+    share = clamp(power / math.sqrt(width) / AFFORDED, *SHARES)
+    share = min(share, max((RADII[1] * level / FINE_NOISE) ** 2, SHARES[0]))
+    if not scores or width**2 > MOST_ENTRIES or RADII[0] * level / share**0.5 > USELESS_NOISE:
+        return Shares(scores, 0.0, 0.0)
+    size = prepared.problem.targets * width
+    useful = power / size > SPREAD_POWER and size * width <= MOST_ENTRIES
+    return Shares(scores, share, SPREAD_SHARE * useful)
 
 
 def describe(
     budget: Budget, prepared: Prepared, optimum: Optimum, share: float
 ) -> Steps[dict[str, Tensor]]:
-    """The coefficients, the centres and standard errors of their intervals, and R squared."""
+    """The coefficients, the centres and errors of their intervals, and the training scores."""
     raw = optimum.geometry.coefficients(optimum.weights)
+    tensors = without_intervals(prepared, raw)
+    wanted = _shares(budget, prepared)
+    if share > 0 and any(wanted):
+        shares = Shares(*(part * min(share, budget.left) / sum(wanted) for part in wanted))
+        tensors |= yield from _measure(budget, prepared, optimum, shares)
+    known = not_identified(prepared, optimum.geometry)
+    caveats = tensors["caveats_"] = torch.where(known > 0, known, tensors["caveats_"])
+    closed = (caveats == Caveat.NONE) | (caveats >= Caveat.OPEN_ABOVE)
+    tensors["stderr_"] = torch.where(closed, tensors["stderr_"], math.inf)
+    return tensors
+
+
+def without_intervals(prepared: Prepared, raw: Tensor) -> dict[str, Tensor]:
+    """The tensors of a fit whose errors were not measured. `raw` has the intercept last."""
+    too_wide = prepared.shape.frame.width**2 > MOST_ENTRIES
     tensors = {
         "coef_": raw[:, :-1],
         "intercept_": raw[:, -1],
         "unshrunk_": raw,
         "stderr_": torch.full_like(raw, math.inf),
+        "caveats_": torch.full_like(raw, Caveat.TOO_WIDE if too_wide else Caveat.NO_BUDGET),
     }
-    loss, rows = optimum.loss, prepared.census.sample.rows
-    statistics: list[Statistic] = [
-        Curvature(prepared.shape.radius, loss, optimum.clip_radius),
-        GradientSpread(optimum.clip_radius**2, loss),
-    ]
-    if isinstance(loss, SquaredLoss):
+    if not prepared.problem.classes:
         tensors["r2_"] = torch.full_like(raw[:, 0], math.nan)
-        statistics += _squares(optimum, prepared, rows * budget.mu * math.sqrt(share * PARTS[2]))
-    if share == 0:
-        return tensors
-    shares = [min(share, budget.left) * part / sum(PARTS[: len(statistics)]) for part in PARTS]
-    released = yield from budget.ask(
-        "describe", optimum.view, *zip(statistics, shares, strict=False)
-    )
-    tensors["unshrunk_"], tensors["stderr_"] = _sandwich(prepared, optimum, *released[:2])
-    if isinstance(loss, SquaredLoss):
-        residual, total = (
-            vector(answer.value).clamp(min=answer.noise) * statistic.cap
-            for answer, statistic in zip(released, statistics, strict=True)
-            if isinstance(statistic, ResidualSquares)
-        )
-        tensors["r2_"] = (1 - residual * optimum.units.square() / total).clamp(0, 1)
     return tensors
 
 
-def _squares(optimum: Optimum, prepared: Prepared, signal: float) -> list[Statistic]:
-    """Sums of squares around the fit and around the mean, capped where their noise is a few %."""
-    targets = len(optimum.units)
-    reach = clamp(math.sqrt(signal / math.sqrt(targets)), 4.0, 1000.0)
-    variance = (
-        (optimum.mean_square or optimum.clip_radius**2) / targets / prepared.shape.mean_square
-    )
-    constant = torch.zeros_like(optimum.weights)
-    constant[:, -1] = optimum.weights[:, -1]
-    return [
-        ResidualSquares(SquaredLoss(optimum.weights, optimum.units), reach * variance),
-        ResidualSquares(SquaredLoss(constant, torch.ones_like(optimum.units)), reach),
-    ]
+def _measure(
+    budget: Budget, prepared: Prepared, optimum: Optimum, shares: Shares
+) -> Steps[dict[str, Tensor]]:
+    """All the releases, in one pass."""
+    loss, rows = optimum.loss, prepared.census.sample.rows
+    parts: list[tuple[Statistic, float]] = []
+    if shares.curvature:
+        parts.append((_curvature(budget, prepared, optimum, shares.curvature), shares.curvature))
+    if shares.spread:
+        parts.append((GradientSpread(optimum.clip_radius**2, loss), shares.spread))
+    if isinstance(loss, SquaredLoss):
+        squares = quality.squares(budget, prepared, optimum, shares.quality / 2)
+        parts += [(statistic, shares.quality / 2) for statistic in squares]
+        released = yield from budget.ask("describe", optimum.view, *parts)
+        tensors = quality.r_squared(budget, optimum, squares, released[-2:])
+        residual = released[-2]
+        variances = vector(residual.value).clamp(min=residual.noise) * squares[0].cap / rows
+    else:
+        final = type(loss)(optimum.weights)
+        mistakes = quality.mistakes(budget, prepared, final, shares.quality)
+        released = yield from budget.ask(
+            "describe", optimum.view, *parts, (mistakes, shares.quality)
+        )
+        tensors = quality.accuracy_and_loss(prepared.census, mistakes, released[-1])
+        # Clipping makes the spread less than the Hessian. The slack allows for its reweighting.
+        variances = vector([optimum.curvature_unit])
+    if not shares.curvature:
+        return tensors
+
+    measured = symmetric(vector(released[0].value).reshape(optimum.curvature.shape)) / rows
+    hessian = estimate_hessian(optimum, measured, released[0].noise / rows)
+    meats = _meats(hessian, variances, released[1] if shares.spread else None, rows)
+    found = sandwich(budget, prepared, optimum, hessian, meats)
+    caveats = found.caveats
+    if prepared.problem.classes:
+        ends = open_ends(prepared, optimum)
+        caveats = torch.where(ends > 0, ends, caveats)
+    return tensors | {"unshrunk_": found.centres, "stderr_": found.errors, "caveats_": caveats}
 
 
-def _sandwich(
-    prepared: Prepared, optimum: Optimum, curvature: Released, spread: Released
-) -> tuple[Tensor, Tensor]:
-    """Estimates free of shrinkage, and their errors from sampling, noise and clipping."""
-    rows, sampled = prepared.census.everything.rows, prepared.census.sample.rows
-    outputs, width = optimum.weights.shape
-    entries = width * (width + 1) / 2
-    known = prepared.shape.least >= 0.9
-
-    hessian = symmetric(vector(curvature.value).reshape(width, width)) / sampled
-    noise = curvature.noise / sampled
-    if known:
-        change = hessian - optimum.curvature
-        hessian = optimum.curvature + change * trust(change, noise**2 * entries)
-    typical = max(float(hessian.trace()) / width, noise)
-    values, vectors = torch.linalg.eigh(hessian)
-    least = max(0.0 if known else noise_level(noise, width), SETTLED / optimum.duration * typical)
-    unresolved = values < min(least, 0.5 * typical)
-    values = values.clamp(min=min(least, 0.5 * typical))
-    shape = (vectors * values) @ vectors.T
-    inverse = (vectors / values) @ vectors.T / optimum.curvature_unit
-
-    spreads = symmetric(vector(spread.value).reshape(outputs, width, width)) / sampled
-    variance = optimum.gradient_noise**2 / rows**2
-    geometry = optimum.geometry
-    weights = optimum.loss.weights
-    # One Newton step on the unpenalised loss undoes the ridge, at the price of the Hessian's noise.
-    unridge = geometry.penalty_gradient(weights) @ inverse
-    if geometry.through_origin:
-        push = inverse @ geometry.origin
-        inverse = inverse - torch.outer(push, push) / (push @ geometry.origin)
-    effects = geometry.linear_part(inverse).T
-    errors = torch.empty(outputs, effects.shape[0], dtype=torch.float64)
-    for k in range(outputs):
-        trace = optimum.mean_square / outputs if optimum.mean_square else float(spreads[k].trace())
-        even = shape * max(trace, spread.noise / sampled) / float(values.sum())
-        change = spreads[k] - even
-        meat = even + change * trust(change, (spread.noise / sampled) ** 2 * entries)
-        doubt = (noise * optimum.curvature_unit * unridge[k].norm() / optimum.units[k]) ** 2
-        sampling = ((effects @ meat) * effects).sum(dim=1).clamp(min=0) / rows
-        privacy = effects.square().sum(dim=1) * (variance + doubt)
-        bias = effects[:, -1] * CLIPPED_EXCESS * optimum.clipped_rows * optimum.clip_radius / rows
-        errors[k] = (sampling + privacy + bias.square() / width).sqrt() * optimum.units[k]
-    errors *= geometry.frame.target_scale[:, None]
-
-    parts = (effects @ vectors).square()
-    unknown = parts[:, unresolved].sum(dim=1) > UNRESOLVED_PART * parts.sum(dim=1)
-    unknown |= _not_identified(prepared, geometry)
-    errors[:, unknown] = math.inf
-    errors[[k for k, target in enumerate(prepared.targets) if target.problem]] = math.inf
-    return geometry.coefficients(geometry.settle(weights + unridge, 0.0)), errors
+def _curvature(budget: Budget, prepared: Prepared, optimum: Optimum, share: float) -> Curvature:
+    shape = prepared.shape
+    noise = shape.mean_square / (prepared.census.sample.rows * budget.mu * math.sqrt(share))
+    lengths = clamp(FINE_NOISE / noise_level(noise, shape.frame.width), *RADII)
+    radius = lengths * float(optimum.curvature.trace())
+    return Curvature(radius, optimum.loss, optimum.clip_radius)
 
 
-def _not_identified(prepared: Prepared, geometry: Geometry) -> Tensor:
-    """The coefficients of columns that were left out or are collinear, and the intercept's."""
-    frame, dropped = prepared.shape.frame, prepared.shape.dropped
-    unknown = torch.tensor([column.problem is not None for column in prepared.features] + [False])
-    unknown[frame.columns] = dropped.norm(dim=0) > LEANING
-    moves_intercept = bool((dropped @ (frame.centre / frame.scale)).norm() > LEANING)
-    unknown[-1] = moves_intercept and prepared.problem.fit_intercept
-    if geometry.stand_in is not None:
-        unknown[geometry.stand_in[0]] = moves_intercept
-    return unknown
+def _meats(hessian: Hessian, variances: Tensor, spread: Released | None, rows: float) -> Tensor:
+    """Each output's gradient covariance: as for equal variances, unless seen to be otherwise."""
+    even = variances[:, None, None] * hessian.matrix(hessian.cautious)
+    if spread is None:
+        return even
+    width, noise = even.shape[1], spread.noise / rows
+    meats = []
+    for prior, measured in zip(even, vector(spread.value).reshape(even.shape) / rows, strict=True):
+        gap = (measured - prior).trace()
+        prior = prior * (1 + gap * trust(gap, noise**2 * width) / prior.trace()).clamp(min=0)
+        change = symmetric(measured) - prior
+        weight = trust(change, noise**2 * width * (width + 1) / 2)
+        values, axes = torch.linalg.eigh(prior + weight * change)
+        meats.append((axes * values.clamp(min=weight * noise)) @ axes.T)
+    return torch.stack(meats)

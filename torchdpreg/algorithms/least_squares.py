@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchdpreg.algorithms.column import CONSTANT
 from torchdpreg.algorithms.geometry import Geometry
-from torchdpreg.algorithms.inference import Optimum, describe
+from torchdpreg.algorithms.inference import describe
+from torchdpreg.algorithms.optimum import Optimum
 from torchdpreg.algorithms.prepare import prepare
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.profile import Profile
@@ -97,11 +98,11 @@ class _LeastSquares(Solver):
             weights=weights,
             units=state.units,
             clip_radius=state.radius,
-            clipped_rows=self.outside(),
-            gradient_noise=descent.noise * self.rows,
+            probed=state.probed,
+            gradient_noise=descent.noise,
             duration=state.duration,
             curvature=torch.block_diag(state.shape.covariance, vector(1.0)) * efficiency,
-            mean_square=state.mean_square,
+            tails=state.tails,
         ), kept
 
 

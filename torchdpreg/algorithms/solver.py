@@ -6,7 +6,7 @@ and the frame are suited to what it found. The last phases are averaged.
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -15,6 +15,7 @@ from torch import Tensor
 from torchdpreg.algorithms.descent import Descent, Pace
 from torchdpreg.algorithms.geometry import Geometry
 from torchdpreg.algorithms.inference import inference_share
+from torchdpreg.algorithms.optimum import tail_of
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.profile import Profile, unpack
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
@@ -58,9 +59,11 @@ class State:
     frames: int = 0
     # The time constants that the descent has run.
     duration: float = 0.0
-    # The part of the rows that were last clipped, and the mean square of the clipped gradients.
+    # The part of the rows that were last clipped.
     clipped: float = 0.0
-    mean_square: float = 0.0
+    # For intervals: `Optimum.probed`, and the `tail_of` each averaged phase.
+    probed: Tensor = field(default_factory=lambda: vector(0.0))
+    tails: list[list[float]] = field(default_factory=list)
 
     def plain(self) -> dict[str, Any]:
         """The state as tensors and numbers."""
@@ -136,16 +139,12 @@ class Solver(ABC):
                 steady &= state.phase >= SEARCH_PHASES
             if steady or budget.left - share < state.whole / 2:
                 state.averaged_from, state.descent.precision = state.phase, 0.0
-                state.reserve = inference_share(budget, self.prepared, self.information())
+                state.reserve = inference_share(budget, self.prepared)
             budget.save("descent", state.plain())
         while (phases := int(state.averaged_from) + MAIN_PHASES - state.phase) > 0:
             yield from self._main_phase(phases)
             budget.save("descent", state.plain())
         return state
-
-    def information(self) -> float:
-        """A row's mean curvature before clipping, beside the most that it can be."""
-        return 1.0
 
     def _main_phase(self, phases: int) -> Steps[None]:
         state = self.state
@@ -154,7 +153,7 @@ class Solver(ABC):
         share = (self.budget.left - state.reserve) / (2 * phases if settling else phases)
         profile = yield from self._phase(self.view(everything=True), self.rows, share, state.steps)
         state.clipped = profile.clipped() / self.rows
-        state.mean_square = profile.mean_square(self.rows) * state.radius**2
+        state.tails = [*state.tails, tail_of(profile, self.rows, state.radius)]
         if settling:
             state.descent.precision = 0.0
         if phases > 1:
@@ -169,6 +168,8 @@ class Solver(ABC):
             released = yield from self.budget.one("solve", view, statistic, share / steps)
             total, profile = unpack(statistic, released)
             gradient, noise = total * (state.units[:, None] / rows), released.noise / rows
+            probe = torch.stack([state.descent.ahead, gradient]) - state.probed
+            state.probed = state.probed + probe / (1 + state.descent.precision * noise**2)
             pace, ridge = self._pace(gradient)
             if not geometry.through_origin:  # The intercept is never held back.
                 gradient[:, -1] *= max(0.5 / (pace.stride * self.curvature()), 1.0)

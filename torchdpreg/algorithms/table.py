@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdpreg.algorithms.caveats import Caveat
 from torchdpreg.algorithms.count import SIGNIFICANT
 from torchdpreg.algorithms.levels import NO_ORDER
 from torchdpreg.algorithms.problem import Problem
@@ -26,6 +27,7 @@ BY_FEATURE = {
     **dict.fromkeys(("coef_", "mean_", "scale_", "low_", "high_", "fill_", "unshrunk_"), 0.0),
     **{"covariance_": 0.0, "cross_covariance_": 0.0, "stderr_": math.inf},
     **dict.fromkeys(("knots_", "curves_", "curve_errors_"), 0.0),
+    "caveats_": float(Caveat.LEFT_OUT),
 }
 # Found levels are counted in all rows. Past this part dropped, their shares may not hold.
 MOST_DROPPED = 0.1

@@ -1,6 +1,8 @@
 """Private linear regression."""
 
+import math
 from collections.abc import Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -10,7 +12,7 @@ from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
 from torchdpreg.estimators.curves import curve_shapes
 from torchdpreg.estimators.linear_model import OPTIONAL_BUFFERS, linear_shapes
-from torchdpreg.estimators.regression import Regression
+from torchdpreg.estimators.regression import SEE_BANDS, Regression, deviations_for
 from torchdpreg.estimators.report import FitRecord
 
 # Added to a correlation matrix's diagonal, so that collinear columns can be solved for.
@@ -44,14 +46,28 @@ class PrivateLinearRegression(Regression):
     """
 
     _BUFFERS = (
-        *("coef_", "intercept_", "unshrunk_", "stderr_", "r2_"),
+        *("coef_", "intercept_", "unshrunk_", "stderr_", "caveats_", "r2_", "r2_stderr_"),
         *("rows_", "mean_", "scale_", "covariance_", "cross_covariance_"),
         *OPTIONAL_BUFFERS,
     )
+    _SCORES: ClassVar[dict[str, str]] = {"r2_": "R-squared"}
     r2_: Tensor
+    r2_stderr_: Tensor | None
     rows_: Tensor
     covariance_: Tensor
     cross_covariance_: Tensor
+
+    def r2_conf_int(self, level: float = 0.95) -> Tensor:
+        """An interval (2,), or (targets, 2), for the training R squared. It spends nothing.
+
+        It covers the privacy noise, and allows for a long tail. Where the fit did not measure that,
+        it runs from minus infinity to one.
+        """
+        self._require_line("r2_conf_int", SEE_BANDS)
+        errors = math.nan if self.r2_stderr_ is None else self.r2_stderr_
+        reach = deviations_for(level) * errors
+        low, high = (self.r2_ - reach).nan_to_num(-math.inf), (self.r2_ + reach).nan_to_num(1.0)
+        return torch.stack([low, high.clamp(max=1.0)], dim=-1)
 
     def ridge_path(self, penalties: Tensor | Sequence[float] | float) -> tuple[Tensor, Tensor]:
         """Coefficients and intercepts at other values of `ridge`. It spends nothing.

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -36,12 +36,17 @@ class PrivateLogisticRegression(Regression):
     Attributes:
         coef_: (1, features) for two classes, else (classes, features).
         intercept_: (1,) or (classes,).
+        accuracy_, log_loss_: private estimates on the training rows, or NaN if none was afforded.
     """
 
     _BUFFERS = (
         *("coef_", "intercept_", "unshrunk_", "stderr_", "rows_", "mean_", "scale_"),
+        *("caveats_", "accuracy_", "accuracy_stderr_", "log_loss_", "log_loss_stderr_"),
         *OPTIONAL_BUFFERS,
     )
+    _SCORES: ClassVar[dict[str, str]] = {"accuracy_": "Accuracy", "log_loss_": "Log loss"}
+    accuracy_: Tensor | None
+    log_loss_: Tensor | None
     # For a module that was saved whole before there was a choice.
     class_weight: ClassWeight = None
 

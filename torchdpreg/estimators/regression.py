@@ -3,12 +3,13 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from scipy.special import ndtri
 from torch import Tensor
 
+from torchdpreg.algorithms.caveats import Caveat
 from torchdpreg.algorithms.curves.fit import fit_curves
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
@@ -18,7 +19,8 @@ from torchdpreg.algorithms.weights import WEIGHT_PASSES
 from torchdpreg.data.schema import Schema
 from torchdpreg.estimators.linear_model import LinearModel
 from torchdpreg.estimators.plot import Picture
-from torchdpreg.estimators.summary import Summary
+from torchdpreg.estimators.report import FitRecord
+from torchdpreg.estimators.summary import Score, Summary, Term
 from torchdpreg.migration.v1 import fit_as_first_released
 from torchdpreg.privacy.accounting import as_number
 from torchdpreg.privacy.gate import Terms
@@ -41,6 +43,10 @@ class Regression(LinearModel):
     # standard errors.
     unshrunk_: Tensor
     stderr_: Tensor
+    # Shaped alike, each one's `Caveat`. Older states lack it.
+    caveats_: Tensor | None
+    # The training scores' titles, by buffer. Each has its error in the buffer's name + "stderr_".
+    _SCORES: ClassVar[dict[str, str]]
 
     def __init__(
         self,
@@ -71,7 +77,8 @@ class Regression(LinearModel):
         """Confidence intervals (features, 2), or (targets, features, 2). They spend nothing.
 
         They cover sampling error, with unequal variances, as well as the privacy noise and the
-        shrinkage. A coefficient that the budget could not resolve has an infinite interval.
+        shrinkage. A coefficient that the budget could not resolve has an infinite end, and
+        `summary` says why.
         """
         bounds = self._intervals(level)[:, :-1]
         return bounds[0] if len(bounds) == 1 else bounds
@@ -79,17 +86,15 @@ class Regression(LinearModel):
     def summary(self, level: float = 0.95) -> Summary:
         """A table of the intercept and coefficients, with errors and intervals. Print it."""
         record, bounds = self._fitted(), self._intervals(level)
-        names = record.schema.feature_names + ["intercept"] * record.settings["fit_intercept"]
-        return Summary.of(
-            self.report(),
-            names,
-            torch.stack(
-                [self._estimates(), self.unshrunk_, self.stderr_, *bounds.unbind(2)], dim=2
-            ),
-            record.settings["fit_intercept"],
-            level,
-            getattr(self, "r2_", None),
-        )
+        names = [*record.schema.feature_names, "intercept"]
+        order = [-1] * record.settings["fit_intercept"] + list(range(len(names) - 1))
+        columns = [self._estimates(), self.unshrunk_, self.stderr_, *bounds.unbind(2)]
+        table = torch.stack(columns, dim=2).tolist()
+        terms = [
+            [Term(names[j], Caveat(int(caveats[j])), *numbers[j]) for j in order]
+            for numbers, caveats in zip(table, self._caveats().tolist(), strict=True)
+        ]
+        return Summary(self.report(), level, terms, [self._scores(k) for k in range(len(terms))])
 
     def plot(self, level: float = 0.95, *, columns: Sequence[str] | None = None) -> "Figure":
         """A matplotlib figure of the curves and their bands, or the coefficients and intervals.
@@ -100,7 +105,7 @@ class Regression(LinearModel):
 
     def _picture(self, level: float = 0.95) -> Picture:
         record, bounds = self._fitted(), None
-        _check_level(level)
+        deviations_for(level)
         if self._curves() is None and self.stderr_ is not None:
             bounds = self._intervals(level)[:, :-1].cpu().numpy()
         buffers = {
@@ -112,14 +117,37 @@ class Regression(LinearModel):
         intercepts = self.intercept_.reshape(-1, 1)
         return torch.cat([self.coef_.reshape(len(intercepts), -1), intercepts], dim=1)
 
+    def _caveats(self) -> Tensor:
+        if self.caveats_ is None:
+            return self.stderr_.isinf().double() * Caveat.UNKNOWN
+        return self.caveats_
+
+    def _scores(self, output: int) -> list[Score]:
+        def number(name: str) -> float:
+            buffer = getattr(self, name)
+            return math.nan if buffer is None else float(buffer.reshape(-1)[output])
+
+        return [Score(title, number(n), number(n + "stderr_")) for n, title in self._SCORES.items()]
+
+    def _optional_shapes(self, record: FitRecord) -> dict[str, tuple[int, ...]]:
+        shapes = self._shapes(record)
+        scores = {
+            name + suffix: shapes.get("r2_", ())
+            for name in self._SCORES
+            for suffix in ("", "stderr_")
+        }
+        caveats = {"caveats_": shapes["stderr_"]} if "stderr_" in shapes else {}
+        return super()._optional_shapes(record) | scores | caveats
+
     def _intervals(self, level: float) -> Tensor:
         self._fitted()
         self._require_line("A table of coefficients and intervals", SEE_BANDS)
-        _check_level(level)
+        deviations = deviations_for(level)
         if self.stderr_ is None:
             raise ValueError("Intervals are for two classes. Fit one class against the rest.")
-        reach, estimates = self.stderr_ * float(ndtri((1 + level) / 2)), self._estimates()
-        low, high = self.unshrunk_ - reach, self.unshrunk_ + reach
+        reach, estimates = self.stderr_ * deviations, self._estimates()
+        low = (self.unshrunk_ - reach).where(self._caveats() != Caveat.OPEN_BELOW, -math.inf)
+        high = (self.unshrunk_ + reach).where(self._caveats() != Caveat.OPEN_ABOVE, math.inf)
         return torch.stack([low.minimum(estimates), high.maximum(estimates)], dim=2)
 
     def _terms(self) -> Terms:
@@ -173,6 +201,8 @@ class Regression(LinearModel):
         )
 
 
-def _check_level(level: float) -> None:
+def deviations_for(level: float) -> float:
+    """The half-width, in standard errors, of an interval at a user's `level`."""
     if not 0 < as_number("level", level) < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    return float(ndtri((1 + level) / 2))

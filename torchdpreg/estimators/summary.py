@@ -1,65 +1,168 @@
-"""The table of coefficients."""
+"""The table of coefficients: as text, as HTML and as a data frame."""
 
+import html
 import math
+import textwrap
+from collections.abc import Iterator
 from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
 
-from torch import Tensor
-
+from torchdpreg.algorithms.caveats import EXPLANATIONS, Caveat
 from torchdpreg.estimators.report import Report, printable
+
+# The terms that a note names, before it just counts them.
+_MOST_NAMED = 8
+# A number is printed in full from this many decimal places to as many digits before the point.
+_PLAIN_DIGITS = 7
+
+
+def to_precision(value: float, error: float, digits: int = 2) -> str:
+    """`value`, rounded where `error` has that many significant digits."""
+    if not (0 < error < math.inf and math.isfinite(value)):
+        return f"{value:.3g}"
+    last = math.floor(math.log10(error)) - digits + 1
+    first = math.floor(math.log10(max(abs(value), error)))
+    value = round(value, -last) + 0.0  # Adding zero drops the sign of -0.
+    if first > -_PLAIN_DIGITS + digits and first < _PLAIN_DIGITS:
+        return f"{value:.{min(max(-last, 0), 16)}f}"
+    return f"{value:.{min(first - last, 16)}e}"
+
+
+@dataclass(frozen=True)
+class Score:
+    """A private estimate of how well an output fits the training rows."""
+
+    name: str
+    value: float
+    # NaN in a model that was stored before errors were.
+    error: float
+
+    def text(self, level: float) -> str:
+        reach = self.error * NormalDist().inv_cdf((1 + level) / 2)
+        if not 0 < reach < math.inf:
+            return f"{self.name} (private estimate) {self.value:.2f}"
+        value, margin = (to_precision(v, reach / 2, digits=1) for v in (self.value, reach))
+        return f"{self.name} (private estimate) {value} +/- {margin}"
+
+
+@dataclass(frozen=True)
+class Term:
+    """One coefficient. `centre` is its estimate before any shrinkage."""
+
+    name: str
+    caveat: Caveat
+    coef: float
+    centre: float
+    error: float
+    low: float
+    high: float
+
+    def numbers(self) -> tuple[float, ...]:
+        """The coefficient, its error, z, the p-value and the interval."""
+        error = math.inf if self.caveat else self.error
+        z = self.centre / error if 0 < error < math.inf else math.nan
+        return self.coef, error, z, math.erfc(abs(z) / math.sqrt(2)), self.low, self.high
+
+    def cells(self) -> list[str]:
+        """The name and the numbers, with the digits that the error supports."""
+        coef, error, z, chance, low, high = self.numbers()
+        coef_, error_, low_, high_ = (to_precision(v, self.error) for v in (coef, error, low, high))
+        return [printable(self.name), coef_, error_, f"{z:.1f}", f"{chance:.3f}", low_, high_]
 
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """Coefficients with their uncertainty, as text."""
+    """Coefficients with their uncertainty. Print it, show it in a notebook, or call `to_frame`."""
 
-    text: str
+    report: Report
+    level: float
+    # For each output.
+    terms: list[list[Term]]
+    scores: list[list[Score]]
 
-    @staticmethod
-    def of(
-        report: Report,
-        names: list[str],
-        table: Tensor,
-        intercept: bool,
-        level: float,
-        r2: Tensor | None,
-    ) -> "Summary":
-        """`table` is (outputs, features + 1, 5): coefficient, unshrunk, error, low and high."""
-        order = [-1] * intercept + list(range(table.shape[1] - 1))
-        labels = [printable(names[j]) for j in order]
-        pad = max(map(len, labels))
-        titles = (
-            "coef",
-            "std err",
-            "z",
-            "P>|z|",
-            f"[{(1 - level) / 2:.4g}",
-            f"{(1 + level) / 2:.4g}]",
-        )
-        header = " " * pad + "".join(f"{title:>13}" for title in titles)
-        private = "" if report.private else "  NOT PRIVATE (seeded)"
-        lines = [
+    @property
+    def text(self) -> str:
+        """The table as plain text."""
+        lines = [self._title()]
+        for facts, rows in self._tables():
+            pads = [max(len(row[i]) for row in rows) for i in range(len(rows[0]))]
+            pads[1:] = [max(pad + 2, 13) for pad in pads[1:]]
+            header, *body = (
+                name.ljust(pads[0]) + "".join(map(str.rjust, cells, pads[1:]))
+                for name, *cells in rows
+            )
+            rule = "=" * len(header)
+            lines += [*facts, rule, header, "-" * len(header), *body, rule]
+        notes = (textwrap.fill(note, 100, subsequent_indent="  ") for note in self._notes())
+        return "\n".join([*lines, *notes])
+
+    def to_frame(self) -> Any:
+        """A pandas frame in full precision, by term; or with several targets, by target and term.
+
+        Its columns are coef, std_err, z, p_value, low, high, and a note on an infinite end.
+        """
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError("to_frame needs pandas: pip install pandas.") from error
+        frame = pandas.DataFrame(
+            [
+                (k, term.name, *term.numbers(), EXPLANATIONS[term.caveat])
+                for k, terms in enumerate(self.terms)
+                for term in terms
+            ],
+            columns=["target", "term", "coef", "std_err", "z", "p_value", "low", "high", "note"],
+        ).set_index(["target", "term"])
+        return frame if len(self.terms) > 1 else frame.droplevel("target")
+
+    def _repr_html_(self) -> str:
+        parts = [_element("p", self._title())]
+        for facts, (header, *body) in self._tables():
+            head = "".join(_element("th", cell) for cell in header)
+            rows = "".join(
+                f"<tr>{_element('th', name)}{''.join(_element('td', cell) for cell in cells)}</tr>"
+                for name, *cells in body
+            )
+            parts += [_element("p", fact) for fact in facts]
+            parts.append(f"<table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table>")
+        parts += [_element("p", note) for note in self._notes()]
+        # Notebooks would typeset what lies between two dollar signs.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+    def _title(self) -> str:
+        report = self.report
+        return (
             f"{report.estimator}: epsilon {report.epsilon:.6g}, delta {report.delta:g}, "
-            f"about {report.rows:,.0f} rows{private}"
-        ]
-        for k, output in enumerate(table.tolist()):
-            facts = [f"Target {k}"] * (len(table) > 1)
-            if r2 is not None and not math.isnan(estimate := float(r2.reshape(-1)[k])):
-                facts.append(f"R-squared (private estimate) {estimate:.3f}")
-            lines += [*facts, "=" * len(header), header, "-" * len(header)]
-            for label, j in zip(labels, order, strict=True):
-                value, unshrunk, error, low, high = output[j]
-                z = unshrunk / error if 0 < error < math.inf else math.nan
-                chance = math.erfc(abs(z) / math.sqrt(2))
-                lines.append(
-                    f"{label:<{pad}}{value:13.5g}{error:13.3g}{z:13.2f}{chance:13.3f}{low:13.5g}{high:13.5g}"
-                )
-            lines.append("=" * len(header))
-        lines.append(
-            "Errors include privacy noise. An infinite one was not resolved by this budget."
+            f"about {report.rows:,.0f} rows{'' if report.private else '  NOT PRIVATE (seeded)'}"
         )
-        return Summary("\n".join(lines))
+
+    def _tables(self) -> Iterator[tuple[list[str], list[list[str]]]]:
+        """For each output, the lines above its table, and the table's cells."""
+        ends = f"[{(1 - self.level) / 2:.4g}", f"{(1 + self.level) / 2:.4g}]"
+        header = ["", "coef", "std err", "z", "P>|z|", *ends]
+        for k, (terms, scores) in enumerate(zip(self.terms, self.scores, strict=True)):
+            facts = [f"Target {k}"] * (len(self.terms) > 1)
+            facts += [score.text(self.level) for score in scores if not math.isnan(score.value)]
+            yield facts, [header, *(term.cells() for term in terms)]
+
+    def _notes(self) -> list[str]:
+        notes = ["Errors include privacy noise."]
+        if self.report.rows_per_person > 1:
+            notes[0] += " They allow for a person's rows being related."
+        for caveat in list(Caveat)[1:]:
+            flagged = (term.name for terms in self.terms for term in terms if term.caveat == caveat)
+            if names := [printable(name) for name in dict.fromkeys(flagged)]:
+                more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+                named = ", ".join(names[:_MOST_NAMED]) + more
+                notes.append(f"Infinite for {named}. {EXPLANATIONS[caveat]}")
+        return notes
 
     def __str__(self) -> str:
         return self.text
 
     __repr__ = __str__
+
+
+def _element(tag: str, text: str) -> str:
+    return f"<{tag}>{html.escape(text)}</{tag}>"

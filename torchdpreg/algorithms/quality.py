@@ -1,0 +1,95 @@
+"""How well a fit does on its own rows: R squared, or accuracy and log loss, with their errors."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchdpreg.algorithms.count import Census
+from torchdpreg.algorithms.optimum import Optimum
+from torchdpreg.algorithms.prepare import Prepared
+from torchdpreg.algorithms.protocol import Budget, clamp, vector
+from torchdpreg.privacy.gate import Released
+from torchdpreg.statistics.gradients import ResidualSquares
+from torchdpreg.statistics.losses import Loss, SquaredLoss
+from torchdpreg.statistics.scores import ExplainedSquares, Mistakes
+
+# The share grows by one for this many of rows * mu, within these limits: a small table has nothing
+# to spare.
+AFFORDED, SHARES = 20_000.0, (0.01, 0.07)
+# A classifier's terms have no long tail. It takes the least share, or what gives this noise.
+FINE_NOISE = 0.002
+# Nothing is spent unless a count of all rows would stand this many deviations out of its noise.
+LEAST_SIGNAL = 20.0
+# Caps, in a typical term's size times the root of the signal: of residual and explained squares.
+RESIDUAL_REACH, EXPLAINED_REACH = 1.0, 0.3
+# The first is at least this part of the descent's squared radius, which has followed a long tail;
+# and the second at least this many deviations.
+FARTHEST, LEAST_REACH = 0.3, 2.0
+# The rows beyond the caps leave each sum uncertain by this times heaviness / mu caps.
+TAIL_ERROR = 60.0
+
+
+def quality_share(budget: Budget, prepared: Prepared) -> float:
+    """The share for the scores, or 0 if they would be noise."""
+    power = prepared.census.sample.rows * budget.mu / math.sqrt(prepared.problem.targets)
+    share = clamp(power / AFFORDED, *SHARES)
+    if prepared.problem.classes:
+        share = min(2 / (power * FINE_NOISE) ** 2, SHARES[0])
+    return share if power * math.sqrt(share) > LEAST_SIGNAL else 0.0
+
+
+def squares(
+    budget: Budget, prepared: Prepared, optimum: Optimum, share: float
+) -> tuple[ResidualSquares, ExplainedSquares]:
+    """The two parts of the target's variance, each capped about where its noise meets its bias."""
+    targets, slopes = len(optimum.units), optimum.weights[:, :-1]
+    signal = prepared.census.sample.rows * budget.mu * math.sqrt(share / targets)
+    typical, farthest = (
+        size**2 / prepared.shape.mean_square / targets
+        for size in (optimum.typical, optimum.clip_radius)
+    )
+    cap = max(RESIDUAL_REACH * math.sqrt(signal) * typical, farthest * FARTHEST)
+    fitted = ((slopes @ optimum.curvature[:-1, :-1]) * slopes).sum(dim=1)
+    deviations = (fitted * (fitted + 4 * cap / math.sqrt(signal) * optimum.units.square())).sqrt()
+    loss = SquaredLoss(optimum.weights, optimum.units)
+    caps = max(EXPLAINED_REACH * math.sqrt(signal), LEAST_REACH) * deviations
+    return ResidualSquares(loss, cap), ExplainedSquares(loss, caps)
+
+
+def r_squared(
+    budget: Budget,
+    optimum: Optimum,
+    statistics: tuple[ResidualSquares, ExplainedSquares],
+    released: list[Released],
+) -> dict[str, Tensor]:
+    """The training R squared and its error, from the releases of `squares`."""
+    units = statistics[0].cap * optimum.units.square()
+    residual = vector(released[0].value).clamp(min=released[0].noise) * units
+    explained = vector(released[1].value).clamp(min=0) * statistics[1].caps
+    total, unseen = residual + explained, TAIL_ERROR * optimum.heaviness / budget.mu
+    r2 = explained / total
+    errors = (r2 * math.hypot(released[0].noise, unseen) * units).hypot(
+        (1 - r2) * math.hypot(released[1].noise, unseen) * statistics[1].caps
+    )
+    return {"r2_": r2, "r2_stderr_": errors / total}
+
+
+def mistakes(budget: Budget, prepared: Prepared, loss: Loss, share: float) -> Mistakes:
+    """A cap of t hides under classes / e^t of a calibrated model's loss, which is kept small."""
+    signal = prepared.census.sample.rows * budget.mu * math.sqrt(share)
+    return Mistakes(loss, math.log(prepared.problem.classes * max(signal / 4, 4.0)))
+
+
+def accuracy_and_loss(census: Census, statistic: Mistakes, released: Released) -> dict[str, Tensor]:
+    """The training accuracy and mean log loss, and their errors."""
+    rows = census.sample.rows
+    means = (vector(released.value) / rows).clamp(0, 1)
+    miscount = census.noise / census.everything.length
+    errors = torch.hypot(means * miscount, vector(released.noise / rows))
+    return {
+        "accuracy_": 1 - means[0],
+        "accuracy_stderr_": errors[0],
+        "log_loss_": means[1] * statistic.cap,
+        "log_loss_stderr_": errors[1] * statistic.cap,
+    }

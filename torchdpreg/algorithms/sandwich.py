@@ -1,0 +1,97 @@
+"""Estimates free of shrinkage, and their errors from sampling, noise and clipping.
+
+The averaged steps released the mean gradient G at the mean point A, with known noise. So the
+optimum is A - G / H for the Hessian H, whatever the ridge, and whether or not the descent settled.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdpreg.algorithms.caveats import Caveat
+from torchdpreg.algorithms.column import SPARSE
+from torchdpreg.algorithms.geometry import Geometry
+from torchdpreg.algorithms.hessian import Hessian
+from torchdpreg.algorithms.optimum import Optimum
+from torchdpreg.algorithms.prepare import Prepared
+from torchdpreg.algorithms.protocol import Budget, vector
+
+# The relative error of the step to the optimum, since the Hessian changes along the way.
+STEP_ERROR = 0.2
+# A coefficient is unresolved if unseen directions carry this part of its variance, and collinear if
+# it leans this much on a direction that was dropped.
+UNRESOLVED_PART, LEANING = 0.8, 0.02
+# A row that no release can see lies this many radii out, for each unit of the tail's heaviness.
+HIDDEN_PULL = 10.0
+
+
+@dataclass(frozen=True)
+class Errors:
+    """(outputs, features + 1), in the data's units and with the intercept last."""
+
+    centres: Tensor
+    errors: Tensor
+    caveats: Tensor
+
+
+def sandwich(
+    budget: Budget, prepared: Prepared, optimum: Optimum, hessian: Hessian, meats: Tensor
+) -> Errors:
+    """`meats` (outputs, width, width) are the covariances of one row's clipped gradient."""
+    geometry, (point, gradient) = optimum.geometry, optimum.probed
+    step = gradient @ _inverse(optimum, hessian, hessian.likely)
+    effects = geometry.linear_part(_inverse(optimum, hessian, hessian.cautious)).T
+    # Statistics never see whose a row is, so a person's rows are taken to be copies of each other.
+    people = prepared.census.everything.rows / budget.terms.rows_per_person
+    pulls = hessian.matrix(hessian.cautious / hessian.cautious.mean())
+    pulls *= _hidden_pull(budget, prepared, optimum) ** 2
+    from_rows = ((effects @ (meats / people + pulls)) * effects).sum(dim=2).clamp(min=0)
+    doubt = hessian.noise * optimum.curvature_unit * step.norm(dim=1) / optimum.units
+    from_noise = (optimum.gradient_noise**2 + doubt**2).outer(effects.square().sum(dim=1))
+    errors = (from_rows + from_noise).sqrt() * optimum.units[:, None]
+    errors = errors.hypot(STEP_ERROR * geometry.linear_part(step))
+
+    caveats = torch.zeros_like(errors)
+    parts = (effects @ hessian.axes).square()
+    unresolved = parts[:, hessian.unseen].sum(dim=1) > UNRESOLVED_PART * parts.sum(dim=1)
+    caveats[:, unresolved] = Caveat.UNRESOLVED
+    centres = geometry.coefficients(geometry.settle(point - step, 0.0))
+    return Errors(centres, errors * geometry.frame.target_scale[:, None], caveats)
+
+
+def _inverse(optimum: Optimum, hessian: Hessian, values: Tensor) -> Tensor:
+    """The inverse Hessian, within the weights that the fit may take."""
+    geometry, inverse = optimum.geometry, hessian.matrix(1 / values) / optimum.curvature_unit
+    if not geometry.through_origin:
+        return inverse
+    push = inverse @ geometry.origin
+    return inverse - torch.outer(push, push) / (push @ geometry.origin)
+
+
+def _hidden_pull(budget: Budget, prepared: Prepared, optimum: Optimum) -> float:
+    """The likely size of what clipping took from an entry of the mean gradient.
+
+    About sqrt(width) / mu rows lie beyond the radius, too few for any release to see. The heavier
+    the tail before them, the further out they lie. Among bell-shaped columns their pulls on a
+    slope cancel, but not where a few rows decide a column.
+    """
+    used = [column for column in prepared.features if not column.problem]
+    if not any(column.long_tailed or column.rarity < SPARSE for column in used):
+        return 0.0
+    rows = prepared.census.everything.rows
+    return HIDDEN_PULL * optimum.heaviness * optimum.clip_radius / (rows * budget.mu)
+
+
+def not_identified(prepared: Prepared, geometry: Geometry) -> Tensor:
+    """The caveats (outputs, features + 1) that no budget for errors could lift."""
+    frame, dropped = prepared.shape.frame, prepared.shape.dropped
+    caveats = vector([Caveat.LEFT_OUT * bool(column.problem) for column in prepared.features] + [0])
+    caveats[frame.columns[dropped.norm(dim=0) > LEANING]] = Caveat.COLLINEAR
+    moves_intercept = bool((dropped @ (frame.centre / frame.scale)).norm() > LEANING)
+    caveats[-1] = Caveat.COLLINEAR * (moves_intercept and prepared.problem.fit_intercept)
+    if geometry.stand_in is not None:
+        caveats[geometry.stand_in[0]] = Caveat.COLLINEAR * moves_intercept
+    caveats = caveats.repeat(prepared.problem.targets, 1)
+    caveats[[k for k, target in enumerate(prepared.targets) if target.problem]] = Caveat.NO_TARGET
+    return caveats

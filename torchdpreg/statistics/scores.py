@@ -1,0 +1,67 @@
+"""Sums that say how well a finished model fits its rows."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdpreg.rows import Rows
+from torchdpreg.statistics.base import Counts, Statistic
+from torchdpreg.statistics.clipping import clip_factors
+from torchdpreg.statistics.frame import LONGEST, SHORTEST
+from torchdpreg.statistics.losses import Loss
+
+# A row turns from right to wrong over this margin in logits, so that the sum is continuous in it.
+_RAMP = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class ExplainedSquares(Statistic):
+    """For each output, the sum of (y - intercept)^2 - residual^2 over its cap, within [-1, 1].
+
+    A far y enters this only to the first power, so its tail is lighter than either square's.
+    """
+
+    loss: Loss
+    caps: Tensor
+
+    @property
+    def bound(self) -> float:
+        return math.sqrt(self.size)
+
+    @property
+    def size(self) -> int:
+        return len(self.loss.weights)
+
+    def sum(self, rows: Rows) -> Tensor:
+        intercepts = self.loss.weights[:, -1:]
+        fitted = self.loss.scores(rows) - intercepts
+        targets = (rows.y.T - intercepts).clamp_(-LONGEST, LONGEST)
+        terms = fitted * (2 * targets - fitted) / self.caps.clamp(min=SHORTEST)[:, None]
+        return rows.weighed(terms * clip_factors(terms.abs() + SHORTEST, 1.0)).sum(dim=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Mistakes(Counts):
+    """The rows whose label is not the likeliest, and the sum of min(log loss / cap, 1)."""
+
+    loss: Loss
+    cap: float
+
+    @property
+    def bound(self) -> float:
+        return math.sqrt(2)
+
+    @property
+    def size(self) -> int:
+        return 2
+
+    def sum(self, rows: Rows) -> Tensor:
+        logits, labels = self.loss.scores(rows), rows.y.T
+        if len(logits) == 1:
+            logits, labels = torch.cat([torch.zeros_like(logits), logits]), labels.clamp(0, 1)
+        logits -= logits.gather(0, labels.long())
+        losses = logits.logsumexp(dim=0) / self.cap
+        rivals = logits.scatter_(0, labels.long(), -math.inf).amax(dim=0)
+        return rows.weighed(torch.stack([rivals / _RAMP + 0.5, losses]).clamp_(0, 1)).sum(dim=1)
