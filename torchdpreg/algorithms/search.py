@@ -20,9 +20,9 @@ from torchdpreg.algorithms.column import NOT_FOUND, Column, column_of, has_sprea
 RESOLUTION = 2.0**-46
 # Where magnitudes usually lie. Elsewhere a bin needs a little more to be believed.
 USUAL = (2.0**-6, 2.0**14)
-# The chance of a false cell where one does little harm: at the distance at which other columns
-# have their second value.
-HARMLESS_ALARM = 0.1
+# The chance of a false cell at the distance at which other columns have their second value. It is
+# mostly right even then; but in a sparse column of large amounts it would ruin the fit.
+ALIKE_ALARM = 0.005
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ class Search:
         gaps = shared[times >= max(times.sum() / 3, 2)]
         alike = np.isin(octaves(bins), np.concatenate([gaps, gaps + 1]))
         return seen.cells(
-            np.maximum(chance * likely_between(*places, bins), HARMLESS_ALARM * alike)
+            np.maximum(chance * likely_between(*places, bins), ALIKE_ALARM * alike)
         )
 
     def add(self, strays: Cells) -> None:
