@@ -149,4 +149,13 @@ class Search:
         """What was found, in a table of this many rows."""
         if not (self.spread or self.explained):
             return Column(problem=NOT_FOUND)
-        return column_of(self.cells, self.rows / rows, self.pooled)
+        column = column_of(self.cells, self.rows / rows, self.pooled)
+        return replace(column, usual=0.0) if self.broad() else column
+
+    def broad(self) -> bool:
+        """Whether no three octaves hold half of its values, which marks a long tail too."""
+        halves = self.looked.counts.reshape(2, -1)
+        if self.cells.low.min() < 0 < self.cells.high.max() or len(self.cells) < 4:
+            return False
+        side = halves[int(self.cells.low.min() < 0), 1:]
+        return bool(np.convolve(side, np.ones(3)).max() < (self.rows - halves[0, 0]) / 2)

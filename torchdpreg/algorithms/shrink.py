@@ -14,6 +14,7 @@ from torchdpreg.algorithms.shape import Shape
 DOUBT = 1.2
 # Each slope is first shrunk as if this part of its noise's variance were its own.
 EACH = 0.6
+GARROTE = 1.0
 # The report speaks of a fall-back once under this part of the slopes is kept.
 NOTICEABLE = 0.8
 
@@ -32,7 +33,10 @@ def shrink(weights: Tensor, shape: Shape, noise: Tensor, duration: float) -> tup
     squares = slopes.square()
     excess = (squares / variances).mean(dim=1) - 1
     kept = (excess / (DOUBT * math.sqrt(2 / len(curvatures)))).clamp(0, 1)
-    slopes = slopes * squares / (squares + EACH * variances) * kept[:, None]
+    if GARROTE and not shape.frame.maps:
+        slopes = slopes * (1 - GARROTE * variances / squares.clamp(min=1e-300)).clamp(min=0) * kept[:, None]
+    else:
+        slopes = slopes * squares / (squares + EACH * variances) * kept[:, None]
     return float(kept.min()), torch.cat([slopes, weights[:, -1:]], dim=1)
 
 

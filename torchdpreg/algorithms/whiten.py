@@ -89,7 +89,10 @@ def _round(
     values, vectors = denoised_spectrum(covariance, noise)
     level = max(noise_level(noise, width), 1e-7 * float(values[-1]))
     # Noise alone makes eigenvalues of up to one level, which in wide rows would be many.
-    step, after = _flattening(values, vectors, level * FLOOR * (1 + (width > WIDE)))
+    floor = level * FLOOR * (1 + (width > WIDE))
+    if values[-1] <= floor:  # No direction stands out, and so none is wider than that.
+        return replace(shape, greatest=min(shape.greatest, max(floor, 1.5)), noise=level)
+    step, after = _flattening(values, vectors, floor)
     moved = frame.moved(mean * trust(mean, len(mean) * noise**2 / 2), step)
     # Stretched directions may turn out as wide as the rest, so the radius allows for that.
     expected = width if level < USEFUL_NOISE else float(after.trace()) + 1
