@@ -96,6 +96,9 @@ def _count(budget: Budget, problem: Problem) -> Steps[dict[str, float]]:
     noise, width = released.noise, problem.features + problem.targets
     if problem.keep_missing and not problem.counts:
         usable, bad_features, noise = usable + bad_features, 0.0, noise * math.sqrt(2)
+    if usable < 3 * SIGNIFICANT * noise:  # In a small table that error is far more than a tenth.
+        again = yield from budget.one("count", None, RowCount(), 3 * COUNT_SHARE)
+        usable += (float(again.value[: 1 + problem.keep_missing].sum()) - usable) * 3 / 4
     if usable - SIGNIFICANT * noise > ROW_LIMIT:
         raise ValueError(f"A fit takes at most {ROW_LIMIT:,} rows. Fit on a part of them.")
     rows = max(usable, noise, 1.0)

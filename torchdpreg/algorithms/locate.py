@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchdpreg.algorithms.cells import FALSE_ALARM, SURE, fullest_run
+from torchdpreg.algorithms.cells import FALSE_ALARM, SURE
 from torchdpreg.algorithms.column import Column, indicator
 from torchdpreg.algorithms.count import Source
 from torchdpreg.algorithms.problem import Problem
@@ -52,16 +52,21 @@ def locate(
         cells = searches.pop(j).cells
         columns[j] = indicator(cells.mean_and_deviation()[0] if len(cells) else 0.5)
     _pool(searches, source.rows, problem.features)
-    # Fewer columns mean less noise, so a second look at those still lost can find them.
-    lost = {j: search.looked for j, search in searches.items() if not search.explained}
-    if lost:
-        part = math.sqrt(len(lost) / len(unknown))
-        searches |= yield from _look(budget, source, problem, lost, share * part)
+    # Fewer columns mean less noise, so a second look at those still lost can find them. A third
+    # is for the targets alone.
+    for first in (0, problem.features):
+        lost = {j: s.looked for j, s in searches.items() if j >= first and not s.explained}
+        if lost:
+            part = max(len(lost) / len(unknown), 1 / 4 if first else 0) ** 0.5
+            searches |= yield from _look(budget, source, problem, lost, share * part * budget.left)
     yield from _zoom(budget, source, searches, problem.features)
     for _ in range(budget.allows(source.view, 2, reserve=7) if searches else 0):
         if not (yield from _find_strays(budget, source, searches, share / 3)):
             break
-    return columns | {j: search.column(source.rows) for j, search in searches.items()}
+    flat = {j: s for j, s in searches.items() if j >= problem.features and not s.spread}
+    if flat and len(flat) < len(searches):  # Alone, a target's strays are not crowded out.
+        yield from _find_strays(budget, source, flat, 0.0)
+    return columns | {j: s.column(source.rows, j >= problem.features) for j, s in searches.items()}
 
 
 def _look(
@@ -128,8 +133,7 @@ def _zoom(budget: Budget, source: Source, searches: Searches, features: int) -> 
         )
         released = yield from budget.one("locate", source.view, statistic, share)
         for j, counts in zip(blurred, released.value.reshape(-1, bins + 2), strict=True):
-            run = fullest_run(counts[1:-1], released.noise, FALSE_ALARM / len(blurred))
-            searches[j].narrow(run, bins)
+            searches[j].narrow(counts[1:-1], released.noise, FALSE_ALARM / len(blurred))
 
 
 def _find_strays(budget: Budget, source: Source, searches: Searches, least: float) -> Steps[bool]:

@@ -109,7 +109,12 @@ def _columns(budget: Budget, source: Source, problem: Problem) -> Steps[list[lis
         if found[j].problem == CONSTANT and found[j].deviation > RESOLVED * abs(found[j].centre):
             found[j] = replace(found[j], problem=None)  # It may vary within its one cell.
     rough = {j: c for j, c in found.items() if not c.problem and j not in problem.rates}
-    found |= yield from refine(budget, source, rough)
+    sharp = yield from refine(budget, source, rough)
+    if sharp is rough:  # Too dear for all the columns, but perhaps not for the targets.
+        sharp = yield from refine(
+            budget, source, {j: rough[j] for j in rough if j >= problem.features}
+        )
+    found |= sharp
     columns = [found.get(j, Column(problem=NOT_FOUND)) for j in range(width)]
     features, targets = columns[: problem.features], columns[problem.features :]
     blind = source.rows * budget.mu < BLIND and not problem.curves

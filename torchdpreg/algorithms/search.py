@@ -10,11 +10,13 @@ from torchdpreg.algorithms.cells import (
     SURE,
     Cells,
     deviations,
+    fullest_run,
     likely_between,
     octave_cells,
     octaves,
 )
 from torchdpreg.algorithms.column import NOT_FOUND, Column, column_of, has_spread
+from torchdpreg.algorithms.protocol import clamp
 
 # Relative width under which float64 cannot tell a cell from one value.
 RESOLUTION = 2.0**-46
@@ -95,15 +97,16 @@ class Search:
         """The cells that are surely filled."""
         return self.cells.without_codes() if self.spread else self.cells[[self.cells.top]]
 
-    def narrow(self, run: slice | None, bins: int) -> None:
-        """Take in a zoom. One value would have filled one bin, so all else shows a spread."""
-        home = self.home()
+    def narrow(self, counts: np.ndarray, noise: float, chance: float) -> None:
+        """Take in a zoom. One value would have filled one bin; if none is so full, it is spread."""
+        home, run = self.home(), fullest_run(counts, noise, chance)
         if run is None and self.depth:  # Coarser bins may still show the rows.
             self.depth = 0
             return
-        run, width = run or slice(0, bins), home.extent / bins
+        run, width = run or slice(0, len(counts)), home.extent / len(counts)
         low, high = (home.low[0] + width * place for place in (run.start, run.stop))
-        self.cells = Cells.even(low, high, min(run.stop - run.start, 2), self.cells.mass)
+        several = run.stop - run.start > 1 and counts[run].max() < home.mass - (SURE - 1) * noise
+        self.cells = Cells.even(low, high, 1 + several, self.cells.mass)
         self.depth += 1
 
     def origin_and_near(self) -> tuple[float, float]:
@@ -124,9 +127,7 @@ class Search:
         shared, times = np.unique(gaps[np.isfinite(gaps)], return_counts=True)
         gaps = shared[times >= max(times.sum() / 3, 2)]
         alike = np.isin(octaves(bins), np.concatenate([gaps, gaps + 1]))
-        return seen.cells(
-            np.maximum(chance * likely_between(*places, bins), ALIKE_ALARM * alike)
-        )
+        return seen.cells(np.maximum(chance * likely_between(*places, bins), ALIKE_ALARM * alike))
 
     def add(self, strays: Cells) -> None:
         """Take in rows that lie outside the home cells."""
@@ -136,7 +137,9 @@ class Search:
             strays = replace(
                 strays, noise=np.minimum(strays.noise, strays.count.max() / (SURE + 1))
             )
-            strays += home.times(max(self.rows - strays.mass, self.rows / 50) / home.mass)
+            # The rows that do not stray are at home, as far as its own count allows.
+            most = self.cells.mass + 2 * self.looked.noise
+            strays += home.times(clamp(self.rows - strays.mass, self.rows / 50, most) / home.mass)
         if len(strays):
             self.cells = strays
 
@@ -145,9 +148,11 @@ class Search:
         sure = self.cells.sure()
         return float(np.log2(np.ptp(sure.middles)).round()) if len(sure) == 2 else math.nan
 
-    def column(self, rows: float) -> Column:
-        """What was found, in a table of this many rows."""
-        if not (self.spread or self.explained):
+    def column(self, rows: float, needed: bool) -> Column:
+        """What was found, in a table of this many rows. A `needed` column may rest on less."""
+        enough = self.spread and self.cells.mass > self.rows / 2
+        enough |= needed and len(self.cells) > 0 and self.cells.extent > 0
+        if not (self.explained or enough):
             return Column(problem=NOT_FOUND)
         column = column_of(self.cells, self.rows / rows, self.pooled)
         return replace(column, usual=0.0) if self.broad() else column

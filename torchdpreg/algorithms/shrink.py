@@ -12,9 +12,6 @@ from torchdpreg.algorithms.shape import Shape
 
 # The slopes are all kept once their energy passes the noise's by this many of its deviations.
 DOUBT = 1.2
-# Each slope is first shrunk as if this part of its noise's variance were its own.
-EACH = 0.6
-GARROTE = 1.0
 # The report speaks of a fall-back once under this part of the slopes is kept.
 NOTICEABLE = 0.8
 
@@ -33,10 +30,8 @@ def shrink(weights: Tensor, shape: Shape, noise: Tensor, duration: float) -> tup
     squares = slopes.square()
     excess = (squares / variances).mean(dim=1) - 1
     kept = (excess / (DOUBT * math.sqrt(2 / len(curvatures)))).clamp(0, 1)
-    if GARROTE and not shape.frame.maps:
-        slopes = slopes * (1 - GARROTE * variances / squares.clamp(min=1e-300)).clamp(min=0) * kept[:, None]
-    else:
-        slopes = slopes * squares / (squares + EACH * variances) * kept[:, None]
+    # A slope that noise explains becomes exactly zero, which no far row can turn into an error.
+    slopes = slopes * (1 - variances / squares.clamp(min=1e-300)).clamp(min=0) * kept[:, None]
     return float(kept.min()), torch.cat([slopes, weights[:, -1:]], dim=1)
 
 

@@ -32,7 +32,7 @@ SEARCH_PHASES, MAIN_PHASES = 2, 3
 MANY_STEPS, CHEAP_ENTRIES = 10, 1e6
 # The descent runs until its noise could have moved a weight by this many of its expected size,
 # and for at least this many time constants. Stopping there is a ridge that fits the noise.
-DURATION, LEAST_DURATION = 1.6, 2.0
+DURATION, LEAST_DURATION = 1.4, 2.0
 # The ridge on a direction whose variance was not seen, in units of noise over expected size.
 CAUTION = 0.05
 # A column's weight in a row follows this power of its slope; that of a zero slope is this part of
