@@ -1,10 +1,26 @@
 import pytest
 import torch
 
-from tests.helpers import EVERY, FIXTURES, Crash, assert_same_model, linear_data, trainer
-from torchdpreg import BudgetExceededError, PrivacyLedger, PrivateLinearRegression, StateError
+from tests.helpers import (
+    EVERY,
+    FIXTURES,
+    Crash,
+    assert_same_model,
+    binary_data,
+    linear_data,
+    trainer,
+)
+from torchdpreg import (
+    BudgetExceededError,
+    PrivacyLedger,
+    PrivateLinearRegression,
+    PrivateLogisticRegression,
+    StateError,
+)
 from torchdpreg.algorithms import count
 from torchdpreg.lightning import PrivateFit, RegressionDataModule
+from torchdpreg.migration.v1 import count as v1_count
+from torchdpreg.passes import history
 
 DATA = linear_data(3000)
 
@@ -80,5 +96,34 @@ def test_a_damaged_checkpoint_is_refused(monkeypatch):
 
 def test_a_version_1_checkpoint_resumes():
     fit(model := new(), resume=FIXTURES / "checkpoint-v1.ckpt")
+    assert model.coef_.tolist() == pytest.approx([1.0, -2.0, 0.5], abs=0.15)
+    assert model.ledger.epsilon() == pytest.approx(1.0)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "data", "released"),
+    [
+        (PrivateLinearRegression, "linear", DATA, [0.959313, -1.978464, 0.450003]),
+        (PrivateLogisticRegression, "binary", binary_data(3000), [1.024393, -2.049717, 0.535542]),
+    ],
+)
+def test_a_version_1_checkpoint_from_mid_descent_ends_as_that_release_did(
+    kind, name, data, released, monkeypatch
+):
+    monkeypatch.setattr(v1_count, "KEPT_BYTES", 0)
+    model = kind(epsilon=1.0, seed=0)
+    with pytest.raises(OSError, match="crash"):  # It is saved again, in today's format.
+        fit(model, data, FIXTURES / f"checkpoint-v1-{name}.ckpt", callbacks=[Crash(17)])
+    fit(model := kind(epsilon=1.0, seed=0), data, "crash.ckpt")
+    assert model.coef_.flatten().tolist() == pytest.approx(released, abs=1e-4)
+    assert model.ledger.epsilon() == pytest.approx(1.0)
+
+
+@pytest.mark.parametrize("epoch", [3, 7, 25])
+def test_another_revision_of_the_algorithm_goes_on_from_the_last_milestone(epoch, monkeypatch):
+    monkeypatch.setattr(count, "KEPT_BYTES", 0)
+    crash(new(), epoch=epoch)
+    monkeypatch.setattr(history, "REVISION", history.REVISION + 1)
+    fit(model := new(), resume="crash.ckpt")
     assert model.coef_.tolist() == pytest.approx([1.0, -2.0, 0.5], abs=0.15)
     assert model.ledger.epsilon() == pytest.approx(1.0)

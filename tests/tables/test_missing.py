@@ -47,7 +47,7 @@ def test_keep_fits_an_effect_and_leaves_the_coefficients_as_they_are(kept):
 def test_auto_drops_rows_unless_most_would_go():
     with pytest.warns(FitWarning, match=r"About 1,[45]\d\d rows.*most of all in 'b'\. To use"):
         dropped = new().fit(with_gaps(0.3), "y")
-    assert dropped.missing_coef_ is None
+    assert dropped.rows_ < 0.8 * len(Y) and not dropped.missing_coef_.any()
     model = new().fit(with_gaps(0.7), "y")
     assert abs(model.rows_ - len(Y)) < 100 and "over half" in str(model.report())
     with pytest.warns(FitWarning, match="'b'"):
@@ -122,3 +122,11 @@ def test_predict_warns_of_rows_far_outside_the_released_range():
         model.predict(COMPLETE)
     with pytest.warns(FitWarning, match="far outside the range that the fit saw in 'c'"):
         model.predict(COMPLETE.assign(c=1e3))
+
+
+def test_by_default_a_table_with_gaps_gets_predictions_for_such_rows():
+    table = with_gaps(0.2)
+    with pytest.warns(FitWarning, match="left out"):
+        model = new().fit(table, "y")
+    filled = table.fillna({"b": float(model.mean_[1])})
+    torch.testing.assert_close(model.predict(table), model.predict(filled))

@@ -134,7 +134,8 @@ def solve_binary(budget: Budget, prepared: Prepared) -> Steps[tuple[dict[str, Te
     descent, curvature = state.descent, solver.curvature()
     geometry = Geometry(prepared, state.shape.frame)
     noise = vector([descent.noise / curvature])
-    kept, weights = shrink(descent.average, state.shape, noise, state.duration)
+    sampling = vector([2 / math.sqrt(solver.rows * solver.information())])
+    kept, weights = shrink(descent.average, state.shape, noise, sampling, state.duration)
     weights = solver.recentred(weights)
     # A whitened frame has followed the curvature, which is then as the covariance first was.
     covariance = (prepared if state.shape.frame.maps else state).shape.covariance

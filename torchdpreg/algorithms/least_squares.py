@@ -88,7 +88,9 @@ class _LeastSquares(Solver):
         geometry = Geometry(self.prepared, state.shape.frame)
         efficiency = 1 - min(state.clipped, 0.4)
         noise = state.units * descent.noise / efficiency
-        kept, weights = shrink(descent.average, state.shape, noise, state.duration)
+        spread = state.mean_square / (len(noise) * state.shape.mean_square * self.rows)
+        sampling = state.units * math.sqrt(spread) / efficiency
+        kept, weights = shrink(descent.average, state.shape, noise, sampling, state.duration)
         weights = geometry.settle(weights, 0.0)
         weights[[k for k, target in enumerate(self.prepared.targets) if target.problem]] = 0.0
         return Optimum(

@@ -16,19 +16,22 @@ DOUBT = 1.2
 NOTICEABLE = 0.8
 
 
-def shrink(weights: Tensor, shape: Shape, noise: Tensor, duration: float) -> tuple[float, Tensor]:
+def shrink(
+    weights: Tensor, shape: Shape, noise: Tensor, sampling: Tensor, duration: float
+) -> tuple[float, Tensor]:
     """Weights with their slopes shrunk, and the least part of an output's slopes that was kept.
 
-    `noise` is each output's noise in a slope of unit curvature. A slope of curvature h gets
-    noise / h, or less when the descent's `duration` is too short to settle there. Each slope is
-    shrunk by its own noise, and then all together unless they surely beat a constant.
+    `noise` and `sampling` are each output's two errors in a slope of unit curvature. A slope of
+    curvature h gets noise / h, or less when the descent's `duration` is too short to settle there.
+    Each slope is shrunk by its own noise, and then all together unless they surely beat a constant.
     """
     slopes, curvatures = weights[:, :-1], shape.covariance.diagonal()
     if not len(curvatures):
         return 1.0, weights
     variances = noise[:, None].square() / (curvatures.square() + 4 / duration**2)
     squares = slopes.square()
-    excess = (squares / variances).mean(dim=1) - 1
+    chance = variances * (1 + (sampling / noise)[:, None].square() * curvatures)
+    excess = (squares / chance).mean(dim=1) - 1
     kept = (excess / (DOUBT * math.sqrt(2 / len(curvatures)))).clamp(0, 1)
     # A slope that noise explains becomes exactly zero, which no far row can turn into an error.
     slopes = slopes * (1 - variances / squares.clamp(min=1e-300)).clamp(min=0) * kept[:, None]

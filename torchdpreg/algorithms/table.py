@@ -52,6 +52,11 @@ def fit_table(
     left_out = {used[j]: reason for j, reason in result.left_out.items() if j < len(used)}
     result.left_out = left_out | found.left_out
     result.settings |= {"schema": schema}
+    gappy = found.counts[1] > max(SIGNIFICANT * found.noise, 0.5)
+    if gappy and not found.keep_missing and "coef_" in result.tensors:
+        # New rows will have gaps too, and the mean is a better guess for those than NaN.
+        tensors = result.tensors
+        tensors |= {"fill_": tensors["mean_"], "missing_coef_": torch.zeros_like(tensors["coef_"])}
     _explain(result, found, flagged, missing)
     unusable = found.counts[2] > max(found.rows, SIGNIFICANT * found.noise)
     if unusable and not problem.classes and not schema.weighted:
