@@ -88,7 +88,7 @@ class _LeastSquares(Solver):
         geometry = Geometry(self.prepared, state.shape.frame)
         efficiency = 1 - min(state.clipped, 0.4)
         noise = state.units * descent.noise / efficiency
-        spread = state.mean_square / (len(noise) * state.shape.mean_square * self.rows)
+        spread = state.squared / (len(noise) * state.shape.mean_square * self.rows)
         sampling = state.units * math.sqrt(spread) / efficiency
         kept, weights = shrink(descent.average, state.shape, noise, sampling, state.duration)
         weights = geometry.settle(weights, 0.0)

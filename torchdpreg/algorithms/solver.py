@@ -59,8 +59,9 @@ class State:
     frames: int = 0
     # The time constants that the descent has run.
     duration: float = 0.0
-    # The part of the rows that were last clipped.
+    # The part of the rows that were last clipped, and the mean square of the clipped gradients.
     clipped: float = 0.0
+    squared: float = 0.0
     # For intervals: `Optimum.probed`, and the `tail_of` each averaged phase.
     probed: Tensor = field(default_factory=lambda: vector(0.0))
     tails: list[list[float]] = field(default_factory=list)
@@ -153,6 +154,7 @@ class Solver(ABC):
         share = (self.budget.left - state.reserve) / (2 * phases if settling else phases)
         profile = yield from self._phase(self.view(everything=True), self.rows, share, state.steps)
         state.clipped = profile.clipped() / self.rows
+        state.squared = profile.mean_square(self.rows) * state.radius**2
         state.tails = [*state.tails, tail_of(profile, self.rows, state.radius)]
         if settling:
             state.descent.precision = 0.0
