@@ -29,7 +29,7 @@ RADII, FINE_NOISE, USELESS_NOISE = (1.5, 8.0), 0.1, 2.5
 # mostly noise, and sampling is the smaller part of the error.
 SPREAD_SHARE, SPREAD_POWER = 0.05, 250.0
 # Matrices with more entries than this are too slow to sum.
-MOST_ENTRIES = 2**19
+MOST_ENTRIES = 2**18
 
 
 class Shares(NamedTuple):

@@ -31,9 +31,7 @@ SEPARATED = (
 def fit_logistic(budget: Budget, problem: Problem) -> Steps[Result]:
     """Fit one logit for two classes, or one for each of more."""
     prepared = yield from prepare(budget, problem)
-    # Only the binary solver aims at the true logits, as intervals need.
-    narrow = prepared.shape.frame.width <= WIDE
-    binary = problem.classes == 2 and (narrow or affords_intervals(budget, prepared))
+    binary = problem.classes == 2 and _suits_binary(budget, prepared)
     tensors, kept = yield from (solve_binary if binary else _scored_softmax)(budget, prepared)
     unknown = dict.fromkeys(("accuracy_", "log_loss_"), vector(math.nan))
     result = prepared.result(unknown | tensors, UNKNOWN_LABEL)
@@ -41,6 +39,14 @@ def fit_logistic(budget: Budget, problem: Problem) -> Steps[Result]:
     if binary and (tensors["caveats_"] >= Caveat.OPEN_ABOVE).any():
         result.notes.append(SEPARATED)
     return result
+
+
+def _suits_binary(budget: Budget, prepared: Prepared) -> bool:
+    """Only the binary solver aims at the true logits, as intervals need. But on wide rows it is
+    slower, and unless they are whitened it reads them too often for a stream."""
+    shape = prepared.shape
+    cheap = shape.least >= 0.5 or prepared.view(budget, shape.frame, everything=True).keep
+    return shape.frame.width <= WIDE or (cheap and affords_intervals(budget, prepared))
 
 
 def _scored_softmax(budget: Budget, prepared: Prepared) -> Steps[tuple[dict[str, Tensor], float]]:

@@ -21,7 +21,7 @@ from torchdpreg.algorithms.protocol import Budget, vector
 STEP_ERROR = 0.2
 # A coefficient is unresolved if unseen directions carry this part of its variance, and collinear if
 # it leans this much on a direction that was dropped.
-UNRESOLVED_PART, LEANING = 0.8, 0.02
+UNRESOLVED_PART, LEANING = 0.9, 0.02
 # A row that no release can see lies this many radii out, for each unit of the tail's heaviness.
 HIDDEN_PULL = 10.0
 
