@@ -32,3 +32,5 @@ class Problem:
     # Whether there are sample weights, and the released mean of the rows' masses.
     weighted: bool = False
     mass: float = 1.0
+    # The part of the total weight that lay over the cap, as far as it was seen.
+    lost_weight: float = 0.0

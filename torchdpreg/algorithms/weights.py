@@ -45,6 +45,10 @@ BELIEVED = 3.0
 # A higher cap adds noise and a lower one bias. They balance with about this many times
 # sqrt(features) / mu rows above it.
 TRIMMED = 1.0
+# The mass that the cap takes from a smooth tail, for each row within half an octave above the cap.
+TAIL_MASS = 0.5
+# Noise deviations at which those rows are believed. A false alarm only widens the intervals.
+TAIL_SEEN = 1.5
 
 NOT_FOUND = (
     "There are too few rows for this budget to find the size of the weights, so they were "
@@ -67,6 +71,8 @@ class Weighing:
     # The rows' mean mass, and the weight that a mass of one stands for.
     mean: float = 1.0
     unit: float = 1.0
+    # The part of the total weight that the cap is thought to have removed.
+    lost: float = 0.0
     # The noise in the logarithm of the ratio of two balanced classes' weights.
     doubt: float = 0.0
     warnings: list[str] = field(default_factory=list)
@@ -85,8 +91,9 @@ def fit_weighted(
     alone = WeightsAlone(schema, encoding, problem.keep_missing)
     steps = encoded(alone, _weigh(budget, problem, schema.weighted))
     found = Weighing(**(yield from budget.stage("weights", steps)))
+    ridge = min(problem.ridge / found.unit, sys.float_info.max)
     problem = replace(
-        problem, weighted=schema.weighted, mass=found.mean, ridge=problem.ridge / found.unit
+        problem, weighted=schema.weighted, mass=found.mean, lost_weight=found.lost, ridge=ridge
     )
     weighted = Weighted(schema, encoding, found.cap, tuple(found.factors))
     result = yield from encoded(weighted, solve(budget, problem))
@@ -111,10 +118,10 @@ def _weigh(budget: Budget, problem: Problem, sampled: bool) -> Steps[dict[str, A
         share = share_for(budget, statistic, NOISE * rows, SHARE)
         return budget.one("weights", view, statistic, share)
 
-    found = Weighing()
+    found, beyond = Weighing(), 0.0
     if sampled:
         trimmed = min(TRIMMED * math.sqrt(problem.features + 1) / budget.mu, rows / 4)
-        found.cap = yield from _find_cap(ask, trimmed)
+        found.cap, beyond = yield from _find_cap(ask, trimmed)
         found.warnings += [NOT_FOUND] * (found.cap is None)
     # Every weight passes the least float, so that cap counts the rows.
     cap = sys.float_info.min if found.cap is None else found.cap
@@ -129,12 +136,16 @@ def _weigh(budget: Budget, problem: Problem, sampled: bool) -> Steps[dict[str, A
         factors = np.array(problem.class_weight) / scale
     found.factors = factors.tolist() if classes > 1 else []
     found.mean = clamp(max(float(sums @ factors), released.noise) / rows, 1 / rows, 1.0)
+    found.lost = TAIL_MASS * beyond / max(float(sums.sum()), released.noise)
     found.unit = float((found.cap or 1.0) * scale)
     return asdict(found)
 
 
-def _find_cap(ask: Ask, trimmed: float) -> Steps[float | None]:
-    """The least cap with no more than `trimmed` weights above it, as far as the noise can tell."""
+def _find_cap(ask: Ask, trimmed: float) -> Steps[tuple[float | None, float]]:
+    """The least cap with no more than `trimmed` weights above it, as far as the noise can tell.
+
+    With it comes the number of weights within half an octave above it, if they stand out.
+    """
     first, second, one = (
         torch.tensor([0], device="cpu"),
         torch.tensor([1], device="cpu"),
@@ -145,7 +156,7 @@ def _find_cap(ask: Ask, trimmed: float) -> Steps[float | None]:
     counts = released.value[1 : 2 * OCTAVES - 1]
     believed = np.where(counts > SURE * released.noise, counts, 0.0)
     if not believed.any():
-        return None
+        return None, 0.0
     from_top = believed[::-1].cumsum()[::-1]
     top = int(np.flatnonzero(from_top >= min(trimmed, from_top[0]))[-1]) + 1 - OCTAVES
 
@@ -158,7 +169,9 @@ def _find_cap(ask: Ask, trimmed: float) -> Steps[float | None]:
     too_low = np.flatnonzero(above > np.maximum(trimmed, BELIEVED * noise))
     # The top octave is known to hold weights, so with no better news the cap is its middle.
     step = min(int(too_low[-1]) + 1, bins) if len(too_low) else -LOWEST * STEPS
-    return float(2.0 ** (low + step / STEPS))
+    near = released.value[step + 1 :][: STEPS // 2]
+    seen = near.sum() > TAIL_SEEN * released.noise * math.sqrt(len(near))
+    return float(2.0 ** (low + step / STEPS)), float(near.sum()) * bool(seen)
 
 
 def _balance(found: Weighing, released: Released) -> np.ndarray:
