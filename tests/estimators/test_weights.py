@@ -170,3 +170,16 @@ def test_errors_allow_for_the_weights():
     scores = z * (w * (y - z @ (bread @ (z.T @ (w * y)))))[:, None]
     sandwich = np.sqrt(np.diag(bread @ scores.T @ scores @ bread))
     assert model.model_.stderr_[0].numpy() == pytest.approx(sandwich, rel=0.12)
+
+
+def test_intervals_allow_for_a_tail_of_weights_that_was_capped():
+    covered = 0
+    for seed in range(12):
+        random = np.random.default_rng(seed)
+        x = random.normal(size=(20_000, 1))
+        y = 0.5 * x[:, 0] ** 2 + random.normal(size=len(x))
+        # These weights move the mean of x to 0.7, where the parabola's slope is 0.7.
+        model = linear(epsilon=1.0, seed=seed).fit(x, y, sample_weight=np.exp(0.7 * x[:, 0]))
+        low, high = model.conf_int()[0]
+        covered += bool(low < 0.7 < high < 1.0)
+    assert covered >= 10

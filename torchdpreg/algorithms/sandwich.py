@@ -24,6 +24,9 @@ STEP_ERROR = 0.2
 UNRESOLVED_PART, LEANING = 0.9, 0.02
 # A row that no release can see lies this many radii out, for each unit of the tail's heaviness.
 HIDDEN_PULL = 10.0
+# Weights may follow a feature, so the rows whose weight was capped can all pull one way, by about
+# this many typical gradients.
+CAPPED_PULL = 2.0
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ def sandwich(
     people = prepared.census.everything.rows / budget.terms.rows_per_person
     pulls = hessian.matrix(hessian.cautious / hessian.cautious.mean())
     pulls *= _hidden_pull(budget, prepared, optimum) ** 2
+    pulls = pulls + meats * (CAPPED_PULL * prepared.problem.lost_weight) ** 2
     from_rows = ((effects @ (meats / people + pulls)) * effects).sum(dim=2).clamp(min=0)
     doubt = hessian.noise * optimum.curvature_unit * step.norm(dim=1) / optimum.units
     from_noise = (optimum.gradient_noise**2 + doubt**2).outer(effects.square().sum(dim=1))
