@@ -20,7 +20,7 @@ AFFORDED, SHARES = 20_000.0, (0.01, 0.07)
 # A classifier's terms have no long tail. It takes the least share, or what gives this noise.
 FINE_NOISE = 0.002
 # Nothing is spent unless a count of all rows would stand this many deviations out of its noise.
-LEAST_SIGNAL = 20.0
+LEAST_SIGNAL = 7.0
 # Caps, in a typical term's size times the root of the signal: of residual and explained squares.
 RESIDUAL_REACH, EXPLAINED_REACH = 1.0, 0.3
 # The first is at least this part of the descent's squared radius, which has followed a long tail;

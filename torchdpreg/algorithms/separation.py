@@ -50,9 +50,8 @@ def open_ends(prepared: Prepared, optimum: Optimum) -> Tensor:
     noise = optimum.gradient_noise * axes.norm(dim=1) * rows_per_unit
 
     effects = slopes * gaps * logits.sign()
-    suspect = (
-        (rates > 0) & (counts < SURE * (noise.square() + expected).sqrt()) & (effects > OUTWARD)
-    )
+    unseen = counts < SURE * (noise.square() + expected).sqrt()
+    suspect = (rates > 0) & unseen & (effects > OUTWARD)
     caveats = torch.zeros(1, prepared.problem.features + 1, dtype=torch.float64)
     ends = torch.where(logits * gaps > 0, Caveat.OPEN_ABOVE, Caveat.OPEN_BELOW)
     caveats[0, frame.columns] = (ends * suspect).double()

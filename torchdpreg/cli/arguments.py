@@ -78,7 +78,8 @@ def _plan(sub: ArgumentParser) -> None:
     sub.add_argument("--rows", type=int, required=True)
     sub.add_argument("--features", type=int, required=True)
     _budget(sub)
-    sub.add_argument("--r2", type=float, default=0.5, help="a guess at the non-private R squared")
+    sub.add_argument("--r2", type=float, help="a guess at the non-private R squared")
+    sub.add_argument("--rate", type=float, help="for logistic regression, the rare class's rate")
 
 
 def _budget(sub: ArgumentParser) -> None:

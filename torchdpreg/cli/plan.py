@@ -15,5 +15,6 @@ def plan(arguments: Namespace) -> None:
         arguments.epsilon,
         delta=arguments.delta,
         r2=arguments.r2,
+        rate=arguments.rate,
     )
     print(json.dumps(asdict(result), indent=2) if arguments.json else result)
