@@ -10,12 +10,13 @@ from torchdpreg.privacy.gate import Released
 from torchdpreg.rows import Rows
 from torchdpreg.statistics import products
 from torchdpreg.statistics.base import BLOCK_ROWS
-from torchdpreg.statistics.exact_softmax import ExactGradient, ExactSlopes, Logits
+from torchdpreg.statistics.exact_softmax import ExactGradient, ExactMistakes, ExactSlopes, Logits
 from torchdpreg.statistics.frame import lengths
 from torchdpreg.statistics.gradients import PlainGradient, TemperatureSlopes
 from torchdpreg.statistics.losses import SoftmaxLoss
 from torchdpreg.statistics.moments import SecondMoment
 from torchdpreg.statistics.quantised import TOP, ExactMoment, ExactTotal, Quantised
+from torchdpreg.statistics.scores import Mistakes
 
 CPU = torch.device("cpu")
 SCALES = (0.125, 1.0, 2.0)
@@ -44,6 +45,7 @@ def statistics(width, classes, size=1.0):
         ExactGradient(math.sqrt(width) / 2, Logits.of(weights, 2)),
         ExactGradient(math.sqrt(width) / 2, Logits.of(weights, 1), TOP * math.sqrt(width) / 4),
         ExactSlopes(Logits.of(weights, 2), SCALES, 8.0),
+        ExactMistakes(Logits.of(weights, 2), 9.0),
     ], weights
 
 
@@ -103,7 +105,7 @@ def test_no_row_passes_a_bound(width, classes, size):
         assert terms.norm(dim=1).max() <= statistic.bound
         if isinstance(statistic, ExactMoment):
             assert (terms @ terms.T).min() > -1e-12 * statistic.bound**2
-        if size == 3.0 and not isinstance(statistic, ExactSlopes):
+        if size == 3.0 and isinstance(statistic, ExactMoment | ExactGradient):
             assert terms.norm(dim=1).max() > 0.95 * statistic.bound
 
 
@@ -131,9 +133,9 @@ def test_sums_are_close_to_those_in_float64(classes, weighted):
     exact, weights = statistics(201, classes)
     gradient = PlainGradient(exact[1].radius, SoftmaxLoss(weights))
     plain = [SecondMoment(exact[0].radius, 201), gradient, gradient]
-    plain.append(TemperatureSlopes(gradient.loss, SCALES, 8.0))
+    plain += [TemperatureSlopes(gradient.loss, SCALES, 8.0), Mistakes(gradient.loss, 9.0)]
     # The moment's grid of 1/8 should leave 2%, and 500 residuals in one plane sqrt(500 / 6) / 127.
-    for ours, reference, error in zip(exact, plain, (0.03, 0.02, 0.12, 0.01), strict=True):
+    for ours, reference, error in zip(exact, plain, (0.03, 0.02, 0.12, 0.01, 0.003), strict=True):
         found, expected = summed(ours, rows), reference.sum(rows)
         if isinstance(ours, ExactMoment):  # The sizes in its profile are rounded up.
             profiles = [unpack(ours, Released(sums.numpy(), 1.0))[1] for sums in (found, expected)]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.ndimage import binary_propagation
@@ -43,7 +44,8 @@ class Cells:
         return Cells(self.low[index], self.high[index], self.count[index], self.noise[index])
 
     def __add__(self, other: "Cells") -> "Cells":
-        joined = Cells(*map(np.append, vars(self).values(), vars(other).values()))
+        ours, theirs = ((c.low, c.high, c.count, c.noise) for c in (self, other))
+        joined = Cells(*map(np.append, ours, theirs))
         return joined[np.lexsort((joined.high, joined.low))]
 
     @property
@@ -91,6 +93,10 @@ class Cells:
 
     def without_codes(self) -> "Cells":
         """The cells that no wide gap cuts off from the bulk of the rows."""
+        return self._without_codes
+
+    @cached_property
+    def _without_codes(self) -> "Cells":
         first, last = np.searchsorted(np.cumsum(self.count) / self.mass, [RARE, 1 - RARE])
         if first == last:  # A column that is mostly one value has no extent to judge a gap by.
             return self
@@ -114,12 +120,14 @@ def octaves(bins: int) -> np.ndarray:
     return np.arange(1 - bins // 4, bins // 4 - 1)
 
 
+@lru_cache(maxsize=64)
 def likely_between(low: float, high: float, bins: int) -> np.ndarray:
     """A chance for each octave: even from `low` to `high`, and falling slowly outside."""
     first, last = math.log2(low), math.log2(high)
     outside = np.abs(octaves(bins) - np.clip(octaves(bins), first, last))
     chances: np.ndarray = (1 + outside) ** -3
     chances /= chances.sum()
+    chances.flags.writeable = False  # It is shared.
     return chances
 
 
@@ -130,10 +138,11 @@ def believed_octaves(scores: np.ndarray, needed: np.ndarray) -> np.ndarray:
     """
     seeds: np.ndarray = scores > needed
     series, best, run = np.vstack([scores, scores.sum(axis=0) / math.sqrt(2)]), 0.0, None
+    sums = series
     for width in (1, 2, 4):
-        sums = np.lib.stride_tricks.sliding_window_view(series, width, axis=1).sum(axis=2)
+        sums = sums[:, : -(width // 2)] + sums[:, width // 2 :] if width > 1 else series
         excess = sums / math.sqrt(width) - needed[: sums.shape[1]]
-        sign, start = np.unravel_index(np.argmax(excess), excess.shape)
+        sign, start = divmod(int(excess.argmax()), excess.shape[1])
         if excess[sign, start] > best:
             best = excess[sign, start]
             run = (slice(None) if sign == 2 else sign, slice(start, start + width))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Steps
+from torchdpreg.algorithms.shape import WIDE
 from torchdpreg.statistics.base import MAX_ROWS
 from torchdpreg.statistics.histograms import RowCount
 from torchdpreg.statistics.views import Sample, Usable, View
@@ -35,6 +36,13 @@ class Source:
     def length(self) -> float:
         """The number of rows whatever their weights, which is what takes time and memory."""
         return self.rows / self.mass
+
+    def is_dear(self, columns: int) -> bool:
+        """Whether the rows are wide and not kept, so that no stage should make a second round.
+
+        Among so many columns, some always seem to call for one, and each is a pass.
+        """
+        return columns > WIDE and not self.view.keep
 
 
 @dataclass(frozen=True)

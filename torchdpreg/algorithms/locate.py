@@ -60,7 +60,8 @@ def locate(
             part = max(len(lost) / len(unknown), 1 / 4 if first else 0) ** 0.5
             searches |= yield from _look(budget, source, problem, lost, share * part * budget.left)
     yield from _zoom(budget, source, searches, problem.features)
-    for _ in range(budget.allows(source.view, 2, reserve=7) if searches else 0):
+    rounds = 2 - source.is_dear(len(searches)) if searches else 0
+    for _ in range(budget.allows(source.view, rounds, reserve=7)):
         if not (yield from _find_strays(budget, source, searches, share / 3)):
             break
     flat = {j: s for j, s in searches.items() if j >= problem.features and not s.spread}

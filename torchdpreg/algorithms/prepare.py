@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from torchdpreg.algorithms.alike import alike_columns
 from torchdpreg.algorithms.column import CONSTANT, LONG_TAILED, NOT_FOUND, SCALES, Column
 from torchdpreg.algorithms.count import Census, Source, count, fits_in_memory
 from torchdpreg.algorithms.locate import locate
@@ -109,7 +110,9 @@ def _columns(budget: Budget, source: Source, problem: Problem) -> Steps[list[lis
         if found[j].problem == CONSTANT and found[j].deviation > RESOLVED * abs(found[j].centre):
             found[j] = replace(found[j], problem=None)  # It may vary within its one cell.
     rough = {j: c for j, c in found.items() if not c.problem and j not in problem.rates}
-    sharp = yield from refine(budget, source, rough)
+    alike = alike_columns(source, {j: c for j, c in rough.items() if j < problem.features})
+    found, rough = found | alike, {j: c for j, c in rough.items() if j not in alike}
+    sharp = yield from refine(budget, source, rough, once=source.is_dear(width))
     if sharp is rough:  # Too dear for all the columns, but perhaps not for the targets.
         sharp = yield from refine(
             budget, source, {j: rough[j] for j in rough if j >= problem.features}

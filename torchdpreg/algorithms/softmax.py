@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdpreg.algorithms import quality
 from torchdpreg.algorithms.column import SPARSE
 from torchdpreg.algorithms.descent import Descent, Pace
 from torchdpreg.algorithms.geometry import Geometry
@@ -15,10 +16,11 @@ from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
 from torchdpreg.algorithms.shape import WIDE
 from torchdpreg.privacy.gate import Released
 from torchdpreg.statistics.base import Statistic
-from torchdpreg.statistics.exact_softmax import ExactGradient, ExactSlopes, Logits
+from torchdpreg.statistics.exact_softmax import ExactGradient, ExactMistakes, ExactSlopes, Logits
 from torchdpreg.statistics.gradients import PlainGradient, TemperatureSlopes
 from torchdpreg.statistics.losses import SoftmaxLoss
 from torchdpreg.statistics.quantised import TOP, Quantised
+from torchdpreg.statistics.scores import Mistakes
 from torchdpreg.statistics.views import View
 
 # The radius, in row lengths, is RADIUS_GROWTH * sqrt(sampling variance / noise variance), within
@@ -28,19 +30,27 @@ RADIUS_GROWTH, RADII = 0.15, (0.25, 6.0)
 LOGIT_NOISE = 1.5
 # When passes are dear, a step is worth taking for each this much of rows * mu, within these limits.
 STEP_WORTH, FEW_STEPS = 750.0, (20, 40)
+# On wide rows, momentum makes this many steps go as far as one stable stride, within these limits.
+STEPS_A_STRIDE, WIDE_STEPS = 0.4, (12, 20)
 # The steps when passes are cheap, and the products that make a pass cheap.
 MANY_STEPS, CHEAP_PRODUCTS = 200, 2e6
 # Momentum remembers this part of the steps, and is at most the second number.
 MEMORY, MOST_MOMENTUM = 1 / 6, 0.9
 # The stable step in a whitened frame. Clipping flattens the loss, and allows longer ones.
 STABLE_STEP = 2.5
+# More classes than this share out the curvature, and allow a longer step still.
+USUAL_CLASSES = 10
+# If stable steps would fall short, momentum rises as far as this.
+HURRIED_MOMENTUM = 0.7
+# The loss is most curved at the start, so the step takes this many to reach its length.
+WARM_UP = 3
 # The later part of the iterates that is averaged.
 AVERAGED = 0.3
 # Clipping leaves logits too large or too small. One release finds the best of these scales.
 SCALES = tuple(2.0 ** np.arange(-3, 1.1, 0.5))
 SCALING_SHARE, SCALING_CAP = 0.02, 8.0
-# Wide rows that cannot be kept are read this often in all, if that leaves the least steps.
-STREAM_PASSES, LEAST_STEPS = 16, 6
+# A fit of wide rows that cannot be kept makes this many passes, if that leaves the least steps.
+STREAM_PASSES, LEAST_STEPS = 15, 6
 # Up to this many classes a product waits for memory, so a second plane of bits costs little.
 FEW_CLASSES = 32
 # The largest coordinate of a dense row, in deviations of the widest one.
@@ -79,12 +89,26 @@ class _Sums:
             return TemperatureSlopes(SoftmaxLoss(weights), SCALES, SCALING_CAP)
         return ExactSlopes(Logits.of(weights, self.planes), SCALES, SCALING_CAP)
 
+    def like(self, statistic: Mistakes) -> Statistic:
+        if not self.planes:
+            return statistic
+        return ExactMistakes(Logits.of(statistic.loss.weights, self.planes), statistic.cap)
 
-def _steps(budget: Budget, prepared: Prepared, sums: _Sums) -> int:
-    """Many steps if they are cheap, and else as few as reach the optimum."""
+
+def _scoring_share(budget: Budget, prepared: Prepared, sums: _Sums) -> float:
+    """The share for the model's accuracy and log loss, or 0 if they would take a dear pass."""
+    kept = any(view.keep for view in sums.view.chain())
+    affordable = kept or (not sums.planes and budget.passes == math.inf)
+    return quality.quality_share(budget, prepared) * affordable
+
+
+def _steps(budget: Budget, prepared: Prepared, sums: _Sums, strides: float) -> int:
+    """Many steps if they are cheap, and else as few as go these stable `strides`."""
     source = prepared.census.everything
     products = source.length * prepared.problem.classes * prepared.shape.frame.width
     few = clamp(source.rows * budget.mu / STEP_WORTH, *FEW_STEPS)
+    if sums.planes:
+        few = clamp(strides * STEPS_A_STRIDE, *WIDE_STEPS)
     wanted = round(clamp(MANY_STEPS * CHEAP_PRODUCTS / products, few, MANY_STEPS))
     if sums.planes and not sums.view.keep:
         wanted = min(wanted, max(STREAM_PASSES - budget.passes_used, LEAST_STEPS))
@@ -97,12 +121,17 @@ def solve_softmax(budget: Budget, prepared: Prepared) -> Steps[tuple[dict[str, T
     sums, width = _Sums.of(budget, prepared), shape.frame.width
     size, length = classes * width, math.sqrt(shape.mean_square)
     ratio = clamp(RADIUS_GROWTH * budget.mu * math.sqrt(rows / size), *RADII)
-    radius, steps = ratio * length, _steps(budget, prepared, sums)
-    share = budget.left * (1 - SCALING_SHARE * (ratio < 1.5))
+    radius = ratio * length
+    scoring = _scoring_share(budget, prepared, sums)
+    scaling = (budget.left - scoring) * SCALING_SHARE * (ratio < 1.5)
+    share = budget.left - scoring - scaling
     duration = LOGIT_NOISE * rows * budget.mu * math.sqrt(share) / (radius * length)
     stable = STABLE_STEP / (max(shape.greatest - 0.5, 1.0) * min(1.0, ratio) ** 2)
+    stable *= math.sqrt(max(classes / USUAL_CLASSES, 1.0))
+    steps = _steps(budget, prepared, sums, duration / stable)
     momentum = clamp(1 - 1 / (MEMORY * steps), 0.0, MOST_MOMENTUM)
-    pace = Pace(min(duration / steps * (1 - momentum), stable), momentum)
+    momentum = max(momentum, min(1 - stable * steps / duration, HURRIED_MOMENTUM))
+    stride = min(duration / steps * (1 - momentum), stable)
 
     if classes == 2:  # The ridge is on the two logits' difference, whose square is twice theirs.
         prepared = replace(
@@ -114,21 +143,28 @@ def solve_softmax(budget: Budget, prepared: Prepared) -> Steps[tuple[dict[str, T
         if step == int(steps * (1 - AVERAGED)):
             descent.precision = 0.0
         parts = [(sums.gradient(descent.ahead, radius), share / steps)]
-        if step == steps - 1 and ratio < 1.5:  # One more step changes the best scale little.
-            parts.append((sums.slopes(descent.average), budget.left - share / steps))
+        if step == steps - 1 and scaling:  # One more step changes the best scale little.
+            parts.append((sums.slopes(descent.average), scaling))
         released, *slopes = yield from budget.ask("solve", sums.view, *parts)
         gradient = vector(released.value).reshape(classes, width) / rows
         # The true gradient sums to zero over the classes, so what is left there is noise.
         gradient -= gradient.mean(dim=0)
+        pace = Pace(stride * min((step + 1) / WARM_UP, 1.0), momentum)
         descent.step(geometry, gradient, released.noise / rows, pace, 0.0)
 
     scale = _best_scale(slopes[0]) if slopes else 1.0
-    raw = geometry.coefficients(descent.average * scale)
+    weights = descent.average * scale
+    raw = geometry.coefficients(weights)
     if classes == 2:
         raw = raw[1:] - raw[:1]
     tensors = {"coef_": raw[:, :-1], "intercept_": raw[:, -1]}
     if classes == 2:
         tensors |= {"unshrunk_": raw, "stderr_": torch.full_like(raw, math.inf)}
+    if scoring:
+        statistic = quality.mistakes(budget, prepared, SoftmaxLoss(weights), scoring)
+        released = yield from budget.one("describe", sums.view, sums.like(statistic), scoring)
+        census = replace(prepared.census, sample=prepared.census.everything)
+        tensors |= quality.accuracy_and_loss(census, statistic, released)
     return tensors, scale if scale <= SCALES[1] else 1.0
 
 

@@ -19,6 +19,8 @@ from torchdpreg.statistics.views import View
 
 # A round's share, and that of all rounds together.
 ROUND_SHARE, ROUNDS_SHARE = 0.06, 0.3
+# Wide rows show only their widest directions, which take less.
+WIDE_SHARE = 0.04
 # A round is made while its noise level is under this, or would leave the widest directions of
 # wide rows visible: those are about this part of the width.
 USEFUL_NOISE, WIDEST = 0.5, 0.1
@@ -56,6 +58,8 @@ def whiten(budget: Budget, source: Source, shape: Shape, columns: list[Column]) 
 
     width, share = shape.frame.width, ROUND_SHARE
     share /= 2 if level() < AFFORDABLE_NOISE else 1
+    if width > WIDE and USEFUL_NOISE < level() < WIDEST * shape.mean_square / 2:
+        share = WIDE_SHARE
     rounds = int(ROUNDS_SHARE * budget.left / share)
     for _ in range(budget.allows(source.view, rounds, reserve=5) if width > 1 else 0):
         first = shape.noise == math.inf

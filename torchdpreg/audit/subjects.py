@@ -168,6 +168,8 @@ _NAMED = {subject.name: subject for subject in SUBJECTS}
 _OPTIONS: dict[str, dict[str, Any]] = {
     "PrivateLinearRegression": {"fit_intercept": False, "ridge": 5.0, "delta": 1e-9},
     "PrivateLogisticRegression": {"fit_intercept": False, "ridge": 5.0},
+    # At a small budget the logits are scaled at the end.
+    "PrivateLogisticRegression, three classes": {"epsilon": 4.0},
     "PrivLearnLSE": {"product_kappa": 100},
     "PrivLearnBinary": {"link": "logistic"},
     "PrivLearnLinear": {"joint_bounds": (0.1, 100)},

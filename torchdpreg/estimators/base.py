@@ -24,6 +24,7 @@ from torchdpreg.estimators.interop import ScikitHooks
 from torchdpreg.estimators.monitor import SpendLog, check_writer
 from torchdpreg.estimators.report import FitRecord, Report
 from torchdpreg.passes.agree import agree_on_feed
+from torchdpreg.passes.devices import CPU, float64_place, has_float64, onto
 from torchdpreg.passes.history import FIRST_REVISION, History
 from torchdpreg.passes.leader import Leader
 from torchdpreg.passes.ranks import Ranks
@@ -338,13 +339,18 @@ class Estimator(nn.Module, ScikitHooks, ABC):
                 tensor = tensors.get(name)
                 if tensor is not None:
                     tensor = (
-                        tensor.detach()
-                        .to(self._anchor.device, torch.float64, copy=True)
-                        .contiguous()
+                        tensor.detach().to(self._home).to(torch.float64, copy=True).contiguous()
                     )
                 setattr(self, name, tensor)
-            self._anchor = self._anchor.to(FLOATS[record.schema.dtype])
+            self._anchor = onto(
+                torch.empty(0, dtype=FLOATS[record.schema.dtype], device=CPU), self._anchor.device
+            )
         self._record = record
+
+    @property
+    def _home(self) -> torch.device:
+        """Where the buffers are: on the module's device, or the CPU if that has no float64."""
+        return float64_place(self._anchor.device)
 
     def _fitted(self) -> FitRecord:
         if self._record is None:
@@ -359,7 +365,11 @@ class Estimator(nn.Module, ScikitHooks, ABC):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow a change of device, but keep float64: a coefficient of 1e-9 is 0 in half."""
 
+        target = fn(self._anchor.float().clone()).device
+
         def keeping_precision(tensor: Tensor) -> Tensor:
+            if not has_float64(target):
+                return fn(tensor.float()) if tensor is self._anchor else tensor.cpu()
             moved = fn(tensor)
             return (
                 moved

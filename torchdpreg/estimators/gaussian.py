@@ -14,6 +14,7 @@ from torchdpreg.data.schema import Schema
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.estimators.report import FitRecord
 from torchdpreg.migration.v1 import fit_as_first_released
+from torchdpreg.passes.devices import onto
 
 # The least eigenvalue of the correlation matrix, and the relative spread of a constant column,
 # in a distribution, which must have a density.
@@ -45,9 +46,10 @@ class Moments(Estimator):
 
     def forward(self, x: Any) -> Tensor:
         """The log density of each row of `x` (..., features). It spends nothing."""
-        rows = self._fitted().schema.features(x).to(self._anchor.device)
+        rows = self._fitted().schema.features(x).to(self._home)
         density: Tensor = self.to_distribution().log_prob(rows.double())
-        return density.to(rows.dtype if rows.is_floating_point() else self._anchor.dtype)
+        dtype = rows.dtype if rows.is_floating_point() else self._anchor.dtype
+        return onto(density.to(dtype), self._anchor.device)
 
     def _metrics(self, x: Any, y: Any) -> dict[str, Tensor]:
         return {"log_likelihood": self(x)}

@@ -16,6 +16,7 @@ from torchdpreg.estimators.base import Estimator
 from torchdpreg.estimators.cautions import warn_of_far_rows, warn_of_gaps
 from torchdpreg.estimators.curves import CURVE_BUFFERS, Bounds, as_ramps, sum_of_curves
 from torchdpreg.estimators.report import FitRecord
+from torchdpreg.passes.devices import onto
 
 # An export warns once rounding would move its outputs by this part of their spread.
 _NOTICEABLE_ROUNDING = 0.02
@@ -57,7 +58,7 @@ class LinearModel(Estimator):
             raise TypeError("The module takes a tensor. For arrays and frames, call predict.")
         if x.ndim == 0 or x.shape[-1] != width:
             raise ValueError(f"x has shape {tuple(x.shape)}, but the model has {width} features.")
-        features, bias = x.double(), self.intercept_.reshape(-1)
+        features, bias = x.to(self.coef_.device).double(), self.intercept_.reshape(-1)
         if (kept := self._kept_cells()) is not None:
             present = features.isfinite()
             features = torch.where(present, features, kept[0])
@@ -69,7 +70,7 @@ class LinearModel(Estimator):
             outputs = outputs + nn.functional.linear((~present).double(), kept[1])
         if (bounds := self._bounds()) is not None:
             outputs = outputs.clamp(bounds[0], bounds[1])
-        return outputs.to(x.dtype if x.is_floating_point() else self._anchor.dtype)
+        return outputs.to(x.dtype if x.is_floating_point() else self._anchor.dtype).to(x.device)
 
     def predict(self, X: Any, *, names: Sequence[str] | None = None) -> Any:
         """Predictions shaped like y, for a tensor, array, frame or file. It spends nothing.
@@ -159,7 +160,7 @@ class LinearModel(Estimator):
         # On the meta device no random weights are drawn, so torch's generator is untouched.
         layer = nn.Linear(weight.shape[1], len(weight), device="meta")
         for name, tensor in (("weight", weight), ("bias", bias)):
-            copy = tensor.to(device or tensor.device, dtype, copy=True)
+            copy = tensor.to(dtype, copy=True).to(device or self._anchor.device)
             setattr(layer, name, nn.Parameter(copy, requires_grad=False))
         return layer
 
@@ -184,7 +185,7 @@ class LinearModel(Estimator):
             )
 
     def _metrics(self, x: Any, y: Any) -> dict[str, Tensor]:
-        rows = self._fitted().schema.rows(x, y, None).widened(self._anchor.device)
+        rows = self._fitted().schema.rows(x, y, None).widened(self._home)
         return {"mse": (self(rows.x) - rows.y).square().mean(dim=1)}
 
     def _optional_shapes(self, record: FitRecord) -> dict[str, tuple[int, ...]]:
@@ -199,14 +200,13 @@ class LinearModel(Estimator):
         x = file_features(data, schema, names) if are_paths(data) else schema.features(data)
         if not x.is_floating_point():
             x = x.to(self._anchor.dtype)
-        x = x.to(self._anchor.device)
+        x = x.to(self._home)
         if self._kept_cells() is None:
             warn_of_gaps(x, schema)
         low, high = (getattr(self, name, None) for name in ("low_", "high_"))
         if low is not None and high is not None:
             warn_of_far_rows(x, schema, low, high, self.coef_.reshape(-1, len(low)).any(dim=0))
-        outputs: Tensor = self(x)
-        return outputs
+        return onto(self(x), self._anchor.device)
 
 
 def linear_shapes(schema: Schema, outputs: tuple[int, ...]) -> dict[str, tuple[int, ...]]:

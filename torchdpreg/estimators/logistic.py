@@ -98,7 +98,7 @@ class PrivateLogisticRegression(Regression):
         return labels_of(self._outputs(X, names), self.classes_)
 
     def _metrics(self, x: Any, y: Any) -> dict[str, Tensor]:
-        rows = self._fitted().schema.rows(x, y, self.classes_).widened(self._anchor.device)
+        rows = self._fitted().schema.rows(x, y, self.classes_).widened(self._home)
         logits = self(rows.x)
         usable = logits.isfinite().all(dim=1) & rows.y[:, 0].isfinite()
         chances, labels = probabilities_of(logits[usable]), rows.y[usable].long()

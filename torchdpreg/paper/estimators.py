@@ -175,7 +175,7 @@ class PrivLearnBinary(PaperRegression):
         return probabilities_of(self._outputs(X, names))
 
     def _metrics(self, x: Any, y: Any) -> dict[str, Tensor]:
-        rows = Usable().apply(self._fitted().schema.rows(x, y, None).widened(self._anchor.device))
+        rows = Usable().apply(self._fitted().schema.rows(x, y, None).widened(self._home))
         return {"accuracy": ((self(rows.x) > 0) == (rows.y > 0))[:, 0].double()}
 
     def _terms(self) -> Terms:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchdpreg.rows import Rows
 from torchdpreg.statistics.clipping import size_marks
-from torchdpreg.statistics.exact_softmax import ExactGradient, ExactSlopes, Logits
+from torchdpreg.statistics.exact_softmax import ExactGradient, ExactMistakes, ExactSlopes, Logits
 from torchdpreg.statistics.products import is_exact, product_on
 from torchdpreg.statistics.quantised import ExactMoment, Quantised
 
@@ -43,6 +43,8 @@ class Places:
 @cache
 def has_float64(device: torch.device) -> bool:
     """Whether `device` can hold float64. Apple's GPUs cannot."""
+    if device.type == "cpu":
+        return True
     try:
         torch.zeros(1, dtype=torch.float64, device="cpu").to(device)
     except (TypeError, NotImplementedError):
@@ -53,6 +55,12 @@ def has_float64(device: torch.device) -> bool:
 def float64_place(device: torch.device) -> torch.device:
     """`device` if it can hold float64, and else the CPU."""
     return device if has_float64(device) else CPU
+
+
+def onto(values: Tensor, device: torch.device) -> Tensor:
+    """`values` on `device`, in float32 if they are in a float64 that it cannot hold."""
+    narrow = values.dtype == torch.float64 and not has_float64(device)
+    return (values.float() if narrow else values).to(device)
 
 
 def moved(value: T, device: torch.device) -> T:
@@ -94,7 +102,12 @@ def _sums_integers(device: torch.device) -> bool:
     """Whether the exact statistics run there, and come within rounding of the CPU's."""
     x = _trial_rows()
     rows, logits = Quantised().apply(Rows(x, (x[:, :1] > 0).double())), Logits.of(x[:2], 2)
-    trials = (ExactMoment(9.0, 5), ExactGradient(2.0, logits), ExactSlopes(logits, (1.0,), 4.0))
+    trials = (
+        ExactMoment(9.0, 5),
+        ExactGradient(2.0, logits),
+        ExactSlopes(logits, (1.0,), 4.0),
+        ExactMistakes(logits, 4.0),
+    )
     try:
         for statistic in trials:
             here, there = statistic.sum(rows), moved(statistic, device).sum(rows.to(device))

@@ -13,6 +13,8 @@ from torchdpreg.privacy.gate import is_thresholded
 from torchdpreg.rows import Rows, concatenate
 from torchdpreg.statistics.base import BLOCK_ROWS, Statistic, Total
 from torchdpreg.statistics.frame import Frame
+from torchdpreg.statistics.histograms import OctaveHistogram, RowCount
+from torchdpreg.statistics.moments import ColumnMoments
 from torchdpreg.statistics.pairs import Pairs, PairTable
 from torchdpreg.statistics.quantised import Exact, ExactTotal, Quantised
 from torchdpreg.statistics.survey import LevelTotal
@@ -29,8 +31,9 @@ _CHUNK_ENTRIES = 2**20
 _LEAST_CHUNK_ROWS = 1024
 # Rows of int8 in a chunk. Their products are so quick that fewer would be mostly overhead.
 _INTEGER_CHUNK_ROWS = 4096
-# On their way to int8, rows go through the views in pieces that stay in a core's own cache.
+# Work with no large product is done in pieces that stay in a core's own cache.
 _PIECE_ENTRIES, _LEAST_PIECE_ROWS = 2**17, 128
+_ENTRYWISE = (RowCount, OctaveHistogram, ColumnMoments)
 # Entries fetched from a device at a time. Each fetch makes it wait.
 _FETCHED_ENTRIES = 2**24
 
@@ -108,6 +111,7 @@ class Sweep:
             self._device = places.floats if isinstance(view, Frame) else self._device
             self._devices[view.key] = self._device
         self._integers = bool(chain) and isinstance(chain[-1], Quantised)
+        self._counts = all(isinstance(s, _ENTRYWISE) for s, _ in request.parts)
         self._device = places.integers if self._integers else self._device
         to_apply = chain[held[-1] + 1 if held else 0 :]
         self.views = [moved(view, self._devices[view.key]) for view in to_apply]
@@ -178,12 +182,14 @@ class Sweep:
                 if self.table is not None:
                     self.table.add(rows.widened(CPU))
             else:
-                rows = rows if self._integers else self._through(rows, views).widened(self._device)
-                for total in self.totals:
-                    total.add(rows)
+                for piece in rows.split(self._piece_rows()) if self._counts else [rows]:
+                    if not self._integers:
+                        piece = self._through(piece, views).widened(self._device)
+                    for total in self.totals:
+                        total.add(piece)
 
     def _piece_rows(self) -> int:
-        if self._devices[self.views[-1].key] != CPU:
+        if any(device != CPU for device in self._devices.values()):
             return self._size
         return max(_PIECE_ENTRIES * torch.get_num_threads() // self._width, _LEAST_PIECE_ROWS)
 

@@ -45,6 +45,13 @@ class Statistic(ABC):
     def sum(self, rows: Rows) -> Tensor | SparseCounts:
         """The flat float64 sum of the terms of at most `BLOCK_ROWS` rows."""
 
+    def add_to(self, block: Tensor, rows: Rows) -> None:
+        """Add the terms of at most `BLOCK_ROWS` rows to `block`."""
+        term = self.sum(rows)
+        if not isinstance(term, Tensor):
+            raise RuntimeError("Sparse counts have no block. This is a bug.")
+        block += term
+
     def sensitivity(self, neighbours: str) -> float:
         """How far one row can move the computed total, rounding included."""
         factor = self.replace_factor if neighbours == "replace" else 1.0
@@ -71,13 +78,12 @@ class Total:
     def add(self, rows: Rows) -> None:
         """Add the terms of `rows`."""
         for chunk in rows.split(BLOCK_ROWS):
-            term = self._statistic.sum(chunk)
-            if not isinstance(term, Tensor):
-                self._sparse.update(term)
+            if not self._statistic.size:
+                self._sparse.update(self._statistic.sum(chunk))
                 continue
             if self._block_rows + len(chunk) > BLOCK_ROWS:
                 self._fold()
-            self._block += term
+            self._statistic.add_to(self._block, chunk)
             self._block_rows += len(chunk)
 
     def finish(self) -> Tensor | SparseCounts:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cache
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
@@ -22,8 +22,8 @@ TICK, _TICKS = 1 / 32, 4096
 _BEST_ODDS = 2**18
 # A residual's length is taken on a grid of this many steps, where its square is exact.
 _LENGTH_STEPS = 2048
-# A slope is counted in this many parts of its cap.
-_SLOPE_PARTS = 2**12
+# A slope or a loss is counted in this many parts of its cap.
+_PARTS = 2**12
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -140,11 +140,46 @@ class ExactSlopes(Exact):
                 for table in _odds(scale, gaps.device)
             )
             slopes.append(own * (scale * TICK) - moments / odds)
-        parts = rows.weighed((torch.stack(slopes) / self.cap).clamp_(-1, 1)) * _SLOPE_PARTS
+        parts = rows.weighed((torch.stack(slopes) / self.cap).clamp_(-1, 1)) * _PARTS
         return parts.round_().int().sum(dim=1, dtype=torch.int32)
 
     def scaled(self, integers: Tensor) -> Tensor:
-        return integers.mul_(self.cap / _SLOPE_PARTS)
+        return integers.mul_(self.cap / _PARTS)
+
+
+@dataclass(frozen=True, eq=False)
+class ExactMistakes(Exact):
+    """The rows whose label is not the likeliest, and the sum of min(log loss / cap, 1).
+
+    A label that ties with others is right by its share of the tie.
+    """
+
+    replace_factor: ClassVar[float] = math.sqrt(2)
+    logits: Logits
+    cap: float
+
+    @property
+    def bound(self) -> float:
+        return math.sqrt(2)
+
+    @property
+    def size(self) -> int:
+        return 2
+
+    def sum(self, rows: Rows) -> Tensor:
+        gaps = self.logits.gaps(rows)
+        own = gaps.gather(0, rows.y.T.long())[0]
+        odds = _odds(1.0, gaps.device)[0]
+        totals = _looked_up(odds, gaps).sum(dim=0, dtype=torch.int32)
+        # The table, read backwards, is a logarithm: the ticks from one to the likeliest's chance.
+        best = (_BEST_ODDS**2 * math.exp(TICK / 2) / totals.float()).int()
+        ticks = own + torch.bucketize(-best, -odds).int()
+        wrong = 1 - (own == 0).float() / (gaps == 0).sum(dim=0).float()
+        terms = torch.stack([wrong, ticks.float() * (TICK / self.cap)]).clamp_(0, 1)
+        return (rows.weighed(terms) * _PARTS).round_().int().sum(dim=1, dtype=torch.int32)
+
+    def scaled(self, integers: Tensor) -> Tensor:
+        return integers.div_(_PARTS)
 
 
 @cache

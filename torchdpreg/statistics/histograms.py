@@ -73,7 +73,14 @@ class OctaveHistogram(ColumnHistogram):
     """
 
     def sum(self, rows: Rows) -> Tensor:
-        return self._weighted(self._octaves(rows.columns(self.columns)))
+        block = torch.zeros(self.size, dtype=torch.float64, device="cpu")
+        self.add_to(block, rows)
+        return block
+
+    def add_to(self, block: Tensor, rows: Rows) -> None:
+        """Most bins stay empty, so only those that the rows are in are touched."""
+        octaves = self._octaves(rows.columns(self.columns))
+        block.view(-1, self.bins).T.scatter_add_(0, octaves, self.weights.expand_as(octaves))
 
     def _octaves(self, values: Tensor) -> Tensor:
         heads = (values * math.sqrt(2)).contiguous().numpy().view(np.uint64)
@@ -88,7 +95,7 @@ def _octave_of_head(bins: int) -> np.ndarray:
     negative, exponent = np.divmod(np.arange(_HEADS), _HEADS // 2)
     index = (exponent - 1023 + bins // 4).clip(0, half - 1)
     index += half * negative * (index > 0)
-    return np.where(exponent == _HEADS // 2 - 1, half, index).astype(np.int32)
+    return np.where(exponent == _HEADS // 2 - 1, half, index).astype(np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +113,7 @@ class StrayHistogram(OctaveHistogram):
     def bound(self) -> float:
         return 1.0
 
-    def sum(self, rows: Rows) -> Tensor:
+    def add_to(self, block: Tensor, rows: Rows) -> None:
         values = rows.columns(self.columns)
         beyond = (values - self.origin).abs_().numpy() > self.near.numpy()
         row, column = map(torch.from_numpy, np.divmod(np.flatnonzero(beyond), len(self.columns)))
@@ -115,7 +122,7 @@ class StrayHistogram(OctaveHistogram):
         strays = stray.new_zeros(len(rows)).scatter_add_(0, row, stray)
         stray *= strays.clamp_(min=1).rsqrt_()[row]
         places = column * self.bins + self._octaves(offsets)
-        return stray.new_zeros(self.size).scatter_add_(0, places, stray)
+        block.scatter_add_(0, places, stray)
 
 
 @dataclass(frozen=True, eq=False)
