@@ -69,10 +69,6 @@ class Cells:
         """The place of the fullest cell."""
         return int(np.argmax(self.count))
 
-    def sure(self) -> "Cells":
-        """The cells that noise alone would seldom show."""
-        return self[self.count > SURE * 3 / 4 * self.noise]
-
     def times(self, factor: float) -> "Cells":
         """The same intervals with `factor` times the rows."""
         return Cells(self.low, self.high, self.count * factor, self.noise * factor)

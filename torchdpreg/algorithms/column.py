@@ -36,7 +36,6 @@ class Column:
     # The median distance of its rows from their median, leaving out one repeated value.
     usual: float = math.inf
     has_codes: bool = False
-    pooled: bool = False
     # The low edge, high edge and count of each cell in which its rows were seen.
     cells: Sequence[Sequence[float]] = ()
 
@@ -65,7 +64,7 @@ def has_spread(cells: Cells) -> bool:
     return together or bool((others.count > SURE * others.noise).any())
 
 
-def column_of(cells: Cells, present: float, pooled: bool) -> Column:
+def column_of(cells: Cells, present: float) -> Column:
     """The column whose rows fill `cells`, and which is `present` in that part of the rows."""
     body = cells.without_codes()
     top = body[[body.top]]
@@ -82,7 +81,6 @@ def column_of(cells: Cells, present: float, pooled: bool) -> Column:
         rarity=max(present * (1 - top.mass / body.mass), 1e-9) if apart else 1.0,
         usual=_usual_distance(body),
         has_codes=len(body) < len(cells),
-        pooled=pooled,
         cells=np.c_[body.low, body.high, body.count].tolist(),
     )
 

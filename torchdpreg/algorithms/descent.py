@@ -66,12 +66,10 @@ class Descent:
         """The noise in each entry of the averaged mean gradient."""
         return float(self.precision**-0.5)
 
-    def step(
-        self, geometry: Geometry, gradient: Tensor, noise: float, pace: Pace, ridge: Tensor | float
-    ) -> None:
-        """Follow a mean `gradient` whose entries have this `noise`, against each one's `ridge`."""
+    def step(self, geometry: Geometry, gradient: Tensor, noise: float, pace: Pace) -> None:
+        """Follow a mean `gradient` whose entries have this `noise`."""
         size = pace.step * self.damping
-        moved = geometry.settle((self.ahead - size * gradient) / (1 + size * ridge), size)
+        moved = geometry.settle(self.ahead - size * gradient, size)
         pull = (self.ahead - moved) / size
         energy = float(self.pull.square().sum())
         # A gradient that turns right round, by more than noise could, means too long a step.

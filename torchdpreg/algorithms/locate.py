@@ -22,15 +22,17 @@ from torchdpreg.algorithms.search import Histogram, Search
 from torchdpreg.statistics.histograms import OctaveHistogram, RangeHistogram, StrayHistogram
 
 # The first look's share is this many times sqrt(columns) / (rows * mu), and at most the second.
-FIRST_COST, MOST_SHARE = 5.0, 0.2
+FIRST_COST, MOST_SHARE = 5.5, 0.2
 # No look takes less: even a large table has thin tails to show.
 LEAST_SHARE = 0.01
 # A zoom aims for counts of this many noise deviations, and all zooms take at most this share.
 ZOOM_SIGNAL, ZOOMS_SHARE = 11.0, 0.15
 # The part of the budget left that a look for strays takes when every column needs it.
-STRAY_SHARE = 0.15
+STRAY_SHARE = 0.17
 # A second one is made if a row had this many strays, which then hid the rarer ones.
 CROWDED = 0.2
+# Fewer lost columns than this are more likely a small table's than an embedding's.
+POOLED = 30
 # A histogram has octaves to 1e144 each way, or to 1e38 once it would pass this many entries.
 _MOST_BINS, _LEAST_BINS, _ENTRIES = 1920, 512, 2**18
 
@@ -62,11 +64,11 @@ def locate(
     yield from _zoom(budget, source, searches, problem.features)
     rounds = 2 - source.is_dear(len(searches)) if searches else 0
     for _ in range(budget.allows(source.view, rounds, reserve=7)):
-        if not (yield from _find_strays(budget, source, searches, share / 3)):
+        if not (yield from _find_strays(budget, source, searches, share / 3, problem.thrift)):
             break
     flat = {j: s for j, s in searches.items() if j >= problem.features and not s.spread}
     if flat and len(flat) < len(searches):  # Alone, a target's strays are not crowded out.
-        yield from _find_strays(budget, source, flat, 0.0)
+        yield from _find_strays(budget, source, flat, 0.0, 1.0)
     return columns | {j: s.column(source.rows, j >= problem.features) for j, s in searches.items()}
 
 
@@ -99,12 +101,12 @@ def _pool(searches: Searches, rows: float, features: int) -> None:
     That suits an embedding. A column that is much larger than the rest shows in step 3.
     """
     lost = [j for j, search in searches.items() if not len(search.cells) and j < features]
-    if len(lost) > len(searches) / 2:
+    if len(lost) > max(len(searches) / 2, POOLED):
         counts = np.mean([searches[j].looked.counts for j in lost], axis=0)
         noise = searches[lost[0]].looked.noise / math.sqrt(len(lost))
         mean = Search.of(Histogram(counts, noise), rows, FALSE_ALARM)
         if mean.spread and mean.explained:
-            searches |= {j: replace(mean, pooled=True) for j in lost}
+            searches |= {j: replace(mean) for j in lost}
 
 
 def _zoom(budget: Budget, source: Source, searches: Searches, features: int) -> Steps[None]:
@@ -137,30 +139,23 @@ def _zoom(budget: Budget, source: Source, searches: Searches, features: int) -> 
             searches[j].narrow(counts[1:-1], released.noise, FALSE_ALARM / len(blurred))
 
 
-def _find_strays(budget: Budget, source: Source, searches: Searches, least: float) -> Steps[bool]:
+def _find_strays(
+    budget: Budget, source: Source, searches: Searches, least: float, thrift: float
+) -> Steps[bool]:
     """Step 3. Returns whether another look could show more, now that fewer rows stray."""
     needy = sum(not search.spread for search in searches.values())
-    share = max(STRAY_SHARE * budget.left * math.sqrt(needy / len(searches)), least)
+    share = max(thrift * STRAY_SHARE * budget.left * math.sqrt(needy / len(searches)), least)
     places = {j: search.origin_and_near() for j, search in searches.items()}
     origin, near = vector(list(places.values())).T
     bins = len(next(iter(searches.values())).looked.counts)
     statistic = StrayHistogram(torch.tensor(list(searches)), near * 0 + 1, bins, origin, near)
     released = yield from budget.one("locate", source.view, statistic, share)
-    waiting = {
-        j: Histogram(counts, released.noise, *places[j]).joined(searches[j].strayed)
-        for j, counts in zip(searches, released.value.reshape(-1, bins), strict=True)
-    }
-    mean_root = 0.0
-    for _ in range(2):  # The columns found first say where the others' second values may lie.
-        gaps = np.array([search.gap() for search in searches.values()])
-        chance = FALSE_ALARM / max(needy, 1)
-        found = {j: searches[j].strays(seen, chance, gaps) for j, seen in waiting.items()}
-        # A row with k strays added sqrt(k) in all, which tells by how much the counts fall short.
-        mean_root += sum(cells.mass for cells in found.values()) / source.rows
-        for j, cells in found.items():
-            searches[j].strayed = waiting[j]
-            searches[j].add(cells.times(math.hypot(1, mean_root)))
-        waiting = {
-            j: seen for j, seen in waiting.items() if not (len(found[j]) or searches[j].spread)
-        }
-    return bool(waiting) and mean_root > CROWDED
+    found = {}
+    for (j, search), counts in zip(searches.items(), released.value.reshape(-1, bins), strict=True):
+        search.strayed = Histogram(counts, released.noise, *places[j]).joined(search.strayed)
+        found[j] = search.strays(search.strayed, FALSE_ALARM / max(needy, 1))
+    # A row with k strays added sqrt(k) in all, which tells by how much the counts fall short.
+    mean_root = sum(cells.mass for cells in found.values()) / source.rows
+    for j, cells in found.items():
+        searches[j].add(cells.times(math.hypot(1, mean_root)))
+    return mean_root > CROWDED and not all(search.spread for search in searches.values())

@@ -112,7 +112,7 @@ def _columns(budget: Budget, source: Source, problem: Problem) -> Steps[list[lis
     rough = {j: c for j, c in found.items() if not c.problem and j not in problem.rates}
     alike = alike_columns(source, {j: c for j, c in rough.items() if j < problem.features})
     found, rough = found | alike, {j: c for j, c in rough.items() if j not in alike}
-    sharp = yield from refine(budget, source, rough, once=source.is_dear(width))
+    sharp = yield from refine(budget, source, rough, problem.thrift, once=source.is_dear(width))
     if sharp is rough:  # Too dear for all the columns, but perhaps not for the targets.
         sharp = yield from refine(
             budget, source, {j: rough[j] for j in rough if j >= problem.features}

@@ -25,12 +25,16 @@ RADII = (1.7, 5.0)
 
 
 def refine(
-    budget: Budget, source: Source, columns: dict[int, Column], once: bool = False
+    budget: Budget,
+    source: Source,
+    columns: dict[int, Column],
+    thrift: float = 1.0,
+    once: bool = False,
 ) -> Steps[dict[int, Column]]:
     """The `columns`, measured again until none moves far, or just `once`."""
     # The noise, for the whole budget and a radius of one root mean squared length.
     unit = math.sqrt(len(columns) or 1) / (source.rows * budget.mu)
-    share = min(clamp((RADII[1] * unit / NOISE) ** 2, *SHARES), budget.left / 8)
+    share = min(clamp((RADII[1] * unit / NOISE) ** 2, *SHARES), thrift * SHARES[1], budget.left / 8)
     lengths = clamp(NOISE * math.sqrt(share) / unit, *RADII)
     if not columns or lengths * unit / math.sqrt(share) > ROUGH / 2:
         return columns
@@ -43,7 +47,7 @@ def refine(
         released = yield from budget.one("locate", source.view, statistic, share)
         moments, noise = released.value.reshape(2, -1) / source.rows, released.noise / source.rows
         columns, doubts, farthest = _updated(columns, doubts, moments, noise)
-        if once or farthest < ROUGH * (2 if turn else 1):
+        if once or farthest < ROUGH * (2 if turn else 1 / thrift):
             break
     return columns
 

@@ -22,9 +22,6 @@ from torchdpreg.algorithms.protocol import clamp
 RESOLUTION = 2.0**-46
 # Where magnitudes usually lie. Elsewhere a bin needs a little more to be believed.
 USUAL = (2.0**-6, 2.0**14)
-# The chance of a false cell at the distance at which other columns have their second value. It is
-# mostly right even then; but in a sparse column of large amounts it would ruin the fit.
-ALIKE_ALARM = 0.005
 
 
 @dataclass(frozen=True)
@@ -58,7 +55,6 @@ class Search:
     # Its last histograms of all rows and of strays.
     looked: Histogram
     strayed: Histogram | None = None
-    pooled: bool = False
     # The zooms in a row that found it narrow.
     depth: int = 0
 
@@ -117,17 +113,14 @@ class Search:
         origin = float(home.middles[home.top])
         return origin, float(max(home.high.max() - origin, origin - home.low.min()))
 
-    def strays(self, seen: Histogram, chance: float, gaps: np.ndarray) -> Cells:
-        """The cells in a histogram of strays. Other columns have second values at these `gaps`."""
+    def strays(self, seen: Histogram, chance: float) -> Cells:
+        """The cells in a histogram of strays: just past a spread, or anywhere about one value."""
         bins, near = len(seen.counts), seen.near
-        if self.spread and near:
+        if self.spread and near:  # A false cell there only makes the scale a little cautious.
             return seen.cells(FALSE_ALARM * likely_between(near, near, bins))
         places = (near, max(near, 16 * abs(seen.origin))) if near else USUAL
-        # A rarer value lies further out once a column has been standardised.
-        shared, times = np.unique(gaps[np.isfinite(gaps)], return_counts=True)
-        gaps = shared[times >= max(times.sum() / 3, 2)]
-        alike = np.isin(octaves(bins), np.concatenate([gaps, gaps + 1]))
-        return seen.cells(np.maximum(chance * likely_between(*places, bins), ALIKE_ALARM * alike))
+        # Half of all second values are those of indicators.
+        return seen.cells(chance * (likely_between(*places, bins) + (octaves(bins) == 0)) / 2)
 
     def add(self, strays: Cells) -> None:
         """Take in rows that lie outside the home cells."""
@@ -143,24 +136,10 @@ class Search:
         if len(strays):
             self.cells = strays
 
-    def gap(self) -> float:
-        """The octave of the distance between its two values, or NaN if it has more or fewer."""
-        sure = self.cells.sure()
-        return float(np.log2(np.ptp(sure.middles)).round()) if len(sure) == 2 else math.nan
-
     def column(self, rows: float, needed: bool) -> Column:
         """What was found, in a table of this many rows. A `needed` column may rest on less."""
         enough = self.spread and self.cells.mass > self.rows / 2
         enough |= needed and len(self.cells) > 0 and self.cells.extent > 0
         if not (self.explained or enough):
             return Column(problem=NOT_FOUND)
-        column = column_of(self.cells, self.rows / rows, self.pooled)
-        return replace(column, usual=0.0) if self.broad() else column
-
-    def broad(self) -> bool:
-        """Whether no three octaves hold half of its values, which marks a long tail too."""
-        halves = self.looked.counts.reshape(2, -1)
-        if self.cells.low.min() < 0 < self.cells.high.max() or len(self.cells) < 4:
-            return False
-        side = halves[int(self.cells.low.min() < 0), 1:]
-        return bool(np.convolve(side, np.ones(3)).max() < (self.rows - halves[0, 0]) / 2)
+        return column_of(self.cells, self.rows / rows)

@@ -34,7 +34,7 @@ def shrink(
     excess = (squares / chance).mean(dim=1) - 1
     kept = (excess / (DOUBT * math.sqrt(2 / len(curvatures)))).clamp(0, 1)
     # A slope that noise explains becomes exactly zero, which no far row can turn into an error.
-    slopes = slopes * (1 - variances / squares.clamp(min=1e-300)).clamp(min=0) * kept[:, None]
+    slopes = slopes * (1 - variances / 2 / squares.clamp(min=1e-300)).clamp(min=0) * kept[:, None]
     return float(kept.min()), torch.cat([slopes, weights[:, -1:]], dim=1)
 
 

@@ -150,7 +150,7 @@ def solve_softmax(budget: Budget, prepared: Prepared) -> Steps[tuple[dict[str, T
         # The true gradient sums to zero over the classes, so what is left there is noise.
         gradient -= gradient.mean(dim=0)
         pace = Pace(stride * min((step + 1) / WARM_UP, 1.0), momentum)
-        descent.step(geometry, gradient, released.noise / rows, pace, 0.0)
+        descent.step(geometry, gradient, released.noise / rows, pace)
 
     scale = _best_scale(slopes[0]) if slopes else 1.0
     weights = descent.average * scale

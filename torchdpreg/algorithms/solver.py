@@ -33,8 +33,6 @@ MANY_STEPS, CHEAP_ENTRIES = 10, 1e6
 # The descent runs until its noise could have moved a weight by this many of its expected size,
 # and for at least this many time constants. Stopping there is a ridge that fits the noise.
 DURATION, LEAST_DURATION = 1.4, 2.0
-# The ridge on a direction whose variance was not seen, in units of noise over expected size.
-CAUTION = 0.05
 # A column's weight in a row follows this power of its slope; that of a zero slope is this part of
 # an average one's.
 FOCUS_POWER, FOCUS_FLOOR = 0.75, 0.3
@@ -172,10 +170,10 @@ class Solver(ABC):
             gradient, noise = total * (state.units[:, None] / rows), released.noise / rows
             probe = torch.stack([state.descent.ahead, gradient]) - state.probed
             state.probed = state.probed + probe / (1 + state.descent.precision * noise**2)
-            pace, ridge = self._pace(gradient)
+            pace = self._pace(gradient)
             if not geometry.through_origin:  # The intercept is never held back.
                 gradient[:, -1] *= max(0.5 / (pace.stride * self.curvature()), 1.0)
-            state.descent.step(geometry, gradient, noise, pace, ridge)
+            state.descent.step(geometry, gradient, noise, pace)
             state.duration += pace.stride * state.descent.damping * self.curvature()
             profiles.append(profile)
         state.phase += 1
@@ -183,8 +181,8 @@ class Solver(ABC):
         falling = last < first / 2 and profiles[-1].noise[0] < rows / 20
         return profiles[-1] if falling else Profile.mean(profiles)
 
-    def _pace(self, gradient: Tensor) -> tuple[Pace, Tensor]:
-        """The pace that the noise calls for, and the ridge on each weight."""
+    def _pace(self, gradient: Tensor) -> Pace:
+        """The pace that the noise calls for."""
         state, shape, curvature = self.state, self.state.shape, self.curvature()
         noise = state.radius / (self.rows * self.budget.mu * math.sqrt(state.whole))
         patience = self.SIZE / math.sqrt(shape.frame.width) / noise
@@ -193,8 +191,7 @@ class Solver(ABC):
         pace = Pace.of(stride, max(self.least() * 0.9, 1e-3), shape.greatest)
         # Far from the optimum the curvature misleads, so no step is longer than the fit itself.
         step = min(pace.step / curvature, self.longest() / max(float(gradient.norm()), 1e-300))
-        ridge = torch.cat([shape.doubt * (CAUTION / patience), vector([0.0])])
-        return Pace(step, pace.momentum), ridge
+        return Pace(step, pace.momentum)
 
     def least(self) -> float:
         """A bound on the least curvature in the frame, beside the mean one."""

@@ -43,7 +43,8 @@ def take_in_tails(
         released = yield from budget.one("whiten", shape.frame, statistic, SHARE)
         total, profile = unpack(statistic, released)
         moment = symmetric(total)[:-1, :-1] / source.rows
-        level = noise_level(released.noise / source.rows, width)
+        noise = released.noise / source.rows
+        level = noise_level(noise, width) + noise  # In few columns noise often passes its level.
         excess, axes = torch.linalg.eigh(moment - shape.covariance)
         excess = torch.where(excess > max(level, EXCESS), excess, 0.0)
         seen = radius * min(profile.rescaling(1 / budget.mu, source.rows), 1.0)
