@@ -15,7 +15,7 @@ test: $(VENV)/dev.installed
 
 # These two rewrite the tables and plots in docs/.
 bench: $(VENV)/bench.installed
-	for name in panel gaussian intervals paper black_box speed head; do \
+	for name in panel gaussian intervals paper black_box speed head curves; do \
 		$(RUN) -m benchmarks.$$name || exit; \
 	done
 

@@ -90,7 +90,8 @@ def test_the_module_runs_as_an_exported_program_and_in_onnx(model, features):
     module, x = model.to_module(dtype=torch.float32).eval(), features.float()
     assert x.isnan().any()
     program = torch.export.export(module, (x[:4],), dynamic_shapes=[{0: torch.export.Dim("rows")}])
-    torch.testing.assert_close(program.module()(x), model(x))
+    torch.export.save(program, "model.pt2")
+    torch.testing.assert_close(torch.export.load("model.pt2").module()(x), model(x))
     saved = torch.onnx.export(program, verbose=False).model_proto.SerializeToString()
     session = onnxruntime.InferenceSession(saved)
     (outputs,) = session.run(None, {session.get_inputs()[0].name: x.numpy()})
@@ -100,7 +101,13 @@ def test_the_module_runs_as_an_exported_program_and_in_onnx(model, features):
 def test_coef_is_the_nearest_line_and_what_needs_a_line_is_refused(model):
     hour = np.polyfit(X.hour, np.sin(X.hour / 3), 1)[0]
     assert float(model.coef_[0]) == pytest.approx(hour, abs=0.01)
-    for call in (model.to_linear, model.summary, model.conf_int, lambda: model.ridge_path(1.0)):
+    for call in (
+        model.to_linear,
+        model.summary,
+        model.conf_int,
+        model.r2_conf_int,
+        lambda: model.ridge_path(1.0),
+    ):
         with pytest.raises(ValueError, match="this model has curves"):
             call()
 
@@ -130,11 +137,11 @@ def test_weights_move_the_curve():
     assert np.abs(fitted.predict(x).numpy() - 0.6 * np.sin(x.hour / 3)).mean() < 0.1
 
 
-def test_dropped_rows_get_no_prediction():
+def test_rows_with_gaps_can_be_dropped_and_are_then_predicted_from_the_mean():
     with pytest.warns(UserWarning, match="left out"):
         fitted = curved(missing="drop").fit(X, Y)
-    with pytest.warns(UserWarning, match="predictions are NaN"):
-        assert (fitted.predict(X).isnan().numpy() == X.age.isna()).all()
+    filled = X.fillna(float(fitted.mean_[2]))
+    torch.testing.assert_close(fitted.predict(X), fitted.predict(filled))
 
 
 @pytest.mark.filterwarnings("ignore::torchdpreg.FitWarning")

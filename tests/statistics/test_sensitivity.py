@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -13,7 +14,16 @@ from hypothesis import strategies as st
 from torchdpreg.algorithms.protocol import vector
 from torchdpreg.migration.v1 import statistics as v1
 from torchdpreg.rows import Rows
-from torchdpreg.statistics import clipping, gradients, histograms, losses, moments, pairs, scores
+from torchdpreg.statistics import (
+    clipping,
+    gradients,
+    histograms,
+    knots,
+    losses,
+    moments,
+    pairs,
+    scores,
+)
 from torchdpreg.statistics.base import BLOCK_ROWS, Total
 from torchdpreg.statistics.frame import DenseMap, Frame, SpikeMap
 from torchdpreg.statistics.views import Sample, Usable
@@ -43,6 +53,9 @@ def frame(**more):
 DENSE = frame(maps=(DenseMap(WEIGHTS[:2, :2], WEIGHTS[:2, :2].inverse()),))
 SPIKED = frame(maps=(SpikeMap(vector([[0.6, 0.8]]), vector([0.1]), 2.0),), dtype=torch.bfloat16)
 PROJECTED = pairs.Projected(parent=pairs.Joint(), matrix=WEIGHTS)
+RAMPS = knots.Ramps(
+    parent=Usable(), columns=COLUMNS[:2], low=-ONES[:2], width=vector([2, 1e-300]), fill=ONES[:2]
+)
 CASES = [
     (histograms.RowCount(), None),
     (v1.MagnitudeHistogram(COLUMNS, vector([1.0, 1.0, 1.4]), 64), Usable()),
@@ -52,6 +65,8 @@ CASES = [
     (moments.ColumnMoments(COLUMNS, ONES, ONES * 1e-2, 2.0), Usable()),
     (histograms.RangeHistogram(COLUMNS, ONES, 6, low=-ONES, width=ONES * 1e-3), Usable()),
     (moments.FirstMoment(2.0, 3), frame()),
+    (knots.KnotCounts(COLUMNS[:2], vector([[-1, 0, 1, 1e300], [0, 1, 1, 1]]), ONES[:2]), Usable()),
+    (gradients.Gradient(2.0, SQUARED), replace(frame(), parent=RAMPS)),
     (moments.SecondMoment(4.0, 3), DENSE),
     (moments.SecondMoment(4.0, 3), SPIKED),
     (gradients.Gradient(2.0, SQUARED), DENSE),

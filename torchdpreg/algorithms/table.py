@@ -26,7 +26,7 @@ Solver = Callable[[Budget, Problem], Steps[Result]]
 BY_FEATURE = {
     **dict.fromkeys(("coef_", "mean_", "scale_", "low_", "high_", "fill_", "unshrunk_"), 0.0),
     **{"covariance_": 0.0, "cross_covariance_": 0.0, "stderr_": math.inf},
-    **dict.fromkeys(("knots_", "curves_", "curve_errors_"), 0.0),
+    **dict.fromkeys(("knots_", "knot_shares_", "curves_", "curve_errors_"), 0.0),
     "caveats_": float(Caveat.LEFT_OUT),
 }
 # Found levels are counted in all rows. Past this part dropped, their shares may not hold.

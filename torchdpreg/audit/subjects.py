@@ -59,10 +59,7 @@ def _thirds(scores: np.ndarray) -> np.ndarray:
     return np.digitize(scores, [-1, 1]) * 1.0
 
 
-def _curved(build: Callable[..., Estimator]) -> Callable[..., Estimator]:
-    return partial(build, curves=True)
-
-
+_CURVED = partial(PrivateLinearRegression, curves=True)
 _THREE_CLASSES = partial(PrivateLogisticRegression, classes=range(3))
 SUBJECTS = (
     Subject("PrivateLinearRegression", PrivateLinearRegression, np.array, NEIGHBOURS),
@@ -75,10 +72,7 @@ SUBJECTS = (
     Subject("PrivateLogisticRegression", PrivateLogisticRegression, _signs, NEIGHBOURS),
     Subject("PrivateLogisticRegression, three classes", _THREE_CLASSES, _thirds, NEIGHBOURS),
     Subject("PrivateLogisticRegression, wide", _THREE_CLASSES, _thirds, NEIGHBOURS, 140),
-    Subject(
-        "PrivateLinearRegression, curves", _curved(PrivateLinearRegression), np.array, NEIGHBOURS
-    ),
-    Subject("PrivateLogisticRegression, curves", _curved(_THREE_CLASSES), _thirds, NEIGHBOURS),
+    Subject("PrivateLinearRegression, curves", _CURVED, np.array, NEIGHBOURS),
     Subject("PrivateGaussian", PrivateGaussian, None, NEIGHBOURS),
     Subject("LearnGaussianHD", partial(paper.LearnGaussianHD, kappa=10), None),
     Subject("LearnSubGaussianHD", partial(paper.LearnSubGaussianHD, kappa=10), None),
@@ -185,6 +179,10 @@ CHECKS = (
     *(
         Check(f"{name} with {', '.join(arguments)}", partial(_options, _NAMED[name], arguments))
         for name, arguments in _OPTIONS.items()
+    ),
+    Check(
+        "a classifier with curves",
+        partial(_options, _NAMED["PrivateLogisticRegression"], {"curves": True}),
     ),
     Check("a TensorBoard writer", _writer),
     Check("a table large enough to be sampled", _sampled),

@@ -7,13 +7,14 @@ from torchdpreg.data.encoder import Segments
 from torchdpreg.estimators.report import FitRecord
 
 # The buffers that only a fit of curves sets.
-CURVE_BUFFERS = ("knots_", "curves_", "curve_errors_", "target_range_")
+CURVE_BUFFERS = ("knots_", "knot_shares_", "curves_", "curve_errors_", "target_range_")
 
 
 def curve_shapes(record: FitRecord, outputs: tuple[int, ...]) -> dict[str, tuple[int, ...]]:
     """The shapes of the buffers that hold the curves."""
     knots = (int(record.settings["knots"]), record.schema.width)
-    return {"knots_": knots, "curves_": outputs + knots, "curve_errors_": outputs + knots}
+    values = dict.fromkeys(("curves_", "curve_errors_"), outputs + knots)
+    return values | {"knots_": knots, "knot_shares_": knots}
 
 
 def sum_of_curves(x: Tensor, knots: Tensor, curves: Tensor) -> Tensor:
@@ -38,7 +39,7 @@ def as_ramps(knots: Tensor, curves: Tensor) -> tuple[Segments, Tensor]:
     real = widths > 0
     real[:, 0] = True
     widths = torch.where(widths > 0, widths, 1.0)
-    segments = Segments(real.nonzero()[:, 0], knots[:-1].T[real], widths[real])
+    segments = Segments(real.nonzero()[:, 0].clone(), knots[:-1].T[real], widths[real])
     return segments, curves.diff(dim=1).mT[:, real]
 
 

@@ -41,9 +41,10 @@ class LinearModel(Estimator):
     low_: Tensor | None
     high_: Tensor | None
     # If it has curves: the knots (knots, features), where a feature with fewer repeats its last;
-    # each curve's values there and their standard errors, after the dimensions of `intercept_`;
-    # and for a regression, the least and the greatest prediction.
+    # the part of the rows at each; each curve's values there and their standard errors, after the
+    # dimensions of `intercept_`; and for a regression, the least and the greatest prediction.
     knots_: Tensor | None
+    knot_shares_: Tensor
     curves_: Tensor
     curve_errors_: Tensor
     target_range_: Tensor | None
@@ -204,7 +205,7 @@ class LinearModel(Estimator):
         if self._kept_cells() is None:
             warn_of_gaps(x, schema)
         low, high = (getattr(self, name, None) for name in ("low_", "high_"))
-        if low is not None and high is not None:
+        if low is not None and high is not None and self._curves() is None:
             warn_of_far_rows(x, schema, low, high, self.coef_.reshape(-1, len(low)).any(dim=0))
         return onto(self(x), self._anchor.device)
 

@@ -20,6 +20,10 @@ if TYPE_CHECKING:
 MOST_PANELS, ACROSS, MOST_LEVELS, MOST_COEFFICIENTS, MOST_OUTPUTS = 12, 4, 12, 40, 10
 # The most panels that can be asked for by name, and the characters of a name that are shown.
 MOST_NAMED, LONGEST_NAME = 64, 28
+# A curve's ends are not drawn while they hold under this part of the rows.
+THIN_END = 0.004
+# An axis is logarithmic if half the knots lie within this part of the farthest from zero.
+CROWDED = 0.08
 # Dates further than this many days from 1970 are drawn as numbers: calendars end near there.
 _MOST_DAYS = 500_000
 # Users' names are never read as mathematics or TeX.
@@ -59,7 +63,9 @@ class Picture:
 
             lines = [Line2D([], [], color=f"C{k}") for k in range(len(labels))]
             # A label that starts with an underscore would be dropped, so the texts are set after.
-            legend = figure.legend(lines, ["-"] * len(lines), loc="outside right", frameon=False)
+            legend = figure.legend(
+                lines, ["-"] * len(lines), loc="outside right center", frameon=False
+            )
             for text, label in zip(legend.get_texts(), labels, strict=True):
                 text.set(text=_short(label), **_TEXT)
         return figure
@@ -115,7 +121,8 @@ class Picture:
             axes = figure.add_subplot(down, across, place + 1, sharey=panels[0] if panels else None)
             panels.append(axes)
             axes.axhline(0, color="0.7", linewidth=0.8)
-            (self._levels if name in levels else self._curve)(axes, j)
+            discrete = name in levels or spans[j].start in self._schema.indicators
+            (self._levels if discrete else self._curve)(axes, j)
             axes.set_title(_short(name), fontsize=10, **_TEXT)
             axes.tick_params(labelsize=8, labelleft=place % across == 0)
             axes.spines[["top", "right"]].set_visible(False)
@@ -129,9 +136,17 @@ class Picture:
     def _curve(self, axes: "Axes", column: int) -> None:
         j = self._schema.spans[column].start
         knots, curves = self.buffers["knots_"][:, j], self._table("curves_")[..., j]
+        shown = _filled(self.buffers["knot_shares_"][:, j])
+        places = knots[shown]
+        if _set_scale(axes, places):  # A straight segment is bent on such an axis.
+            places = np.interp(np.arange(0, len(places) - 0.95, 0.1), range(len(places)), places)
         for k, (curve, reach) in enumerate(zip(curves, self._reach()[..., j], strict=True)):
-            axes.fill_between(knots, curve - reach, curve + reach, color=f"C{k}", alpha=0.2, lw=0)
-            axes.plot(knots, curve, color=f"C{k}", marker=".", markersize=4)
+            line, low, high = (
+                np.interp(places, knots, curve + side * reach) for side in (0, -1, 1)
+            )
+            axes.fill_between(places, low, high, color=f"C{k}", alpha=0.25, linewidth=0)
+            axes.plot(places, line, color=f"C{k}", linewidth=1.4)
+            axes.plot(knots[shown], curve[shown], ".", color=f"C{k}", markersize=3.5)
             if "missing_coef_" in self.buffers and (gap := self._table("missing_coef_")[k, j]):
                 effect = gap + np.interp(self.buffers["fill_"][j], knots, curve)
                 axes.axhline(effect, color=f"C{k}", linestyle=":", linewidth=1)
@@ -142,8 +157,6 @@ class Picture:
 
             axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=6))
             axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-        elif j in self._schema.indicators:
-            axes.set_xticks([0, 1], ["no", "yes"])
 
     def _levels(self, axes: "Axes", column: int) -> None:
         """The commonest levels' effects beside the reference, which comes first."""
@@ -156,7 +169,9 @@ class Picture:
             errors = np.r_[0, reach[k, 0] + reach[k, -1]]
             axes.errorbar(places, np.r_[0, effects[k]], errors, fmt="o", markersize=4, c=f"C{k}")
         names = schema.feature_names
-        labels = [schema.levels_by_name[name][0], *(names[j][len(name) + 1 :] for j in drawn)]
+        reference = schema.levels_by_name.get(name, ["no"])[0]
+        own = name in schema.levels_by_name
+        labels = [reference, *(names[j][len(name) + 1 :] if own else "yes" for j in drawn)]
         texts = [_short(str(label), LONGEST_NAME // 2) for label in labels]
         slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
         crowded = max(map(len, texts)) * len(texts) > 36
@@ -209,6 +224,25 @@ def _new_figure(shown: bool) -> "Figure":
     from matplotlib.figure import Figure
 
     return Figure(layout="constrained")
+
+
+def _filled(shares: np.ndarray) -> slice:
+    """The knots to draw. Ends that hold next to no rows would take most of the axis."""
+    count = int(np.count_nonzero(shares))
+    first, last = (int(np.sum(np.cumsum(s) < THIN_END)) for s in (shares, shares[:count][::-1]))
+    return slice(first, count - last) if count - last - first > 1 else slice(max(count, 1))
+
+
+def _set_scale(axes: "Axes", knots: np.ndarray) -> bool:
+    """Make the axis logarithmic if most knots would crowd near zero. Returns whether it did."""
+    sizes = np.abs(knots[knots != 0])
+    if len(sizes) < 5 or np.median(sizes) > CROWDED * sizes.max():
+        return False
+    if knots[0] > 0:
+        axes.set_xscale("log")
+    else:
+        axes.set_xscale("symlog", linthresh=10 ** math.ceil(math.log10(sizes.min())))
+    return True
 
 
 def _side_by_side(outputs: int, places: int) -> np.ndarray:

@@ -11,7 +11,7 @@ import torch
 from scipy.linalg import block_diag
 from torch import Tensor
 
-from torchdpreg.algorithms.column import SCALES
+from torchdpreg.algorithms.column import SCALES, Column
 from torchdpreg.algorithms.curves.knots import EVEN, Knots
 from torchdpreg.algorithms.protocol import vector
 from torchdpreg.statistics.frame import DenseMap, Frame
@@ -20,7 +20,7 @@ from torchdpreg.statistics.frame import DenseMap, Frame
 _FIRST_BEND = 1 / (2 * math.pi) ** 2
 
 
-def modes_of(knots: Knots) -> tuple[np.ndarray, np.ndarray]:
+def modes_of(knots: Knots, fill: float) -> tuple[np.ndarray, np.ndarray]:
     """Each mode's values at the knots (knots, modes), and each bend's variance in a random walk.
 
     The walk is over the column's ranks, so a curve is free to bend where the rows are dense.
@@ -28,12 +28,16 @@ def modes_of(knots: Knots) -> tuple[np.ndarray, np.ndarray]:
     places = (knots.places - knots.places[0]) / (knots.places[-1] - knots.places[0])
     masses, covariance = knots.masses, knots.covariance()
     line = places - masses @ places
-    line /= math.sqrt(line @ covariance @ line)
+    line /= math.sqrt(line @ replace(knots, doubt=0.0).covariance() @ line)
     if len(places) == 2:
         return line[:, None], np.zeros(0)
     lengths = (1 - EVEN) * (masses[:-1] + masses[1:]) / 2 + EVEN * np.diff(places)
+    # Missing cells pile up at the `fill`. Their effect is a flag's, and must not become a spike.
+    at = int(np.searchsorted(knots.places, fill))
+    beside = slice(max(at - 2, 0), at + 1)
+    lengths[beside] = lengths[beside].clip(max=np.median(lengths))
     walk = np.tri(len(places), len(lengths), -1) * np.sqrt(lengths)
-    walk -= masses @ walk + np.outer(line, line @ covariance @ walk)
+    walk -= masses @ walk + np.outer(line, line @ covariance @ walk) / (line @ covariance @ line)
     variances, axes = np.linalg.eigh(walk.T @ covariance @ walk)
     variances, axes = variances[:0:-1].clip(min=1e-12), axes[:, :0:-1]
     return np.c_[line, walk @ axes / np.sqrt(variances)], variances / _FIRST_BEND
@@ -42,20 +46,25 @@ def modes_of(knots: Knots) -> tuple[np.ndarray, np.ndarray]:
 class Basis:
     """The modes of all columns, side by side. The constant is not among them."""
 
-    def __init__(self, knots: list[Knots], frame: Frame) -> None:
-        found = [modes_of(each) for each in knots]
+    def __init__(self, knots: list[Knots], columns: list[Column], frame: Frame) -> None:
+        found = [modes_of(each, column.centre) for each, column in zip(knots, columns, strict=True)]
         self.knots, self.tables = knots, [table for table, _ in found]
         sizes = torch.tensor([table.shape[1] for table in self.tables], dtype=torch.int64)
         self.owner = torch.repeat_interleave(sizes)
         self.is_line = torch.diff(self.owner, prepend=torch.tensor([-1])) > 0
         self.smoothness = vector([v for _, variances in found for v in (1.0, *variances)])
         # A mode that few rows carry is scaled down, or clipping would hide those rows.
-        peaks = vector([peak for table in self.tables for peak in np.abs(table).max(axis=0)])
-        self.loudest = (SCALES / peaks).clamp(max=1.0)
+        tails = [
+            each.masses.clip(min=each.doubt) @ table**4
+            for each, table in zip(knots, self.tables, strict=True)
+        ]
+        self.loudest = (SCALES / vector(np.concatenate([[], *tails])).sqrt()).clamp(max=1.0)
+        self.loudest[self.is_line] = vector([c.deviation / c.scale for c in columns])
         means = [mean for each in knots for mean in 1 - np.cumsum(each.masses)[:-1]]
         self._frame = replace(frame, centre=vector(means))
         rises = [np.diff(table, axis=0) for table in self.tables]
-        self._rises, self._inverse = vector([each[0, 0] for each in rises]), None
+        self._rises = vector([each[0, 0] for each in rises])
+        self._inverse: Tensor | None = None
         if not self.is_line.all():
             self._rises = vector(block_diag(*rises))
             self._inverse = vector(block_diag(*map(np.linalg.pinv, rises)))

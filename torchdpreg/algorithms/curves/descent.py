@@ -14,31 +14,43 @@ from torch.nn.functional import pad
 
 from torchdpreg.algorithms.count import KEPT_BYTES, Source
 from torchdpreg.algorithms.curves.basis import Basis
-from torchdpreg.algorithms.curves.objectives import Objective
+from torchdpreg.algorithms.curves.objectives import Logits, Objective
 from torchdpreg.algorithms.curves.overlap import Overlap
 from torchdpreg.algorithms.curves.prior import Belief, believe
 from torchdpreg.algorithms.descent import Pace
 from torchdpreg.algorithms.profile import Profile, unpack
-from torchdpreg.algorithms.protocol import Budget, Steps, clamp
+from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
 from torchdpreg.statistics.frame import Frame
 
 # The phases' shares of the budget, in proportion.
 PHASES = (1.0, 2.0, 3.0, 5.0, 7.0)
-# A phase has the most steps while the rows have under this many entries.
-STEPS, CHEAP_ENTRIES = (4, 10), 2e6
+# The least and most steps in a phase. It has the most while the rows have under this many entries.
+STEPS, CHEAP_ENTRIES = (4, 10), 1.5e6
+# New gains take a pass. From this many entries on, only this phase renews them.
+DEAR_ENTRIES, REFRAMED = 1e6, 2
 # A phase runs for this many time constants for each noise deviation in a line's expected size, and
 # for at least the second number. Stopping there is a ridge on directions whose curvature is unseen.
-DURATION, LEAST_DURATION = 0.3, 2.0
-# A mode gets half of a full gain's square when its expected square is this many noise variances.
-FOCUS = 2.0
+DURATION, LEAST_DURATION = 0.5, 2.0
+# The curvatures that a step must suit, beside those that were measured: the least, and the greatest
+# for few columns. For many, the greatest is one for each so many: if measured, and if not.
+LEAST_CURVATURE, GREATEST_CURVATURE, COLUMNS_ALIKE = 0.02, 3.0, (6, 4)
+# A mode's squared gain is a half when its typical square is this many noise variances.
+FOCUS = 3.0
 # No mode's squared gain is less, so that one that was overlooked can still show.
-LEAST_GAIN = 0.02
+LEAST_GAIN = 0.01
 # Earlier phases stood further from the optimum, so each new one leaves them this part of their say.
-MEMORY = 0.8
-# Passes over the prior and the weights in turn, for modes that are correlated.
+# They lose more where they differ from it by over this many variances.
+MEMORY, SURPRISE = 0.95, 4.0
+# The intercept's expected size, beside that of the scores.
+INTERCEPT_SIZE = 2.0
+# The classes' shares take this over rows * mu of the budget, and at most the second number.
+RATE_COST, RATE_SHARE = 10.0, 0.03
+# Rounds of the two fixed-point iterations: for the prior, and for the gains.
 SWEEPS = 3
-# Rows in this frame are kept in memory up to this many bytes, if the driver can spare them.
+# The rows of a phase are kept in memory up to this many bytes, if the driver can spare them.
 MOST_BYTES = 2**29
+# Up to this many entries they are in float64, which any driver has room for.
+WIDE_ENTRIES = KEPT_BYTES // 8
 
 
 @dataclass
@@ -52,9 +64,25 @@ class State:
     # The variance from sampling, as (outputs, 1).
     sampling: Tensor
     cap: float
+    # Each coordinate's gain, and the phase that set them.
+    gains: Tensor
+    framed: int = -1
     phase: int = 0
     # The factor on steps that have proved too long.
     damping: float = 1.0
+
+
+@dataclass(frozen=True)
+class Phase:
+    """Some steps over one view, whose coordinates are the modes times their `gains`."""
+
+    view: Frame
+    gains: Tensor
+    curvature: Tensor
+    ridge: Tensor
+    pace: Pace
+    steps: int
+    share: float
 
 
 class Smoother:
@@ -66,54 +94,75 @@ class Smoother:
         self.budget, self.source, self.rows, self.basis = budget, source, source.rows, basis
         self.overlap, self.objective = overlap, objective
         zeros = torch.zeros(objective.outputs, len(basis) + 1, dtype=torch.float64)
-        cap = objective.cap(self._signal(2 * len(basis.knots) + 1), 0.0, None, self.rows)
+        cap = objective.cap(self._usual_signal(), 0.0, None, self.rows)
         # No evidence is evidence of zero, with a variance that dwarfs any weight.
-        start = State(zeros, zeros, zeros + 1e12, zeros[:, :1], cap)
+        start = State(zeros, zeros, zeros + 1e12, zeros[:, :1], cap, zeros[0])
         saved = budget.recall("curves")
         self.state = start if saved is None else State(**saved)
 
     def solve(self) -> Steps[tuple[Tensor, Tensor]]:
         """The weights with the intercept, and their posterior variances."""
+        if self.budget.recall("curves") is None and isinstance(self.objective, Logits):
+            yield from self._find_rates(self.objective)
         while self.state.phase < len(PHASES) and self.budget.passes + self._is_kept() >= 1:
             yield from self._phase()
             self.budget.save("curves", dict(vars(self.state)))
-        state = self.state
-        weights, estimates, _ = self._posterior()
-        variances = self.overlap.inflated(state.privacy, state.sampling)[:, :-1]
-        return weights, believe(self.basis, estimates, variances, self.objective.size).variance
+        weights, belief = self._posterior()
+        return weights, belief.variance
+
+    def _find_rates(self, objective: Logits) -> Steps[None]:
+        """Start from the classes' shares: with a rare class the loss is far from quadratic."""
+        state, view = self.state, self.basis.frame(torch.arange(0), vector([]))
+        if self.budget.allows(view, 1, reserve=len(PHASES)):
+            statistic = objective.gradient(state.weights[:, -1:], 1.0, 1.0)
+            share = min(RATE_COST / (self.rows * self.budget.mu), RATE_SHARE) * self.budget.left
+            released = yield from self.budget.one("solve", view, statistic, share)
+            noise = released.noise / self.rows
+            logits = objective.intercepts(vector(released.value) / self.rows, noise)[:, None]
+            state.weights = state.evidence = pad(logits, (len(self.basis), 0))
+            state.privacy = pad(state.privacy[:, :-1], (0, 1), value=1.0)
 
     def _is_kept(self) -> bool:
         return self.budget.is_kept(self.source.view)
 
+    def _entries(self) -> float:
+        return self.source.length * (len(self.basis) + 1)
+
     def _signal(self, squared_length: float) -> float:
         return self.rows * self.budget.mu / math.sqrt(self.objective.outputs * squared_length)
 
-    def _posterior(self) -> tuple[Tensor, Tensor, Belief]:
-        """The likeliest weights; each mode's estimate, given the others; and the belief in it."""
-        state, overlap = self.state, self.overlap
-        weights, variances = state.weights, (state.privacy + state.sampling)[:, :-1]
-        for _ in range(SWEEPS if len(overlap.modes) else 1):
-            estimates = (weights + state.evidence - overlap.times(weights))[:, :-1]
-            belief = believe(self.basis, estimates, variances, self.objective.size)
-            ridge = pad(1 / belief.kept.clamp(min=1e-15) - 1, (0, 1))
-            weights = overlap.solve(state.evidence, ridge, overlap.inverses(ridge))
-        return weights, estimates, belief
+    def _usual_signal(self) -> float:
+        """The signal if each column takes the room of a line and one bend."""
+        return self._signal(2 * len(self.basis.knots) + 1)
+
+    def _posterior(self) -> tuple[Tensor, Belief]:
+        """The likeliest weights, and the belief in each mode, by expectation propagation."""
+        state, size = self.state, self.objective.size
+        priors = torch.full_like(state.weights, size**2 / max(len(self.basis.knots), 1))
+        priors[:, -1] = (INTERCEPT_SIZE * size) ** 2
+        seen = state.evidence, state.privacy, state.sampling
+        for _ in range(SWEEPS if len(self.overlap.modes) else 1):
+            _, estimates, variances = self.overlap.posterior(*seen, priors)
+            belief = believe(self.basis, estimates[:, :-1], variances[:, :-1], size)
+            priors[:, :-1] = belief.prior
+        return self.overlap.posterior(*seen, priors)[0], belief
 
     def _gains(self, squares: Tensor, unit: Tensor) -> Tensor:
         """Each coordinate's gain, if one row of length one gives a weight this `unit` of noise."""
-        loudest, gains = self.basis.loudest.square(), self.basis.loudest.square()
+        gains = loudest = self.basis.loudest.square()
         for _ in range(SWEEPS):
             noise = unit.square() * (gains.sum() + 1) + self.state.sampling
             worth = (squares / (squares + FOCUS * noise)).amax(dim=0)
-            gains = (worth / worth.max() if len(worth) else worth).clamp(min=LEAST_GAIN)
-            gains = gains.minimum(loudest)
-        return pad(gains.sqrt(), (0, 1), value=INTERCEPT_GAIN)
+            gains = worth.clamp(min=LEAST_GAIN).minimum(loudest)
+        return pad(gains.sqrt(), (0, 1), value=1.0)
 
     def _view(self, gains: Tensor) -> Frame:
-        frame = self.basis.frame(torch.arange(len(self.basis)), gains[:-1] / gains[-1])
+        frame = self.basis.frame(torch.arange(len(self.basis)), gains[:-1])
         room = min(max(self.budget.spare_bytes, KEPT_BYTES), MOST_BYTES)
-        keep = self.source.length * len(gains) * torch.float32.itemsize <= room
-        return replace(frame, keep=keep, dtype=torch.float32).named(f"curves {self.state.phase}")
+        # Narrower rows must be widened at every step, so only large ones are.
+        dtype = torch.float64 if self._entries() < WIDE_ENTRIES else torch.float32
+        keep = self._entries() * dtype.itemsize <= room
+        return replace(frame, keep=keep, dtype=dtype).named(f"curves {self.state.framed}")
 
     def _steps(self, view: Frame) -> tuple[int, float]:
         """The next phase's steps and share. Short of passes, the first phases are left out."""
@@ -121,71 +170,64 @@ class Smoother:
         if not self._is_kept() and budget.passes < len(PHASES) - state.phase:
             state.phase = len(PHASES) - int(budget.passes)
         phases = PHASES[state.phase :]
-        entries = self.source.length * view.width * self.objective.outputs
+        entries = self._entries() * self.objective.outputs
         wanted = round(clamp(STEPS[1] * CHEAP_ENTRIES / entries, *STEPS))
         steps = budget.allows(view, wanted * len(phases), reserve=0) // len(phases)
         return max(steps, 1), budget.left * phases[0] / sum(phases)
 
     def _phase(self) -> Steps[None]:
-        state, objective, budget = self.state, self.objective, self.budget
-        likeliest, _, belief = self._posterior()
-        pulls, signal = self.overlap.times(likeliest), self._signal(2 * len(self.basis.knots) + 1)
-        curvature = objective.curvature(likeliest, pulls, state.cap, signal)
-        unit = state.cap / (curvature * self.rows * budget.mu * math.sqrt(budget.left))
-        gains = self._gains(belief.square, unit)
-        view, length = self._view(gains), float(gains.norm())
+        state, objective, budget, rows = self.state, self.objective, self.budget, self.rows
+        likeliest, belief = self._posterior()
+        pulls = self.overlap.times(likeliest)
+        curvature = objective.curvature(likeliest, pulls, state.cap, self._usual_signal())
+        unit = state.cap / (curvature * rows * budget.mu * math.sqrt(budget.left))
+        if state.framed < 0 or state.phase == REFRAMED or self._entries() < DEAR_ENTRIES:
+            state.gains, state.framed = self._gains(belief.typical, unit), state.phase
+        gains, view, length = state.gains, self._view(state.gains), float(state.gains.norm())
         steps, share = self._steps(view)
-        # The variance that each weight's estimate will have after this phase.
+        # The variance that this phase's noise gives each weight.
         privacy = (unit * length / gains).square() * budget.left / share
-        ahead = 1 / (MEMORY / state.privacy + 1 / privacy) + state.sampling
-        ridge = pad(ahead[:, :-1] / belief.square, (0, 1))
-        noise = float(privacy[:, -1].mean().sqrt() * gains[-1])
-        pace = self._pace(noise, steps, gains, ridge)
-        evidence, profile = yield from self._descend(
-            view, gains, curvature, ridge, pace, steps, share
-        )
+        pace = self._pace(float(privacy[:, -1].mean().sqrt()), steps)
+        phase = Phase(view, gains, curvature, self._ridge(belief, privacy), pace, steps, share)
+        evidence, profile = yield from self._descend(phase)
         self._take_in(evidence, privacy)
-        state.sampling = (
-            objective.row_variance(likeliest, pulls, state.cap, profile, self.rows) / self.rows
-        )
-        state.cap = objective.cap(self._signal(length**2), state.cap, profile, self.rows)
+        state.sampling = objective.row_variance(likeliest, pulls, state.cap, profile, rows) / rows
+        state.cap = objective.cap(self._signal(length**2), state.cap, profile, rows)
         state.phase += 1
 
-    def _pace(self, noise: float, steps: int, gains: Tensor, ridge: Tensor) -> Pace:
+    def _ridge(self, belief: Belief, privacy: Tensor) -> Tensor:
+        """Noise over signal, once a phase with this noise is done. It keeps the iterates calm."""
+        noise = 1 / (MEMORY / self.state.privacy + 1 / privacy) + self.state.sampling
+        squares = torch.where(self.basis.is_line, belief.square, belief.typical)
+        return noise / pad(squares, (0, 1), value=(INTERCEPT_SIZE * self.objective.size) ** 2)
+
+    def _pace(self, noise: float, steps: int) -> Pace:
         columns = max(len(self.basis.knots), 1)
         duration = max(DURATION * self.objective.size / math.sqrt(columns) / noise, LEAST_DURATION)
-        # Correlations that were not measured can add up to the number of columns.
-        greatest = max(columns / (6 if len(self.overlap.modes) else 3), 1.5)
-        return Pace.of(duration / steps, LEAST_CURVATURE, min(greatest, GREATEST))
+        alike = COLUMNS_ALIKE[not len(self.overlap.modes)]
+        return Pace.of(duration / steps, LEAST_CURVATURE, max(columns / alike, GREATEST_CURVATURE))
 
-    def _descend(
-        self,
-        view: Frame,
-        gains: Tensor,
-        curvature: Tensor,
-        ridge: Tensor,
-        pace: Pace,
-        steps: int,
-        share: float,
-    ) -> Steps[tuple[Tensor, Profile]]:
+    def _descend(self, phase: Phase) -> Steps[tuple[Tensor, Profile]]:
         """Nesterov's method, preconditioned. Returns the mean evidence, and the mean profile."""
-        state, overlap, gains = self.state, self.overlap, gains / gains[-1]
-        inverses, length = overlap.inverses(ridge), float(gains.norm())
+        state, overlap, gains, ridge = self.state, self.overlap, phase.gains, phase.ridge
+        inverses, length, pace = overlap.inverses(ridge), float(gains.norm()), phase.pace
+        units, share = gains * phase.curvature * self.rows, phase.share / phase.steps
         ahead, last = state.weights, torch.zeros_like(ridge)
         evidence, profiles = torch.zeros_like(ridge), []
-        for _ in range(steps):
+        for _ in range(phase.steps):
             statistic = self.objective.gradient(ahead / gains, state.cap, length)
-            released = yield from self.budget.one("solve", view, statistic, share / steps)
+            released = yield from self.budget.one("solve", phase.view, statistic, share)
             total, profile = unpack(statistic, released)
-            pull = total / (gains * curvature * self.rows) + ridge * ahead
+            pull = total / units + ridge * ahead
             move = overlap.solve(pull, ridge, inverses)
-            noise = (released.noise / (gains * curvature * self.rows)).square() / (1 + ridge)
+            noise = ((released.noise / units).square() / (1 + ridge)).sum()
             energy = float((pull * move).sum())
             # A pull that turns right round, by more than noise could, means too long a step.
-            if energy > 9 * noise.sum() and (pull * last).sum() < -0.7 * energy:
+            if energy > 9 * noise and (pull * last).sum() < -0.7 * energy:
                 state.damping /= 2
-            trust = min(pace.stride * state.damping * steps, 1.0)
-            evidence += (overlap.times(ahead) + ridge * ahead - trust * pull) / steps
+            # The evidence looks a Newton step ahead, but no further than the phase itself goes.
+            trust = min(pace.stride * state.damping * phase.steps, 1.0)
+            evidence += (overlap.times(ahead) + ridge * ahead - trust * pull) / phase.steps
             moved = ahead - pace.step * state.damping * move
             ahead = moved + pace.momentum * (moved - state.weights)
             state.weights, last = moved, move
@@ -199,6 +241,3 @@ class Smoother:
         earlier = earlier + (gap.square() - SURPRISE * (earlier + privacy)).clamp(min=0)
         state.evidence = state.evidence + gap * earlier / (earlier + privacy)
         state.privacy = 1 / (1 / earlier + 1 / privacy)
-
-
-INTERCEPT_GAIN, LEAST_CURVATURE, GREATEST, SURPRISE = 1.0, 0.02, 100.0, 4.0

@@ -10,9 +10,10 @@ from torchdpreg.algorithms.column import CONSTANT, NOT_FOUND, Column
 from torchdpreg.algorithms.count import Source, count
 from torchdpreg.algorithms.curves.basis import Basis
 from torchdpreg.algorithms.curves.descent import Smoother
-from torchdpreg.algorithms.curves.knots import Knots, extent, place_knots
+from torchdpreg.algorithms.curves.knots import Knots, place_knots
 from torchdpreg.algorithms.curves.objectives import Logits, Objective, Squares
 from torchdpreg.algorithms.curves.overlap import Overlap, measure_overlap
+from torchdpreg.algorithms.curves.ranges import target_range
 from torchdpreg.algorithms.logistic import UNKNOWN_LABEL
 from torchdpreg.algorithms.prepare import _columns
 from torchdpreg.algorithms.problem import Problem
@@ -20,8 +21,6 @@ from torchdpreg.algorithms.protocol import Budget, Result, Steps, vector
 from torchdpreg.statistics.frame import Frame
 from torchdpreg.statistics.knots import Ramps
 
-# Predictions may pass the target's released range by this part of it, for the tail that was unseen.
-MARGIN = 0.25
 # The user is told of a fall-back once the weights' squares are under this part of their variances.
 NOTICEABLE = 0.5
 
@@ -36,8 +35,10 @@ def fit_curves(budget: Budget, problem: Problem) -> Steps[Result]:
     used = {j: column for j, column in enumerate(features) if not column.problem}
     plain = yield from budget.stage("knots", place_knots(budget, sample, used))
     knots = dict(zip(used, map(Knots.restored, plain), strict=True))
-    basis = Basis(list(knots.values()), _frame(everything, knots, features, targets))
-    objective = _objective(problem, targets)
+    basis = Basis(
+        list(knots.values()), list(used.values()), _frame(everything, knots, features, targets)
+    )
+    objective = _objective(problem, targets, everything.rows * budget.mu)
     steps = measure_overlap(budget, everything, basis, objective.outputs)
     overlap = Overlap(**(yield from budget.stage("overlap", steps)))
     smoother = Smoother(budget, everything, basis, overlap, objective)
@@ -46,7 +47,7 @@ def fit_curves(budget: Budget, problem: Problem) -> Steps[Result]:
     result = Result(_tables(basis, list(used), features, *_in_units(weights, variances, targets)))
     result.tensors["rows_"] = vector(everything.length)
     if targets:
-        result.tensors["target_range_"] = vector([_range(target) for target in targets]).T
+        result.tensors["target_range_"] = vector([target_range(target) for target in targets]).T
     result.settings["knots"] = len(result.tensors["knots_"])
     result.left_out = {j: c.problem for j, c in enumerate(features) if c.problem}
     reason = UNKNOWN_LABEL if problem.classes else "a target is missing or infinite"
@@ -81,9 +82,9 @@ def _frame(
     )
 
 
-def _objective(problem: Problem, targets: list[Column]) -> Objective:
+def _objective(problem: Problem, targets: list[Column], power: float) -> Objective:
     if problem.classes:
-        return Logits(problem.classes)
+        return Logits(problem.classes, power)
     return Squares(len(targets), max(t.deviation / t.scale for t in targets) or 1.0)
 
 
@@ -97,20 +98,6 @@ def _in_units(weights: Tensor, variances: Tensor, targets: list[Column]) -> tupl
     return weights, variances * scales.square()
 
 
-def _range(target: Column) -> tuple[float, float]:
-    """The range that predictions are held to. A target seen on one side of zero stays there."""
-    if target.problem:
-        return target.centre, target.centre
-    if not target.cells:
-        return target.centre - target.scale / MARGIN, target.centre + target.scale / MARGIN
-    low, high = extent(target)
-    margin = MARGIN * (high - low)
-    return (
-        max(low - margin, 0.0 if low >= 0 else -math.inf),
-        min(high + margin, 0.0 if high <= 0 else math.inf),
-    )
-
-
 def _tables(
     basis: Basis, used: list[int], features: list[Column], weights: Tensor, variances: Tensor
 ) -> dict[str, Tensor]:
@@ -119,19 +106,29 @@ def _tables(
     fill = vector([column.centre for column in features])
     knots, mean, scale = fill.repeat(most, 1), fill.clone(), torch.zeros_like(fill)
     curves, errors = weights.new_zeros(2, len(weights), most, len(features))
-    slopes = weights.new_zeros(len(weights), len(features))
+    slopes, shares = weights.new_zeros(len(weights), len(features)), torch.zeros_like(knots)
     parts = zip(basis.by_column(weights[:, :-1]), basis.by_column(variances), strict=True)
     for j, each, table, (own, unsure) in zip(used, basis.knots, basis.tables, parts, strict=True):
         rows = np.arange(most).clip(max=len(table) - 1)
         modes = vector(table[rows]).T
         knots[:, j], curves[..., j] = vector(each.places[rows]), own @ modes
-        errors[..., j] = (unsure @ modes.square()).sqrt()
+        # At a knot that may hold no rows, a curve is no surer than its bends are large.
+        unseen = vector((1 - each.masses[rows] / max(each.doubt, 1e-300)).clip(min=0))
+        guessed = own[:, 1:].square() @ modes[1:].square() * unseen
+        errors[..., j] = (unsure @ modes.square() + guessed).sqrt()
+        shares[: len(table), j] = vector(each.masses)
         mean[j] = float(each.masses @ each.places)
         scale[j] = float(np.ptp(each.places) / np.ptp(table[:, 0]))
         slopes[:, j] = own[:, 0] / scale[j]
     tensors = {"knots_": knots, "curves_": curves, "curve_errors_": errors, "fill_": fill}
     tensors |= {"coef_": slopes, "intercept_": weights[:, -1] - slopes @ mean}
-    return tensors | {"mean_": mean, "scale_": scale}
+    return tensors | {
+        "mean_": mean,
+        "scale_": scale,
+        "knot_shares_": shares,
+        "low_": knots[0],
+        "high_": knots[-1],
+    }
 
 
 def _explain(

@@ -15,16 +15,20 @@ from torchdpreg.statistics.losses import BinaryLoss, SoftmaxLoss, SquaredLoss
 # Least squares clips OUTSIDE / signal + (WEAK / signal)^2 of the rows: about what the noise hides,
 # and more when noise costs more than any bias.
 OUTSIDE, WEAK = 0.6, 22.0
-# Its first cap is this times the cube root of the signal, and no cap is under the second number.
-FIRST_CAP, LEAST_CAP = 0.22, 1e-6
+# Its first cap and its greatest are these times the cube root of the signal, in deviations.
+FIRST_CAP, MOST_CAP = 0.22, 0.6
+# Residuals this small, beside the target's spread, are the rows' rounding.
+LEAST_CAP = 1e-6
 # Rows are weighted down beyond this many mean squared lengths.
 LEVERAGE = 4.0
 # A classifier's cap is this times the square root of the signal, within these limits.
-CAP_GROWTH, BINARY_CAPS, SOFTMAX_CAPS = 0.05, (0.4, 2.0), (0.9, 2.5)
+CAP_GROWTH, BINARY_CAPS, SOFTMAX_CAPS = 0.02, (0.4, 2.0), (0.9, 2.5)
 # The expected deviation of the logits.
 LOGITS = 2.0
-# Made-up Gaussian rows over which a classifier's curvature is averaged, and its least value.
-_DRAWS, _LEAST_CURVATURE = 256, 0.01
+# A class of under FEWEST / mu rows cannot be told from one of that size.
+FEWEST = 10.0
+# Made-up Gaussian rows over which a classifier's curvature is averaged.
+_DRAWS = 256
 
 
 class Objective(ABC):
@@ -69,7 +73,9 @@ class Squares(Objective):
         # The noisier the profile, the less of the change that it suggests is made.
         power = 1 / (1 + (8 * profile.noise[0] / rows) ** 2)
         change = float(profile.rescaling(rows * _outside(signal), rows) ** power)
-        return max(last * change, LEAST_CAP)
+        # A noisy profile overstates a tail, so the cap grows more slowly than it falls.
+        most = MOST_CAP * self.size * math.sqrt(self.outputs) * signal ** (1 / 3)
+        return max(min(last * min(change, math.sqrt(change)), most), LEAST_CAP)
 
     def gradient(self, weights: Tensor, cap: float, length: float) -> Gradient:
         loss = SquaredLoss(weights, vector([1.0] * self.outputs), LEVERAGE * length**2)
@@ -94,10 +100,14 @@ def _outside(signal: float) -> float:
 
 
 class Logits(Objective):
-    """The cross-entropy: of one logit for two classes, or of one for each of more."""
+    """The cross-entropy: of one logit for two classes, or of one for each of more.
 
-    def __init__(self, classes: int) -> None:
+    `power` is the rows times mu.
+    """
+
+    def __init__(self, classes: int, power: float) -> None:
         super().__init__(1 if classes == 2 else classes, LOGITS)
+        self._least = FEWEST / (power + 4 * FEWEST) * 2 / classes
 
     def cap(self, signal: float, last: float, profile: Profile | None, rows: float) -> float:
         caps = BINARY_CAPS if self.outputs == 1 else SOFTMAX_CAPS
@@ -117,11 +127,18 @@ class Logits(Objective):
     ) -> Tensor:
         return 1 / self._information(self._chances(weights, pulls), vector(1.0))
 
+    def intercepts(self, gradient: Tensor, noise: float) -> Tensor:
+        """The logits of the classes' shares, from the mean gradient at logits of zero."""
+        least = min(noise, 1 / 4)
+        shares = (1 / max(self.outputs, 2) - gradient).clamp(least, 1 - least)
+        return shares.logit() if self.outputs == 1 else shares.log() - shares.log().mean()
+
     def _information(self, chances: Tensor, factors: Tensor) -> Tensor:
-        bends = (chances * (1 - chances)).clamp(min=_LEAST_CURVATURE / self.outputs)
+        bends = chances * (1 - chances)
         # A class's logit also moves the others' chances, which a step must allow for.
         together = self.outputs / max(self.outputs - 1, 1)
-        return (bends * factors).mean(dim=1, keepdim=True) * together
+        least = self._least * factors.mean()
+        return (bends * factors).mean(dim=1, keepdim=True).maximum(least) * together
 
     def _chances(self, weights: Tensor, pulls: Tensor) -> Tensor:
         """The chances (outputs, draws) of rows whose modes are Gaussian."""

@@ -28,10 +28,13 @@ CONVICTION, ROUNDS = 4.0, 4
 class Belief:
     """What the evidence says of each mode's weight. All are (outputs, modes)."""
 
-    # The part of the estimate to keep, the variance that is left, and the expected square.
-    kept: Tensor
+    # The variance of the Gaussian prior that would shrink its estimate as much.
+    prior: Tensor
+    # The variance that is left.
     variance: Tensor
+    # Its expected square; and its typical square, which unlikely large rungs do not inflate.
     square: Tensor
+    typical: Tensor
 
 
 def believe(basis: Basis, estimates: Tensor, variances: Tensor, size: float) -> Belief:
@@ -40,11 +43,13 @@ def believe(basis: Basis, estimates: Tensor, variances: Tensor, size: float) -> 
     ladder, odds = (unit * (LOG_SPREAD * RUNGS).exp()).square(), (-RUNGS.square() / 2).exp()
     shapes = basis.smoothness[~basis.is_line, None] ** vector(POWERS)
     bends = (shapes[:, :, None] * ladder * BEND_SIZE**2).flatten(1)
+    # A line that few rows carry would otherwise be free to move those rows very far.
+    lines = ladder * (LINE_SIZE * basis.loudest[basis.is_line, None]).square()
     kinds = (
-        (basis.is_line, (ladder * LINE_SIZE**2)[None], odds),
+        (basis.is_line, lines, odds),
         (~basis.is_line, bends, odds.repeat(len(POWERS))),
     )
-    parts = estimates.new_zeros(3, *estimates.shape)
+    parts = estimates.new_zeros(4, *estimates.shape)
     for modes, priors, chances in kinds:
         if modes.any():
             groups = basis.owner[modes].unique(return_inverse=True)[1]
@@ -69,4 +74,7 @@ def _posterior(
     kept = (weights * parts).sum(dim=2, keepdim=True)
     unsure = (weights * (parts - kept).square()).sum(dim=2, keepdim=True)
     variance = kept * variances + unsure * squares
-    return torch.stack([kept, variance, variance + kept.square() * squares])[..., 0]
+    prior = kept * variances / (weights * variances / totals).sum(dim=2, keepdim=True)
+    usual = (weights * (parts * variances).log()).sum(dim=2, keepdim=True).exp()
+    known = kept.square() * squares
+    return torch.stack([prior, variance, variance + known, usual + known])[..., 0]
