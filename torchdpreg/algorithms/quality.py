@@ -16,13 +16,13 @@ from torchdpreg.statistics.scores import ExplainedSquares, Mistakes
 
 # The share grows by one for this many of rows * mu, within these limits: a small table has nothing
 # to spare.
-AFFORDED, SHARES = 20_000.0, (0.01, 0.07)
+AFFORDED, SHARES = 16_000.0, (0.01, 0.09)
 # A classifier's terms have no long tail. It takes the least share, or what gives this noise.
 FINE_NOISE = 0.002
 # Nothing is spent unless a count of all rows would stand this many deviations out of its noise.
 LEAST_SIGNAL = 7.0
 # Caps, in a typical term's size times the root of the signal: of residual and explained squares.
-RESIDUAL_REACH, EXPLAINED_REACH = 1.0, 0.3
+RESIDUAL_REACH, EXPLAINED_REACH = 1.6, 0.3
 # The first is at least this part of the descent's squared radius, which has followed a long tail;
 # and the second at least this many deviations.
 FARTHEST, LEAST_REACH = 0.3, 2.0
@@ -49,9 +49,11 @@ def squares(
         size**2 / prepared.shape.mean_square / targets
         for size in (optimum.typical, optimum.clip_radius)
     )
-    cap = max(RESIDUAL_REACH * math.sqrt(signal) * typical, farthest * FARTHEST)
+    reach = RESIDUAL_REACH * math.sqrt(signal)
+    cap = max(reach * typical, farthest * FARTHEST)
     fitted = ((slopes @ optimum.curvature[:-1, :-1]) * slopes).sum(dim=1)
-    deviations = (fitted * (fitted + 4 * cap / math.sqrt(signal) * optimum.units.square())).sqrt()
+    deviations = (fitted * (fitted + 4 * cap / reach * optimum.units.square())).sqrt()
+    deviations *= 1 + 2 * optimum.heaviness  # A heavy tail adds to both parts alike.
     loss = SquaredLoss(optimum.weights, optimum.units)
     caps = max(EXPLAINED_REACH * math.sqrt(signal), LEAST_REACH) * deviations
     return ResidualSquares(loss, cap), ExplainedSquares(loss, caps)
