@@ -17,10 +17,9 @@ from torchdpreg.statistics.scores import ExplainedSquares, Mistakes
 # The share grows by one for this many of rows * mu, within these limits: a small table has nothing
 # to spare.
 AFFORDED, SHARES = 16_000.0, (0.01, 0.09)
-# A classifier's terms have no long tail. It takes the least share, or what gives this noise.
-FINE_NOISE = 0.002
-# Nothing is spent unless a count of all rows would stand this many deviations out of its noise.
-LEAST_SIGNAL = 7.0
+# The signal is the number of noise deviations in a count of all rows. Nothing is spent under the
+# least, and no more than gives enough: for R squared, and for a classifier's light-tailed terms.
+LEAST_SIGNAL, ENOUGH_SIGNAL, CLASSIFIER_SIGNAL = 7.0, 2500.0, 700.0
 # Caps, in a typical term's size times the root of the signal: of residual and explained squares.
 RESIDUAL_REACH, EXPLAINED_REACH = 1.6, 0.3
 # The first is at least this part of the descent's squared radius, which has followed a long tail;
@@ -33,9 +32,9 @@ TAIL_ERROR = 60.0
 def quality_share(budget: Budget, prepared: Prepared) -> float:
     """The share for the scores, or 0 if they would be noise."""
     power = prepared.census.sample.rows * budget.mu / math.sqrt(prepared.problem.targets)
-    share = clamp(power / AFFORDED, *SHARES)
+    share = min(clamp(power / AFFORDED, *SHARES), (ENOUGH_SIGNAL / power) ** 2)
     if prepared.problem.classes:
-        share = min(2 / (power * FINE_NOISE) ** 2, SHARES[0])
+        share = min((CLASSIFIER_SIGNAL / power) ** 2, SHARES[0])
     return share if power * math.sqrt(share) > LEAST_SIGNAL else 0.0
 
 
