@@ -19,7 +19,7 @@ from benchmarks.corpus_tasks import CORPUS, HALVES, Split, Task, load
 from benchmarks.tasks import RUINED, r_squared
 from torchdpreg import FitWarning, PrivateLinearRegression, PrivateLogisticRegression
 
-EPSILONS, RUNS = (1.0, 0.3), 7
+EPSILONS, ORACLE_RUNS = (1.0, 0.3), 7
 FORMS = {
     "clean": "CLEAN",
     "z-scored": "CLEAN, z-scored",
@@ -99,7 +99,7 @@ def oracle(task: Task, epsilon: float) -> list[float]:
             r_squared(data.test_x @ c + i, data.test_y, task.binary) / data.best for c, i in fits
         ]
 
-    return shares(max(rivals.ORACLE_SETTINGS, key=lambda s: np.median(shares(s, 3))), RUNS)
+    return shares(max(rivals.ORACLE_SETTINGS, key=lambda s: np.median(shares(s, 3))), ORACLE_RUNS)
 
 
 def score(results: Results, tasks: Sequence[Task]) -> float:
@@ -176,7 +176,10 @@ def _plot(
 
 def publish_all() -> None:
     groups = by_size()
-    forms = {form: [measure(CORPUS, e, form, RUNS) for e in EPSILONS] for form in FORMS}
+    forms = {
+        form: [measure(CORPUS, e, form, 5 if form == "clean" else 3) for e in EPSILONS]
+        for form in FORMS
+    }
     theirs = [measure_oracle(epsilon) for epsilon in EPSILONS]
     rows = [
         [

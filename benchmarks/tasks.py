@@ -77,64 +77,6 @@ PANEL = [
     ),
     Task("flchain", "survival/flchain", "death", "age sex sample.yr kappa lambda creatinine", 1),
 ]
-# Small and wide tasks beyond the panel. The defaults were tuned with these...
-TUNING = [
-    Task(
-        "saratoga",
-        "mosaicData/SaratogaHouses",
-        "price",
-        "lotSize age landValue livingArea bedrooms bathrooms rooms centralAir",
-    ),
-    Task("census", "wooldridge/census2000", "lweekinc", "state educ exper expersq"),
-    Task(
-        "scores",
-        "AER/CollegeDistance",
-        "score",
-        "gender ethnicity fcollege mcollege home urban unemp wage distance tuition "
-        "education income",
-    ),
-    Task(
-        "credit",
-        "modeldata/credit_data",
-        "Status",
-        "Seniority Home Time Age Records Job Expenses Income Assets Debt Amount Price",
-        "bad",
-    ),
-    Task("spam", "DAAG/spam7", "yesno", "crl.tot dollar bang money n000 make", "y"),
-]
-# ...and never with these.
-HELD_OUT = [
-    Task(
-        "concrete",
-        "modeldata/concrete",
-        "compressive_strength",
-        "cement blast_furnace_slag fly_ash water superplasticizer coarse_aggregate "
-        "fine_aggregate age",
-    ),
-    Task(
-        "lending",
-        "modeldata/lending_club",
-        "int_rate",
-        "funded_amnt term addr_state verification_status annual_inc delinq_2yrs inq_last_6mths "
-        "revol_util open_il_12m all_util inq_last_12m",
-    ),
-    Task("wage", "ISLR/Wage", "wage", "year age maritl race education jobclass health health_ins"),
-    Task(
-        "churn",
-        "modeldata/mlc_churn",
-        "churn",
-        "state account_length international_plan voice_mail_plan total_day_minutes "
-        "total_eve_minutes total_night_minutes total_intl_minutes number_customer_service_calls",
-        "yes",
-    ),
-    Task(
-        "insured",
-        "AER/HealthInsurance",
-        "insurance",
-        "health age limit gender married selfemp family region ethnicity education",
-        "yes",
-    ),
-]
 
 
 @cache
