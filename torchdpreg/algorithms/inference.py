@@ -151,10 +151,12 @@ def _meats(hessian: Hessian, variances: Tensor, spread: Released | None, rows: f
     width, noise = even.shape[1], spread.noise / rows
     meats = []
     for prior, measured in zip(even, vector(spread.value).reshape(even.shape) / rows, strict=True):
+        # The noise could hide this much, so the estimate never falls under it.
+        least = prior * min(noise * width / float(prior.trace()), 1.0)
         gap = (measured - prior).trace()
         prior = prior * (1 + gap * trust(gap, noise**2 * width) / prior.trace()).clamp(min=0)
         change = symmetric(measured) - prior
         weight = trust(change, noise**2 * width * (width + 1) / 2)
-        values, axes = torch.linalg.eigh(prior + weight * change)
-        meats.append((axes * values.clamp(min=weight * noise)) @ axes.T)
+        values, axes = torch.linalg.eigh(prior + weight * change - least)
+        meats.append(least + (axes * values.clamp(min=0)) @ axes.T)
     return torch.stack(meats)

@@ -49,7 +49,9 @@ def sandwich(
     people = prepared.census.everything.rows / budget.terms.rows_per_person
     pulls = hessian.matrix(hessian.cautious / hessian.cautious.mean())
     pulls *= _hidden_pull(budget, prepared, optimum) ** 2
-    pulls = pulls + meats * (CAPPED_PULL * prepared.problem.lost_weight) ** 2
+    # The meats hold each row's mass twice, and the weight that was lost pulls with all of it.
+    capped = (CAPPED_PULL * prepared.problem.lost_weight) ** 2 / prepared.problem.mass
+    pulls = pulls + meats * capped
     from_rows = ((effects @ (meats / people + pulls)) * effects).sum(dim=2).clamp(min=0)
     doubt = hessian.noise * optimum.curvature_unit * step.norm(dim=1) / optimum.units
     from_noise = (optimum.gradient_noise**2 + doubt**2).outer(effects.square().sum(dim=1))
