@@ -5,7 +5,7 @@ import torch
 
 from torchdpreg import PrivateLogisticRegression
 from torchdpreg.algorithms import count
-from torchdpreg.estimators import base
+from torchdpreg.estimators import driving
 
 
 class Stream:
@@ -20,7 +20,7 @@ class Stream:
 @pytest.fixture
 def nothing_kept(monkeypatch):
     monkeypatch.setattr(count, "KEPT_BYTES", 0)
-    monkeypatch.setattr(base, "STREAM_SPARE_BYTES", 0)
+    monkeypatch.setattr(driving, "STREAM_SPARE_BYTES", 0)
 
 
 def accuracy(model, x, y):

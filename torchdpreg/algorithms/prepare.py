@@ -90,7 +90,7 @@ def prepare(budget: Budget, problem: Problem) -> Steps[Prepared]:
     """Count, locate and whiten."""
     census = yield from count(budget, problem)
     source = census.sample
-    found = yield from budget.stage("columns", _columns(budget, source, problem))
+    found = yield from budget.stage("columns", find_columns(budget, source, problem))
     features, targets = ([Column(**column) for column in part] for part in found)
     census = census.weighed(problem.mass)
     source = census.sample
@@ -98,7 +98,9 @@ def prepare(budget: Budget, problem: Problem) -> Steps[Prepared]:
     return Prepared(problem, census, features, targets, Shape.restored(plain, source.view))
 
 
-def _columns(budget: Budget, source: Source, problem: Problem) -> Steps[list[list[dict[str, Any]]]]:
+def find_columns(
+    budget: Budget, source: Source, problem: Problem
+) -> Steps[list[list[dict[str, Any]]]]:
     """The features and the targets. Class labels need no locating."""
     width = problem.features + (0 if problem.classes else problem.targets)
     unknown = min(width - len(problem.rates), WIDE)

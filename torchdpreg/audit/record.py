@@ -7,6 +7,7 @@ from unittest.mock import patch
 
 from torchdpreg.algorithms.protocol import Request, Result, Steps
 from torchdpreg.audit.outputs import Outputs, publishable, watching
+from torchdpreg.estimators import driving
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.passes.leader import Leader
 from torchdpreg.privacy.gate import Gate, Released, Sum, Terms, Thresholded
@@ -100,7 +101,7 @@ def record(fit: Callable[[], Any], replaying: Recording | None = None) -> Record
         recording.estimator = estimator
         return Recorder(algorithm, gate, remember)
 
-    with patch.object(Estimator, "_leader", lead), watching(recording.outputs):
+    with patch.object(driving, "leader_for", lead), watching(recording.outputs):
         try:
             recording.outputs.update(publishable(fit()))
         except Exception as error:  # An error is an output like any other.

@@ -1,4 +1,4 @@
-"""What the rest of the package may read of a fitted estimator, beyond its public members."""
+"""What the rest of the package may read of an estimator, beyond its public members."""
 
 from typing import Any
 
@@ -9,6 +9,26 @@ from torchdpreg.estimators.base import Estimator
 from torchdpreg.estimators.linear_model import LinearModel
 from torchdpreg.estimators.plot import Picture
 from torchdpreg.estimators.regression import Regression
+
+
+def is_fitted(model: Estimator) -> bool:
+    """Whether the model holds a fit."""
+    return model._record is not None
+
+
+def settings_of(model: Estimator) -> dict[str, Any]:
+    """The arguments that a resumed fit must share with its checkpoint."""
+    return model._settings()
+
+
+def least_passes(model: Estimator, schema: Schema | None = None) -> int:
+    """The fewest passes with which a fit of such data, or else of plain numbers, can finish."""
+    return model._LEAST_PASSES if schema is None else model._least_passes(schema)
+
+
+def metrics_of(model: Estimator, x: Any, y: Any) -> dict[str, Tensor]:
+    """Each row's score on held-out data, by the metric's name. It is not private."""
+    return model._metrics(x, y)
 
 
 def schema_of(model: Estimator) -> Schema:

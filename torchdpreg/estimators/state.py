@@ -14,7 +14,7 @@ from torch import Tensor
 from torchdpreg.data.schema import Schema
 from torchdpreg.errors import StateError
 from torchdpreg.estimators.report import FitRecord
-from torchdpreg.privacy.ledger import Cap, PrivacyLedger, parse_ledger
+from torchdpreg.privacy.ledger import Cap, PrivacyLedger, ledger_text, parse_ledger
 from torchdpreg.privacy.records import Entry
 from torchdpreg.storage import seal, unsealed
 
@@ -45,7 +45,7 @@ def pack(
     content = {
         "estimator": kind,
         "fit": record and asdict(record),
-        "ledger": ledger._sealed(ledger.entries),
+        "ledger": ledger_text(ledger),
         "crc32": {name: checksum(buffer) for name, buffer in buffers.items()},
     }
     return torch.frombuffer(bytearray(seal("estimator", content).encode()), dtype=torch.uint8)

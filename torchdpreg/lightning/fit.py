@@ -16,7 +16,9 @@ from torchdpreg.data.loading.forgetting import forgetting
 from torchdpreg.data.schema import Levels, Schema
 from torchdpreg.data.spool import Cache
 from torchdpreg.errors import StateError
-from torchdpreg.estimators.base import Estimator, RankMode
+from torchdpreg.estimators import access, driving
+from torchdpreg.estimators.base import Estimator
+from torchdpreg.estimators.driving import RankMode
 from torchdpreg.lightning import checkpoint
 from torchdpreg.lightning.callbacks import Finisher
 from torchdpreg.lightning.epochs import (
@@ -117,7 +119,8 @@ class PrivateFit(LightningModule):
             else self._ranks
         )
         resuming = self.trainer.ckpt_path is not None
-        feed = self.estimator._feed(
+        feed = driving.open_feed(
+            self.estimator,
             loader,
             None,
             ranks_of(self.trainer),
@@ -132,11 +135,7 @@ class PrivateFit(LightningModule):
 
     def on_train_start(self) -> None:
         progress, estimator = self._resumed, self.estimator
-        if (
-            progress is None
-            and self.trainer.ckpt_path is not None
-            and estimator._record is not None
-        ):
+        if progress is None and self.trainer.ckpt_path is not None and access.is_fitted(estimator):
             self._close()  # The checkpoint is of a finished fit.
             self.trainer.should_stop = True
             return
@@ -145,19 +144,20 @@ class PrivateFit(LightningModule):
             self._read_as_first_released()
         self._extra_passes = 0
         if self._passes is not None:
-            if self._passes < estimator._LEAST_PASSES:
+            if self._passes < access.least_passes(estimator):
                 raise self._too_few_epochs()
             # A table's survey must not make too few of the epochs that are enough for numbers.
-            self._extra_passes = max(estimator._least_passes(self._schema) - self._passes, 0)
+            self._extra_passes = max(access.least_passes(estimator, self._schema) - self._passes, 0)
             self._passes += self._extra_passes
         if progress and (progress.schema, progress.settings) != (
             self._schema,
-            estimator._settings(),
+            access.settings_of(estimator),
         ):
             raise StateError(
                 "The checkpoint is of a fit with other columns or arguments. Use the same ones."
             )
-        self._session = estimator._start(
+        self._session = driving.start(
+            estimator,
             self._schema,
             ranks_of(self.trainer),
             exact=self.backbone is None,
@@ -182,7 +182,7 @@ class PrivateFit(LightningModule):
         optimiser.step()  # Moves global_step, which so counts passes and not batches.
         if session.result is not None:
             self._close()
-            self.estimator._finish(self._schema, session)
+            driving.finish(self.estimator, self._schema, session)
             self.trainer.should_stop = True
 
     def on_fit_end(self) -> None:
@@ -218,7 +218,7 @@ class PrivateFit(LightningModule):
         session, progress = self._session, self._resumed
         if session is not None and session.result is None:
             history = session.leader.history if session.leader else None
-            settings = self.estimator._settings()
+            settings = access.settings_of(self.estimator)
             progress = checkpoint.Progress(
                 session.entry.id, self._passes, self._schema, settings, history or History()
             )
@@ -264,10 +264,10 @@ class PrivateFit(LightningModule):
         return self._session is not None and self._session.result is not None
 
     def _evaluate(self, prefix: str, batch: Any) -> None:
-        if self.estimator._record is None and prefix == "val":
+        if not access.is_fitted(self.estimator) and prefix == "val":
             return
         x, y = inputs_and_target(batch)
-        for name, values in self.estimator._metrics(self._features(x), y).items():
+        for name, values in access.metrics_of(self.estimator, self._features(x), y).items():
             usable: Tensor = values[values.isfinite()]
             if len(usable):
                 self.log(f"{prefix}/{name}", usable.mean(), batch_size=len(usable), sync_dist=True)
@@ -276,7 +276,7 @@ class PrivateFit(LightningModule):
 
     def _too_few_epochs(self) -> ValueError:
         return ValueError(
-            f"This fit may need {self.estimator._LEAST_PASSES} passes, and the "
+            f"This fit may need {access.least_passes(self.estimator)} passes, and the "
             "Trainer's max_epochs or max_steps leaves fewer. Raise it, or leave it unset: the fit "
             "stops by itself."
         )

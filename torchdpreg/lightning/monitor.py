@@ -6,8 +6,8 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 
 from torchdpreg.estimators.access import picture_of
 from torchdpreg.estimators.base import Estimator
-from torchdpreg.estimators.monitor import SpendLog
 from torchdpreg.estimators.plot import can_plot
+from torchdpreg.estimators.spend_log import SpendLog
 from torchdpreg.lightning.fit import PrivateFit
 
 

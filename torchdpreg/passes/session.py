@@ -17,7 +17,7 @@ from torchdpreg.passes.ranks import Ranks
 from torchdpreg.passes.sweep import Kept, Sweep, reuse_freed_memory
 from torchdpreg.passes.threads import threads_for
 from torchdpreg.privacy.gate import is_thresholded
-from torchdpreg.privacy.ledger import PrivacyLedger
+from torchdpreg.privacy.ledger import PrivacyLedger, absorb, last_known
 from torchdpreg.privacy.noise import random_bits
 from torchdpreg.privacy.records import Entry
 from torchdpreg.rows import Rows
@@ -209,11 +209,11 @@ class Session:
 
         def news() -> tuple[Request | Result, Entry]:
             leader = step()
-            return leader.next, self._ledger._entries[leader.gate.entry_id]
+            return leader.next, last_known(self._ledger, leader.gate.entry_id)
 
         following, self.entry = self._ranks.from_leader(news)
         if self._ranks.rank != 0:
-            self._ledger._absorb([self.entry])
+            absorb(self._ledger, [self.entry])
         if isinstance(following, Request):
             self.request = following
         else:

@@ -179,12 +179,7 @@ class PrivacyLedger:
         self._id, self._home = state.get("id", uuid.uuid4().hex), state.get("home", this_process())
         self._travelled = True
 
-    # The rest is for the gate and the estimators.
-
-    def _check_room(self, entry: Entry) -> None:
-        if self._path is not None and not self._path.exists():
-            self._read()
-        self._check({known.id: known for known in (*self.entries, entry)})
+    # The rest is for the gate. Other folders use the functions below the class.
 
     def _reserve(self, entry: Entry) -> None:
         with self._editing() as entries:
@@ -205,14 +200,6 @@ class PrivacyLedger:
             entries[entry_id] = entry
             if entry.cost != entry.reserved:
                 self._check(entries)
-
-    def _absorb(self, others: Iterable[Entry], cap: Cap | None = None) -> None:
-        """Learn of spend that happened elsewhere. It is a fact, so the cap does not apply."""
-        with self._editing() as entries:
-            _merge(entries, others)
-            _check_units(entries.values())
-        if self._cap is None and not self._shared:
-            self._cap, self._home = cap, this_process()
 
     def _check(self, entries: Entries) -> None:
         _check_units(entries.values())
@@ -286,6 +273,41 @@ class PrivacyLedger:
 
     def _sealed(self, entries: Iterable[Entry]) -> str:
         return seal("ledger", {"cap": self._cap, "entries": [entry_to_json(e) for e in entries]})
+
+
+def given_or_own(ledger: PrivacyLedger | None) -> PrivacyLedger:
+    """The user's ledger, which copies of a model share; or a new one, which they do not."""
+    if not isinstance(ledger, PrivacyLedger | None):
+        raise TypeError(f"ledger must be a PrivacyLedger, not {type(ledger).__name__}.")
+    chosen = PrivacyLedger() if ledger is None else ledger
+    chosen._shared = ledger is not None
+    return chosen
+
+
+def check_room(ledger: PrivacyLedger, entry: Entry) -> None:
+    """Raise if the ledger could not reserve `entry`. Nothing is reserved."""
+    if ledger._path is not None and not ledger._path.exists():
+        ledger._read()
+    ledger._check({known.id: known for known in (*ledger.entries, entry)})
+
+
+def absorb(ledger: PrivacyLedger, others: Iterable[Entry], cap: Cap | None = None) -> None:
+    """Learn of spend that happened elsewhere. It is a fact, so the cap does not apply."""
+    with ledger._editing() as entries:
+        _merge(entries, others)
+        _check_units(entries.values())
+    if ledger._cap is None and not ledger._shared:
+        ledger._cap, ledger._home = cap, this_process()
+
+
+def last_known(ledger: PrivacyLedger, entry_id: str) -> Entry:
+    """An entry as this process last saw it, without reading the ledger's file."""
+    return ledger._entries[entry_id]
+
+
+def ledger_text(ledger: PrivacyLedger) -> str:
+    """The cap and entries in the stored form, which `parse_ledger` reads."""
+    return ledger._sealed(ledger.entries)
 
 
 def this_process() -> str:

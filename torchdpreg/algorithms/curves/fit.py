@@ -15,7 +15,7 @@ from torchdpreg.algorithms.curves.objectives import Logits, Objective, Squares
 from torchdpreg.algorithms.curves.overlap import Overlap, measure_overlap
 from torchdpreg.algorithms.curves.ranges import target_range
 from torchdpreg.algorithms.logistic import UNKNOWN_LABEL
-from torchdpreg.algorithms.prepare import _columns
+from torchdpreg.algorithms.prepare import find_columns
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, vector
 from torchdpreg.statistics.frame import Frame
@@ -28,7 +28,7 @@ NOTICEABLE = 0.5
 def fit_curves(budget: Budget, problem: Problem) -> Steps[Result]:
     """Fit a curve for each column, for any number of targets or classes."""
     census = yield from count(budget, problem)
-    found = yield from budget.stage("columns", _columns(budget, census.sample, problem))
+    found = yield from budget.stage("columns", find_columns(budget, census.sample, problem))
     census = census.weighed(problem.mass)
     sample, everything = census.sample, census.everything
     features, targets = ([Column(**column) for column in part] for part in found)
