@@ -1,5 +1,6 @@
 """The README's and the manual's code runs, and their links lead somewhere."""
 
+import inspect
 import re
 import shlex
 
@@ -40,7 +41,32 @@ def test_links_lead_somewhere(page):
             assert anchor in {re.sub(r"[^\w -]", "", h).replace(" ", "-").lower() for h in headings}
 
 
-def test_every_public_name_is_documented():
-    text = "".join((ROOT / "docs" / page).read_text("utf-8") for page in ("api.md", "paper.md"))
-    names = [*torchdpreg.__all__, *lightning.__all__, *paper.__all__, *sklearn.__all__]
-    assert [name for name in names if f"`{name}" not in text] == []
+def public_words(thing):
+    """The names of a function's arguments, or of a class's own members and their arguments."""
+    if not inspect.isclass(thing):
+        for parameter in inspect.signature(thing).parameters.values():
+            if parameter.name not in ("self", "cls") and parameter.kind != parameter.VAR_KEYWORD:
+                yield parameter.name
+        return
+    ours = [cls for cls in thing.__mro__ if cls.__module__.startswith("torchdpreg.")]
+    # Hooks and request setters are torch's, Lightning's and scikit-learn's to document.
+    hooks = {name for cls in thing.__mro__ if cls not in ours for name in vars(cls)}
+    for name in {name for cls in ours for name in vars(cls)}:
+        member = getattr(thing, name)
+        if name not in hooks and not re.fullmatch(r"_.*|set_\w+_request", name):
+            yield name
+        elif name != "__init__":
+            continue
+        if inspect.isroutine(member):
+            yield from public_words(member)
+
+
+@pytest.mark.parametrize(
+    "module", [torchdpreg, lightning, paper, sklearn], ids=lambda m: m.__name__
+)
+def test_every_public_name_and_argument_is_in_the_reference(module):
+    pages = ["api.md", "sklearn.md"] if module is sklearn else ["api.md"]
+    text = "".join((ROOT / "docs" / page).read_text("utf-8") for page in pages)
+    quoted = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", text))))
+    words = {word for name in module.__all__ for word in public_words(getattr(module, name))}
+    assert {*module.__all__, *words} - quoted == set()
