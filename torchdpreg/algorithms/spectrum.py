@@ -5,6 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+# From this width on, a whole decomposition takes longer than a pass over many rows.
+VERY_WIDE = 1000
+# The part of the directions that a search for the widest follows, and its rounds. Each round
+# triples a direction that is worth finding, beside those of noise.
+FOLLOWED, SEARCH_ROUNDS = 1 / 16, 4
+
 
 def symmetric(matrix: Tensor) -> Tensor:
     """The symmetric part. Off the diagonal it has 1 / sqrt(2) of the noise."""
@@ -26,8 +32,39 @@ def denoised_spectrum(matrix: Tensor, noise: float) -> tuple[Tensor, Tensor]:
     gaps = values[:, None] - values
     softening = noise**2 * max(1.0, len(values) ** (1 / 3)) + 1e-300
     values = values - noise**2 * (gaps / (gaps.square() + softening)).sum(dim=1)
-    signs = vectors.gather(0, vectors.abs().argmax(dim=0, keepdim=True)).sign()
-    return values.sort().values.clamp(min=0), vectors * signs
+    return values.sort().values.clamp(min=0), _signed(vectors)
+
+
+def leading_spectrum(matrix: Tensor, noise: float) -> tuple[Tensor, Tensor]:
+    """As `denoised_spectrum`, but faster if few of very many eigenvalues stand out of the noise.
+
+    The others are then given as their mean, with zeros for eigenvectors.
+    """
+    width = len(matrix)
+    level, followed = noise_level(noise, width), int(FOLLOWED * width)
+    if width < VERY_WIDE or matrix.trace() > followed * level * 4:
+        return denoised_spectrum(matrix, noise)
+    start = torch.Generator().manual_seed(0)
+    basis = torch.randn(width, followed, generator=start, dtype=matrix.dtype, device="cpu")
+    for _ in range(SEARCH_ROUNDS):
+        # Of all quadratics, this one is smallest over the noise's eigenvalues.
+        basis = torch.linalg.qr(matrix @ (matrix @ basis) - basis * (level**2 / 2)).Q
+    seen, turns = torch.linalg.eigh(basis.T @ matrix @ basis)
+    found = int((seen > level).sum())
+    if found > followed * 3 / 4:
+        return denoised_spectrum(matrix, noise)
+    values, vectors = matrix.new_zeros(width), torch.zeros_like(matrix)
+    if found:
+        # Noise moves an eigenvalue v to v + level^2 / 4v.
+        values[-found:] = (seen[-found:] + (seen[-found:] ** 2 - level**2).sqrt()) / 2
+        vectors[:, -found:] = _signed(basis @ turns[:, -found:])
+    rest = float(matrix.trace() - values.sum()) / (width - found - 1)
+    values[1 : width - found] = min(max(rest, 0.0), level / 2)
+    return values, vectors
+
+
+def _signed(vectors: Tensor) -> Tensor:
+    return vectors * vectors.gather(0, vectors.abs().argmax(dim=0, keepdim=True)).sign()
 
 
 def trust(difference: Tensor, noise_energy: float) -> float:

@@ -11,7 +11,7 @@ from torchdpreg.algorithms.count import Source
 from torchdpreg.algorithms.profile import Profile, unpack
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
 from torchdpreg.algorithms.shape import WIDE, Shape
-from torchdpreg.algorithms.spectrum import denoised_spectrum, noise_level, symmetric, trust
+from torchdpreg.algorithms.spectrum import leading_spectrum, noise_level, symmetric, trust
 from torchdpreg.statistics.frame import DenseMap, Frame, SpikeMap
 from torchdpreg.statistics.moments import SecondMoment
 from torchdpreg.statistics.quantised import TOP, ExactMoment, Quantised
@@ -90,7 +90,7 @@ def _round(
     noise = released.noise / weight
     mean = moment[-1, :-1] / weight
     covariance = moment[:-1, :-1] / weight - mean.outer(mean) + _clipped_away(shape, columns)
-    values, vectors = denoised_spectrum(covariance, noise)
+    values, vectors = leading_spectrum(covariance, noise)
     level = max(noise_level(noise, width), 1e-7 * float(values[-1]))
     # Noise alone makes eigenvalues of up to one level, which in wide rows would be many.
     floor = level * FLOOR * (1 + (width > WIDE))
