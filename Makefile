@@ -15,7 +15,8 @@ test: $(VENV)/dev.installed
 
 # These two rewrite the tables and plots in docs/.
 bench: $(VENV)/bench.installed
-	for name in corpus families panel gaussian intervals curves paper black_box many_ids speed head; do \
+	for name in corpus families panel gaussian intervals curves paper black_box many_ids speed head \
+			text classes; do \
 		$(RUN) -m benchmarks.$$name || exit; \
 	done
 

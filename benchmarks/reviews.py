@@ -35,12 +35,13 @@ def _embedded() -> tuple[Tensor, Tensor]:
 
 
 def load() -> tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor]]:
-    """The training and test (embeddings, labels), split 80/20."""
+    """The training and test (embeddings of length one, labels), split 80/20."""
     path = CACHE / "reviews.pt"
     if not path.exists():
         CACHE.mkdir(exist_ok=True)
         torch.save(_embedded(), path)
     x, y = torch.load(path, weights_only=True)
+    x = torch.nn.functional.normalize(x)
     order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0))
     train, test = order.split(len(x) * 4 // 5)
     return (x[train], y[train]), (x[test], y[test])

@@ -2,6 +2,8 @@
 
 import os
 import statistics
+import subprocess
+import sys
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -45,6 +47,23 @@ def median_seconds(work: Callable[[], Any], runs: int = 3) -> float:
     return statistics.median(timed(work)[0] for _ in range(runs))
 
 
+def when_busy(*data: Any) -> tuple[float, float]:
+    """A fit's seconds with torch's own number of threads and with one, while all cores spin."""
+    threads, runs = torch.get_num_threads(), []
+    spin = [sys.executable, "-c", "while True: pass"]
+    spinners = [subprocess.Popen(spin) for _ in range(os.cpu_count() or 1)]
+    try:
+        for count in (threads, 1) * 9:
+            torch.set_num_threads(count)
+            runs.append(timed(partial(ours, *data))[0])
+    finally:
+        torch.set_num_threads(threads)
+        for spinner in spinners:
+            spinner.kill()
+            spinner.wait()
+    return statistics.median(runs[::2]), statistics.median(runs[1::2])
+
+
 def in_memory_growth() -> float:
     x, y = (
         torch.empty(2_000_000, 50, dtype=torch.float64),
@@ -81,7 +100,7 @@ def write_parquet(path: Path, count: int) -> None:
 def main() -> None:
     warnings.simplefilter("ignore")
     runs = []
-    for seed in range(5):
+    for seed in range(3):
         data = rows(2_000_000, 50, seed)
         x, y = (part.numpy() for part in data.tensors())
         (mine, model), (theirs, reference) = (
@@ -94,7 +113,10 @@ def main() -> None:
         )
         runs.append([mine, theirs, timed(partial(np.matmul, x.T, x))[0], *found])
     mine, theirs, gram, error, best = np.median(runs, axis=0)
-    tenth = median_seconds(partial(ours, x[:200_000], y[:200_000]))
+    tenth, their_tenth = (
+        median_seconds(partial(fit, x[:200_000], y[:200_000]), 5)
+        for fit in (ours, LinearRegression().fit)
+    )
     small_x, small_y = (part.float() for part in rows(20_000, 10).tensors())
     small = median_seconds(partial(ours, small_x, small_y), 9)
     opacus = median_seconds(
@@ -114,8 +136,13 @@ def main() -> None:
         ("2,000,000 x 50, over scikit-learn's `LinearRegression`", mine, theirs, "s"),
         ("The same, over one Gram matrix in NumPy", mine, gram, "s"),
         ("The same fit's coefficient error, over OLS's", error, best, ""),
-        ("The same, over 200,000 rows", mine, tenth, "s"),
         ("The same fit's peak memory beyond the input, over the input", growth, 816.0, "MB"),
+        ("200,000 x 50, over scikit-learn's `LinearRegression`", tenth, their_tenth, "s"),
+        (
+            "20,000 x 10 with every core busy: all threads over one",
+            *when_busy(small_x, small_y),
+            "s",
+        ),
         ("20,000 x 10, over 10 epochs of Opacus (batch 256)", small, opacus, "s"),
         (
             "Parquet, 20 columns: 20 million rows over 2 million, time",

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy.ndimage import binary_propagation
+from scipy.ndimage import label
 from scipy.special import ndtri
 
 # The chance that noise alone shows as a cell somewhere in one release.
@@ -17,6 +17,8 @@ SURE = 4.0
 # Cells that hold under this part of the rows, beyond a gap of this many times the others'
 # extent, are codes or typos. They set no scale, and their rows are fenced out.
 RARE, GAP = 0.03, 32.0
+# A bin touches the next octaves, and its own of the other sign.
+_TOUCHING = np.array([[0, 1, 0], [1, 1, 1], [0, 1, 0]], dtype=bool)
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Cells:
         joined = Cells(*map(np.append, ours, theirs))
         return joined[np.lexsort((joined.high, joined.low))]
 
-    @property
+    @cached_property
     def mass(self) -> float:
         """The rows in all the cells."""
         return float(self.count.sum())
@@ -64,7 +66,7 @@ class Cells:
         middles: np.ndarray = self.low / 2 + self.high / 2
         return middles
 
-    @property
+    @cached_property
     def top(self) -> int:
         """The place of the fullest cell."""
         return int(np.argmax(self.count))
@@ -101,7 +103,7 @@ class Cells:
             near = (self.high >= self.low[first] - reach) & (self.low <= self.high[last] + reach)
             wider = np.flatnonzero(near)[[0, -1]]
             if (first, last) == tuple(wider):
-                return self[first : last + 1]
+                return self if last - first + 1 == len(self) else self[first : last + 1]
             first, last = wider
 
 
@@ -151,7 +153,10 @@ def _grown(seeds: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """The seeds, and the runs of likely bins that touch them."""
     if not seeds.any():
         return seeds
-    grown: np.ndarray = binary_propagation(seeds, mask=seeds | (scores > NEIGHBOUR))
+    runs, count = label(seeds | (scores > NEIGHBOUR), _TOUCHING)
+    seeded = np.zeros(count + 1, dtype=bool)
+    seeded[runs[seeds]] = True
+    grown: np.ndarray = seeded[runs]
     grown &= scores > 0
     return grown
 

@@ -57,6 +57,8 @@ class Search:
     strayed: Histogram | None = None
     # The zooms in a row that found it narrow.
     depth: int = 0
+    # The cells for which `spread` was last worked out, and the answer. It is asked very often.
+    _judged: tuple[Cells, bool] | None = None
 
     @staticmethod
     def of(looked: Histogram, rows: float, chance: float, gaps: bool = False) -> "Search":
@@ -79,7 +81,12 @@ class Search:
     @property
     def spread(self) -> bool:
         """Whether the rows surely differ."""
-        return len(self.cells) > 1 and has_spread(self.cells.without_codes())
+        if self._judged is None or self._judged[0] is not self.cells:
+            self._judged = (
+                self.cells,
+                len(self.cells) > 1 and has_spread(self.cells.without_codes()),
+            )
+        return self._judged[1]
 
     @property
     def blurred(self) -> bool:

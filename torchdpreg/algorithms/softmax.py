@@ -31,7 +31,7 @@ LOGIT_NOISE = 1.5
 # When passes are dear, a step is worth taking for each this much of rows * mu, within these limits.
 STEP_WORTH, FEW_STEPS = 750.0, (20, 40)
 # On wide rows, momentum makes this many steps go as far as one stable stride, within these limits.
-STEPS_A_STRIDE, WIDE_STEPS = 0.4, (12, 20)
+STEPS_A_STRIDE, WIDE_STEPS = 0.4, (10, 20)
 # The steps when passes are cheap, and the products that make a pass cheap.
 MANY_STEPS, CHEAP_PRODUCTS = 200, 2e6
 # Momentum remembers this part of the steps, and is at most the second number.
@@ -126,6 +126,8 @@ def solve_softmax(budget: Budget, prepared: Prepared) -> Steps[tuple[dict[str, T
     scaling = (budget.left - scoring) * SCALING_SHARE * (ratio < 1.5)
     share = budget.left - scoring - scaling
     duration = LOGIT_NOISE * rows * budget.mu * math.sqrt(share) / (radius * length)
+    if sums.planes:  # The logits of fewer classes span less, and bear less noise.
+        duration *= math.sqrt(min(classes / USUAL_CLASSES, 1.0))
     stable = STABLE_STEP / (max(shape.greatest - 0.5, 1.0) * min(1.0, ratio) ** 2)
     stable *= math.sqrt(max(classes / USUAL_CLASSES, 1.0))
     steps = _steps(budget, prepared, sums, duration / stable)

@@ -54,7 +54,7 @@ class Logits:
         """(classes, rows): the ticks by which each logit is under its row's greatest."""
         ticks = _joined(exact_product(self.integers, rows.x.T).float(), self.planes)
         ticks.mul_(self.steps).mul_(measures(rows)[1]).add_(self.biases)
-        return ticks.sub_(ticks.amax(dim=0)).neg_().clamp_(max=_TICKS - 1).round_().int()
+        return torch.sub(ticks.amax(dim=0), ticks, out=ticks).clamp_(max=_TICKS - 1).round_().int()
 
 
 @dataclass(frozen=True, eq=False)

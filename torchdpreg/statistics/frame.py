@@ -16,6 +16,8 @@ LONGEST = 1e60
 SHORTEST = 1e-100
 # Rows within this many times the usual length skip the fences, which saves a sweep over x.
 _ORDINARY = 8.0
+# Rows with fewer coordinates are laid out by column, since a loop along one is mostly overhead.
+_SHORT_ROWS = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +107,8 @@ class Frame(View):
 
     def _coordinates(self, x: Tensor) -> Tensor:
         if self._folded is not None:
-            z = (self._folded @ (x - self.centre).T).T
+            centred, folded = x - self.centre, self._folded
+            z = (folded @ centred.T).T if len(folded) < _SHORT_ROWS else centred @ folded.T
         elif self._low_rank is not None:
             gains, down, up = self._low_rank
             z = x.new_empty(len(x), self.width)
