@@ -20,7 +20,7 @@ tokenizer = Tokenizer.from_file(f"{MODEL}/tokenizers/l2_supercat_tokenizer_confi
 
 
 def embed(texts: list[str]) -> np.ndarray:
-    """The direction of each text's summed token vectors, which are public. No text affects another."""
+    """The direction of each text's summed token vectors. No text affects another."""
     tokens = (tokenizer.encode(text, add_special_tokens=False).ids for text in texts)
     sums = np.stack([vectors[ids].sum(axis=0, dtype=np.float32) for ids in tokens])
     return sums / np.linalg.norm(sums, axis=1, keepdims=True)
