@@ -21,7 +21,7 @@ MOST_PANELS, ACROSS, MOST_LEVELS, MOST_COEFFICIENTS, MOST_OUTPUTS = 12, 4, 12, 4
 # The most panels that can be asked for by name, and the characters of a name that are shown.
 MOST_NAMED, LONGEST_NAME = 64, 28
 # A curve's ends are not drawn while they hold under this part of the rows.
-THIN_END = 0.004
+THIN_END = 0.01
 # An axis is logarithmic if half the knots lie within this part of the farthest from zero.
 CROWDED = 0.08
 # Dates further than this many days from 1970 are drawn as numbers: calendars end near there.

@@ -30,7 +30,7 @@ STEPS, CHEAP_ENTRIES = (4, 10), 1.5e6
 DEAR_ENTRIES, REFRAMED = 1e6, 2
 # A phase runs for this many time constants for each noise deviation in a line's expected size, and
 # for at least the second number. Stopping there is a ridge on directions whose curvature is unseen.
-DURATION, LEAST_DURATION = 0.5, 2.0
+DURATION, LEAST_DURATION = 0.5, 1.6
 # The curvatures that a step must suit, beside those that were measured: the least, and the greatest
 # for few columns. For many, the greatest is one for each so many: if measured, and if not.
 LEAST_CURVATURE, GREATEST_CURVATURE, COLUMNS_ALIKE = 0.02, 3.0, (6, 4)
@@ -43,8 +43,13 @@ LEAST_GAIN = 0.01
 MEMORY, SURPRISE = 0.95, 4.0
 # The intercept's expected size, beside that of the scores.
 INTERCEPT_SIZE = 2.0
+# The same for its distance from the logit of a class's share. Left free, it drifts to where the loss
+# is flat, and the slopes then follow the noise.
+GUESS_ERROR = 0.4
 # The classes' shares take this over rows * mu of the budget, and at most the second number.
-RATE_COST, RATE_SHARE = 10.0, 0.03
+RATE_COST, RATE_SHARE = 6.0, 0.12
+# The slopes are halved when their squares are only this part of their variances.
+CAUTION = 0.25
 # Rounds of the two fixed-point iterations: for the prior, and for the gains.
 SWEEPS = 3
 # The rows of a phase are kept in memory up to this many bytes, if the driver can spare them.
@@ -64,9 +69,13 @@ class State:
     # The variance from sampling, as (outputs, 1).
     sampling: Tensor
     cap: float
+    # The intercepts' first guess. The weights and the evidence are measured from it.
+    offset: Tensor
     # Each coordinate's gain, and the phase that set them.
     gains: Tensor
     framed: int = -1
+    # Whether the offset is the classes' released shares.
+    guessed: bool = False
     phase: int = 0
     # The factor on steps that have proved too long.
     damping: float = 1.0
@@ -96,7 +105,7 @@ class Smoother:
         zeros = torch.zeros(objective.outputs, len(basis) + 1, dtype=torch.float64)
         cap = objective.cap(self._usual_signal(), 0.0, None, self.rows)
         # No evidence is evidence of zero, with a variance that dwarfs any weight.
-        start = State(zeros, zeros, zeros + 1e12, zeros[:, :1], cap, zeros[0])
+        start = State(zeros, zeros, zeros + 1e12, zeros[:, :1], cap, zeros, zeros[0])
         saved = budget.recall("curves")
         self.state = start if saved is None else State(**saved)
 
@@ -108,19 +117,29 @@ class Smoother:
             yield from self._phase()
             self.budget.save("curves", dict(vars(self.state)))
         weights, belief = self._posterior()
-        return weights, belief.variance
+        weights = weights + self.state.offset
+        # Weak evidence is also where the columns' scales and curvatures are least known.
+        energy = weights[:, :-1].square().sum(dim=1, keepdim=True)
+        kept = energy / (energy + CAUTION * belief.variance.sum(dim=1, keepdim=True) + 1e-300)
+        if not isinstance(self.objective, Logits):
+            return weights * pad(
+                kept.expand(-1, len(self.basis)), (0, 1), value=1.0
+            ), belief.variance
+        kept = kept * self.objective.credit(self.state.offset[:, -1], len(self.basis.knots))
+        shrunk = torch.cat([weights[:, :-1] * kept, weights[:, -1:]], dim=1)
+        error = self.state.privacy[:, -1:].sqrt()
+        return self.objective.recentred(weights, shrunk, self.overlap.times, error), belief.variance
 
     def _find_rates(self, objective: Logits) -> Steps[None]:
         """Start from the classes' shares: with a rare class the loss is far from quadratic."""
         state, view = self.state, self.basis.frame(torch.arange(0), vector([]))
         if self.budget.allows(view, 1, reserve=len(PHASES)):
-            statistic = objective.gradient(state.weights[:, -1:], 1.0, 1.0)
+            statistic = objective.gradient(state.weights[:, -1:], objective.first_residual, 1.0)
             share = min(RATE_COST / (self.rows * self.budget.mu), RATE_SHARE) * self.budget.left
             released = yield from self.budget.one("solve", view, statistic, share)
             noise = released.noise / self.rows
             logits = objective.intercepts(vector(released.value) / self.rows, noise)[:, None]
-            state.weights = state.evidence = pad(logits, (len(self.basis), 0))
-            state.privacy = pad(state.privacy[:, :-1], (0, 1), value=1.0)
+            state.offset, state.guessed = pad(logits, (len(self.basis), 0)), True
 
     def _is_kept(self) -> bool:
         return self.budget.is_kept(self.source.view)
@@ -139,13 +158,19 @@ class Smoother:
         """The likeliest weights, and the belief in each mode, by expectation propagation."""
         state, size = self.state, self.objective.size
         priors = torch.full_like(state.weights, size**2 / max(len(self.basis.knots), 1))
-        priors[:, -1] = (INTERCEPT_SIZE * size) ** 2
+        priors[:, -1:] = self._intercept_prior(torch.zeros_like(priors))
         seen = state.evidence, state.privacy, state.sampling
         for _ in range(SWEEPS if len(self.overlap.modes) else 1):
             _, estimates, variances = self.overlap.posterior(*seen, priors)
             belief = believe(self.basis, estimates[:, :-1], variances[:, :-1], size)
             priors[:, :-1] = belief.prior
+            priors[:, -1:] = self._intercept_prior(belief.square - belief.variance)
         return self.overlap.posterior(*seen, priors)[0], belief
+
+    def _intercept_prior(self, squares: Tensor) -> Tensor:
+        """The intercepts' variances. Only slopes, with these `squares`, take them from a guess."""
+        size = GUESS_ERROR if self.state.guessed else INTERCEPT_SIZE * self.objective.size
+        return size**2 + squares.sum(dim=1, keepdim=True)
 
     def _gains(self, squares: Tensor, unit: Tensor) -> Tensor:
         """Each coordinate's gain, if one row of length one gives a weight this `unit` of noise."""
@@ -178,6 +203,7 @@ class Smoother:
     def _phase(self) -> Steps[None]:
         state, objective, budget, rows = self.state, self.objective, self.budget, self.rows
         likeliest, belief = self._posterior()
+        likeliest = likeliest + state.offset
         pulls = self.overlap.times(likeliest)
         curvature = objective.curvature(likeliest, pulls, state.cap, self._usual_signal())
         unit = state.cap / (curvature * rows * budget.mu * math.sqrt(budget.left))
@@ -199,7 +225,8 @@ class Smoother:
         """Noise over signal, once a phase with this noise is done. It keeps the iterates calm."""
         noise = 1 / (MEMORY / self.state.privacy + 1 / privacy) + self.state.sampling
         squares = torch.where(self.basis.is_line, belief.square, belief.typical)
-        return noise / pad(squares, (0, 1), value=(INTERCEPT_SIZE * self.objective.size) ** 2)
+        intercepts = self._intercept_prior(belief.square - belief.variance)
+        return noise / torch.cat([squares, intercepts], dim=1)
 
     def _pace(self, noise: float, steps: int) -> Pace:
         columns = max(len(self.basis.knots), 1)
@@ -215,7 +242,7 @@ class Smoother:
         ahead, last = state.weights, torch.zeros_like(ridge)
         evidence, profiles = torch.zeros_like(ridge), []
         for _ in range(phase.steps):
-            statistic = self.objective.gradient(ahead / gains, state.cap, length)
+            statistic = self.objective.gradient((ahead + state.offset) / gains, state.cap, length)
             released = yield from self.budget.one("solve", phase.view, statistic, share)
             total, profile = unpack(statistic, released)
             pull = total / units + ridge * ahead

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -26,9 +27,15 @@ CAP_GROWTH, BINARY_CAPS, SOFTMAX_CAPS = 0.02, (0.4, 2.0), (0.9, 2.5)
 # The expected deviation of the logits.
 LOGITS = 2.0
 # A class of under FEWEST / mu rows cannot be told from one of that size.
-FEWEST = 10.0
+FEWEST = 4.0
 # Made-up Gaussian rows over which a classifier's curvature is averaged.
 _DRAWS = 256
+# A class that was not seen is given half this many errors as its share.
+RARITY = 1.0
+# The slopes are halved when the rarer class has this many rows, times sqrt(columns) / mu.
+FEW_EVENTS = 1.5
+# Steps that fit the intercepts to the classes' shares.
+_RECENTRINGS = 4
 
 
 class Objective(ABC):
@@ -107,6 +114,9 @@ class Logits(Objective):
 
     def __init__(self, classes: int, power: float) -> None:
         super().__init__(1 if classes == 2 else classes, LOGITS)
+        # The length of any row's residual at logits of zero.
+        self.first_residual = 0.5 if classes == 2 else math.sqrt(1 - 1 / classes)
+        self._power = power
         self._least = FEWEST / (power + 4 * FEWEST) * 2 / classes
 
     def cap(self, signal: float, last: float, profile: Profile | None, rows: float) -> float:
@@ -132,6 +142,36 @@ class Logits(Objective):
         least = min(noise, 1 / 4)
         shares = (1 / max(self.outputs, 2) - gradient).clamp(least, 1 - least)
         return shares.logit() if self.outputs == 1 else shares.log() - shares.log().mean()
+
+    def credit(self, logits: Tensor, columns: int) -> float:
+        """The part of the slopes to keep, if the classes' shares have these `logits`.
+
+        With very few rows outside the commonest class, the estimates' errors are not Gaussian.
+        """
+        common = logits.abs().sigmoid() if self.outputs == 1 else logits.softmax(dim=0)
+        events = (1 - float(common.max())) * self._power
+        return events**2 / (events**2 + FEW_EVENTS**2 * max(columns, 1))
+
+    def recentred(
+        self, weights: Tensor, shrunk: Tensor, times: Callable[[Tensor], Tensor], error: Tensor
+    ) -> Tensor:
+        """`shrunk`, with the intercepts at which each class is as common as under `weights`.
+
+        No class is left rarer than the intercepts' `error` can show: that would cost far more
+        than the opposite mistake. `times` multiplies by the modes' correlations.
+        """
+        chances = self._chances(weights, times(weights))
+        blur = RARITY * error * self._information(chances, vector(1.0))
+        wanted = chances.mean(dim=1, keepdim=True)
+        wanted = torch.cat([wanted, 1 - wanted]) if self.outputs == 1 else wanted
+        wanted = wanted + torch.hypot(wanted, blur) + 1e-12
+        shrunk = shrunk.clone()
+        for _ in range(_RECENTRINGS):
+            now = self._chances(shrunk, times(shrunk)).mean(dim=1, keepdim=True)
+            now = torch.cat([now, 1 - now]) if self.outputs == 1 else now
+            moves = (wanted / wanted.sum() / now.clamp(min=1e-12)).log()
+            shrunk[:, -1:] += moves[:1] - moves[1:] if self.outputs == 1 else moves
+        return shrunk
 
     def _information(self, chances: Tensor, factors: Tensor) -> Tensor:
         bends = chances * (1 - chances)
