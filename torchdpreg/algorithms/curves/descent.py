@@ -43,8 +43,8 @@ LEAST_GAIN = 0.01
 MEMORY, SURPRISE = 0.95, 4.0
 # The intercept's expected size, beside that of the scores.
 INTERCEPT_SIZE = 2.0
-# The same for its distance from the logit of a class's share. Left free, it drifts to where the loss
-# is flat, and the slopes then follow the noise.
+# The same for its distance from the logit of a class's share. Left free, it drifts to where the
+# loss is flat, and the slopes then follow the noise.
 GUESS_ERROR = 0.4
 # The classes' shares take this over rows * mu of the budget, and at most the second number.
 RATE_COST, RATE_SHARE = 6.0, 0.12
