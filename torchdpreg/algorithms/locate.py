@@ -111,7 +111,8 @@ def _pool(searches: Searches, rows: float, features: int) -> None:
 
 def _zoom(budget: Budget, source: Source, searches: Searches, features: int) -> Steps[None]:
     """Step 2, for as long as the allowance lasts."""
-    allowance, each = ZOOMS_SHARE, (ZOOM_SIGNAL / (source.rows * budget.mu)) ** 2
+    allowance = min(ZOOMS_SHARE, budget.left / 3)
+    each = (ZOOM_SIGNAL / (source.rows * budget.mu)) ** 2
     while budget.allows(source.view, 1, reserve=9):
         blurred = {j: search.home() for j, search in searches.items() if search.blurred}
         if each * len(blurred) > 2 * allowance:
