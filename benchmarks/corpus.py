@@ -113,6 +113,8 @@ def ruined(results: Results, tasks: Sequence[Task]) -> float:
 
 
 def measure(tasks: Sequence[Task], *setting: object) -> Results:
+    """A share means nothing where the non-private fit does not beat a constant."""
+    tasks = [task for task in tasks if load(task, raw=setting[1] == "raw").best > 0]
     return dict(zip(tasks, in_parallel(ours, [(task, *setting) for task in tasks]), strict=True))
 
 
@@ -184,7 +186,7 @@ def publish_all() -> None:
     rows = [
         [
             FORMS[form],
-            *_cells(pair, CORPUS),
+            *_cells(pair, list(pair[0])),
             sum(r.silently_bad for each in pair for runs in each.values() for r in runs),
         ]
         for form, pair in forms.items()

@@ -127,3 +127,10 @@ def test_another_revision_of_the_algorithm_goes_on_from_the_last_milestone(epoch
     fit(model := new(), resume="crash.ckpt")
     assert model.coef_.tolist() == pytest.approx([1.0, -2.0, 0.5], abs=0.15)
     assert model.ledger.epsilon() == pytest.approx(1.0)
+
+
+def test_a_version_2_checkpoint_resumes(monkeypatch):
+    monkeypatch.setattr(count, "KEPT_BYTES", 0)
+    fit(model := new(), resume=FIXTURES / "checkpoint-v2.ckpt")
+    assert model.coef_.tolist() == pytest.approx([1.0, -2.0, 0.5], abs=0.15)
+    assert model.ledger.epsilon() == pytest.approx(1.0)

@@ -199,9 +199,10 @@ def _dither(classes: int, totals: Tensor, steps: Tensor) -> Tensor:
     """Offsets in [0, 1) that make rounding unbiased, or the many small chances would be lost.
 
     They are a hash of the row's own numbers. The bound does not rest on them, so they need not
-    be secret.
+    be secret. A step's last bits are left out, since the row's place in a block can change them.
     """
-    hashes = (((totals ^ steps.view(torch.int32)) & 0x7FFF) * round(_GOLDEN * 2**16)) & 0xFFFF
+    bits = (totals ^ (steps.view(torch.int32) >> 8)) & 0x7FFF
+    hashes = (bits * round(_GOLDEN * 2**16)) & 0xFFFF
     turns = torch.arange(classes, dtype=torch.float32, device=steps.device).mul_(_GOLDEN).frac_()
     return (turns[:, None] + hashes.float() / 2**16).frac_()
 
