@@ -16,6 +16,7 @@ from torchdpreg.algorithms.protocol import Budget, Result, Steps, clamp, vector
 from torchdpreg.algorithms.shape import Shape
 from torchdpreg.algorithms.shrink import add_fallback_advice, shrink
 from torchdpreg.algorithms.solver import Solver
+from torchdpreg.algorithms.typos import allow_for_typos
 from torchdpreg.statistics.gradients import Gradient, ResidualSquares
 from torchdpreg.statistics.losses import SquaredLoss
 
@@ -91,7 +92,7 @@ class _LeastSquares(Solver):
         spread = state.squared / (len(noise) * state.shape.mean_square * self.rows)
         sampling = state.units * math.sqrt(spread) / efficiency
         kept, weights = shrink(descent.average, state.shape, noise, sampling, state.duration)
-        weights = geometry.settle(weights, 0.0)
+        weights = geometry.settle(allow_for_typos(weights, state.shape, noise, state.typos), 0.0)
         weights[[k for k, target in enumerate(self.prepared.targets) if target.problem]] = 0.0
         return Optimum(
             geometry=geometry,

@@ -20,6 +20,7 @@ from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.profile import Profile, unpack
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
 from torchdpreg.algorithms.shape import Shape
+from torchdpreg.algorithms.typos import suspicion
 from torchdpreg.statistics.frame import Frame
 from torchdpreg.statistics.gradients import Gradient
 
@@ -57,9 +58,11 @@ class State:
     frames: int = 0
     # The time constants that the descent has run.
     duration: float = 0.0
-    # The part of the rows that were last clipped, and the mean square of the clipped gradients.
+    # The part of the rows that were last clipped, the mean square of the clipped gradients, and
+    # the `suspicion` of typos that their sizes raise.
     clipped: float = 0.0
     squared: float = 0.0
+    typos: float = 0.0
     # For intervals: `Optimum.probed`, and the `tail_of` each averaged phase.
     probed: Tensor = field(default_factory=lambda: vector(0.0))
     tails: list[list[float]] = field(default_factory=list)
@@ -153,6 +156,7 @@ class Solver(ABC):
         profile = yield from self._phase(self.view(everything=True), self.rows, share, state.steps)
         state.clipped = profile.clipped() / self.rows
         state.squared = profile.mean_square(self.rows) * state.radius**2
+        state.typos = suspicion(profile, self.rows)
         state.tails = [*state.tails, tail_of(profile, self.rows, state.radius)]
         if settling:
             state.descent.precision = 0.0
