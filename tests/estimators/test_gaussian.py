@@ -40,3 +40,11 @@ def test_degenerate_data_still_gives_a_distribution():
             .isfinite()
             .all()
         )
+
+
+def test_a_column_that_mostly_fills_one_octave_is_not_taken_for_sparse():
+    data = SyntheticRows(100_000, 10, condition=1e6, mean=1e3, seed=1)
+    x, whiten = data.tensors()[0], torch.linalg.cholesky(data.covariance).inverse()
+    for seed in range(3):
+        found = PrivateGaussian(epsilon=1.0, seed=seed).fit(x).covariance_
+        assert (whiten @ found @ whiten.T - torch.eye(10)).norm() < 0.1  # The sample's is 0.03.

@@ -71,7 +71,7 @@ def column_of(cells: Cells, present: float) -> Column:
     if not has_spread(body):
         return Column(float(top.middles[0]), top.extent / math.sqrt(12), 0.0, problem=CONSTANT)
     centre, deviation = body.mean_and_deviation()
-    apart = top.extent < body.extent / 4
+    apart = top.extent < deviation  # Else the fullest cell may hold a spread, not one value.
     sure = body[body.count > SURE / 2 * body.noise]
     return Column(
         centre,
