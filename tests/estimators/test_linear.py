@@ -44,7 +44,7 @@ def test_accuracy_rises_to_ols_even_with_skewed_errors():
         np.median(
             [
                 np.linalg.norm(fit(x, y, e, seed).coef_.numpy() - least_squares(x, y))
-                for seed in range(5)
+                for seed in range(15)
             ]
         )
         for e in (0.1, 1, 10, 100)
