@@ -9,11 +9,17 @@ import torch
 from torch import Tensor, nn
 
 from torchdpreg import errors
-from torchdpreg.data.encoding.tables import columns_of, is_numeric, is_table, library_of, values_of
-from torchdpreg.data.encoding.values import Level, as_float, check_levels, level_numbers
+from torchdpreg.data.columns.containers import (
+    columns_of,
+    is_numeric,
+    is_table,
+    library_of,
+    values_of,
+)
+from torchdpreg.data.columns.levels import Level, as_float, check_levels, level_numbers
+from torchdpreg.data.inputs import Column, are_paths
 from torchdpreg.data.loading.arrays import is_sparse
 from torchdpreg.data.schema import Levels, find_columns
-from torchdpreg.data.sources import Column, are_paths
 from torchdpreg.estimators.access import outputs_of, schema_of
 from torchdpreg.estimators.class_weight import ClassWeight
 from torchdpreg.estimators.linear import PrivateLinearRegression

@@ -16,8 +16,8 @@ from tests.audit.running import run_alone, run_command
 from torchdpreg.audit import command, frames, suite
 from torchdpreg.audit.subjects import LINEAR
 from torchdpreg.audit.trial import Check, Evidence
-from torchdpreg.data.encodings import Encoding
 from torchdpreg.data.shards import Shardable
+from torchdpreg.data.transforms import Transform
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.privacy import gate, noise
 from torchdpreg.privacy.gate import Gate, Terms
@@ -88,7 +88,7 @@ def test_the_audit_passes_and_skips_nothing(whole):
 
 
 def test_every_estimator_view_and_source_has_a_subject(whole):
-    wanted = {*concrete(Estimator), *concrete(View), *concrete(Encoding), *SOURCES}
+    wanted = {*concrete(Estimator), *concrete(View), *concrete(Transform), *SOURCES}
     assert len(SOURCES) > 4 and wanted - whole.evidence.used - whole.classes == set()
 
 

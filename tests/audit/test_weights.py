@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from tests.audit.running import run_alone
 from torchdpreg.audit import weights
-from torchdpreg.data.weighing import Weighted
+from torchdpreg.data.transforms import Weighted
 
 
 def test_an_uncapped_weight_fails(monkeypatch):

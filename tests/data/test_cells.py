@@ -5,8 +5,8 @@ from datetime import UTC, date, datetime, time, timedelta
 import pyarrow as pa
 import pytest
 
-from torchdpreg.data.encoding.dates import parse_dates, typed_days
-from torchdpreg.data.encoding.numbers import parse_numbers, with_points
+from torchdpreg.data.columns.dates import parse_dates, typed_days
+from torchdpreg.data.columns.numbers import parse_numbers, with_points
 
 DAY = (date(2024, 2, 3) - date(1970, 1, 1)).days
 NUMBERS = {

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from tests.helpers import assert_same_model, linear_data
 from torchdpreg import PrivateLinearRegression
 from torchdpreg.algorithms import count
-from torchdpreg.data.encoding.numbers import parse_numbers
+from torchdpreg.data.columns.numbers import parse_numbers
 from torchdpreg.data.formats import delimited
 from torchdpreg.data.formats.delimited import TextOptions
 from torchdpreg.data.formats.files import FileRows

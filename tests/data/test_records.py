@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from torchdpreg import PrivateLinearRegression
-from torchdpreg.data.encoding.text import LONGEST_CELL
+from torchdpreg.data.columns.text import LONGEST_CELL
 from torchdpreg.data.formats import delimited, records
 from torchdpreg.data.formats.files import FileRows
 

@@ -13,7 +13,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchdpreg.data.encoding.tables import columns_of, values_of
+from torchdpreg.data.columns.containers import columns_of, values_of
 from torchdpreg.passes import people
 from torchdpreg.passes.people import cap_people
 from torchdpreg.passes.ranks import Ranks

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchdpreg.algorithms.encoded import encoded
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp
-from torchdpreg.data.encoding.readings import Cell, Reading
-from torchdpreg.data.encodings import Kinds, Texts
+from torchdpreg.algorithms.transformed import transformed
+from torchdpreg.data.columns.readings import Cell, Reading
 from torchdpreg.data.schema import MAX_FEATURES, Schema
+from torchdpreg.data.transforms import Kinds, Texts
 from torchdpreg.privacy.gate import read_levels
 from torchdpreg.statistics.base import Statistic
 from torchdpreg.statistics.survey import CodeCounts, LevelCounts
@@ -74,7 +74,7 @@ def settle_columns(budget: Budget, schema: Schema, size: Size) -> Steps[dict[int
             share_for(budget, statistic, FINE_KIND_NOISE * size.rows, FINE_KIND_SHARE),
         )
         ask = budget.one("survey", None, statistic, share)
-        released = yield from encoded(Kinds(schema, unknown), ask)
+        released = yield from transformed(Kinds(schema, unknown), ask)
         for j, counts in zip(unknown, released.value.reshape(len(unknown), -1), strict=True):
             columns[j] = _kind(counts, released.noise, columns[j].reading.day_first)
     texts = {j: column for j, column in columns.items() if column.reading.is_open}
@@ -110,7 +110,7 @@ def _find_levels(
     statistic = LevelCounts(tuple(columns), floor)
     share = share_for(budget, statistic, LEVEL_NOISE * size.rows, LEVEL_SHARE)
     ask = budget.one("levels", None, statistic, share)
-    released = yield from encoded(Texts(schema, statistic.columns), ask)
+    released = yield from transformed(Texts(schema, statistic.columns), ask)
     commonest = sorted(read_levels(released.value), key=lambda found: -found[2])
     counts: dict[int, dict[str, float]] = {j: {} for j in columns}
     for j, text, count in commonest[: MAX_FEATURES - schema.width]:
@@ -121,7 +121,7 @@ def _find_levels(
 
 def _text_column(counts: dict[str, float], most_text: float, size: Size, noise: float) -> Column:
     """The reading of a column with these noisy counts of levels, the commonest first."""
-    from torchdpreg.data.encoding.cells import truth_of  # Arrow is slow to import.
+    from torchdpreg.data.columns.features import truth_of  # Arrow is slow to import.
 
     truths = truth_of(list(counts))
     found = sum(counts.values())

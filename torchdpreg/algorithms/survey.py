@@ -12,11 +12,11 @@ import numpy as np
 import torch
 
 from torchdpreg.algorithms.count import COUNT_SHARE, SIGNIFICANT
-from torchdpreg.algorithms.encoded import encoded
 from torchdpreg.algorithms.levels import BELIEVED, Size, settle_columns, share_for
 from torchdpreg.algorithms.protocol import Budget, Steps
-from torchdpreg.data.encodings import DeclaredCodes, Encoding, Features, FirstLook
+from torchdpreg.algorithms.transformed import transformed
 from torchdpreg.data.schema import Schema
+from torchdpreg.data.transforms import DeclaredCodes, Features, FirstLook, Transform
 from torchdpreg.statistics.histograms import RowCount
 from torchdpreg.statistics.survey import CodeCounts, MissingCells
 
@@ -96,9 +96,9 @@ def survey(budget: Budget, schema: Schema, missing: str) -> Steps[dict[str, Any]
     return found.to_json()
 
 
-def _count(budget: Budget, encoding: Encoding) -> Steps[Findings]:
-    released = yield from encoded(encoding, budget.one("count", None, RowCount(), COUNT_SHARE))
-    return Findings(encoding.schema, released.value.tolist(), released.noise)
+def _count(budget: Budget, transform: Transform) -> Steps[Findings]:
+    released = yield from transformed(transform, budget.one("count", None, RowCount(), COUNT_SHARE))
+    return Findings(transform.schema, released.value.tolist(), released.noise)
 
 
 def _settle(budget: Budget, schema: Schema) -> Steps[dict[str, Any]]:
@@ -128,7 +128,7 @@ def _count_missing(budget: Budget, found: Findings) -> Steps[None]:
         aim = MISSING_NOISE * rows if found.keep_missing else NAMING_NOISE * found.counts[1]
         share = share_for(budget, statistic, aim, MISSING_SHARE)
         ask = budget.one("survey", None, statistic, share)
-        released = yield from encoded(Features(found.schema, with_target=True), ask)
+        released = yield from transformed(Features(found.schema, with_target=True), ask)
         counts = released.value[:-1] + released.value[-1] / statistic.mark / 2
         noise = released.noise * math.hypot(1, 1 / statistic.mark / 2)
     for j, count in zip(found.schema.gappy_columns, counts.tolist(), strict=True):
@@ -143,7 +143,7 @@ def _count_declared(budget: Budget, found: Findings) -> Steps[None]:
     statistic = CodeCounts(tuple(len(levels) for _, levels in schema.levels))
     share = share_for(budget, statistic, DECLARED_NOISE * found.rows, DECLARED_SHARE)
     ask = budget.one("levels", None, statistic, share)
-    released = yield from encoded(DeclaredCodes(schema, found.keep_missing), ask)
+    released = yield from transformed(DeclaredCodes(schema, found.keep_missing), ask)
     parts = np.split(released.value, np.cumsum(statistic.sizes)[:-1])
     for (j, _), counts in zip(schema.levels, parts, strict=True):
         rows = max(float(counts.sum()), float(counts.max()) + released.noise)

@@ -15,9 +15,9 @@ from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
 from torchdpreg.algorithms.survey import Findings, survey
 from torchdpreg.algorithms.weights import fit_weighted
-from torchdpreg.data.encoding.values import listed
-from torchdpreg.data.encodings import Design, Encoding, Features
+from torchdpreg.data.columns.levels import listed
 from torchdpreg.data.schema import Schema
+from torchdpreg.data.transforms import Design, Features, Transform
 from torchdpreg.privacy.gate import Released
 
 Solver = Callable[[Budget, Problem], Steps[Result]]
@@ -41,14 +41,14 @@ def fit_table(
     schema = found.schema
     used = [j for j in range(schema.width) if j not in found.left_out]
     flagged = [j for j in found.missing if found.keep_missing and j not in found.left_out]
-    encoding: Encoding = Features(schema)
+    transform: Transform = Features(schema)
     if found.left_out or found.keep_missing:
-        encoding = Design(schema, _indices(used), _indices(flagged), found.keep_missing)
+        transform = Design(schema, _indices(used), _indices(flagged), found.keep_missing)
     result = yield from fit_weighted(
-        budget, encoding, _problem(problem, found, used, flagged), solve
+        budget, transform, _problem(problem, found, used, flagged), solve
     )
-    if isinstance(encoding, Design):
-        result.tensors = _widened(result.tensors, encoding)
+    if isinstance(transform, Design):
+        result.tensors = _widened(result.tensors, transform)
     left_out = {used[j]: reason for j, reason in result.left_out.items() if j < len(used)}
     result.left_out = left_out | found.left_out
     result.settings |= {"schema": schema}

@@ -15,12 +15,11 @@ import numpy as np
 import torch
 
 from torchdpreg.algorithms.count import fits_in_memory
-from torchdpreg.algorithms.encoded import encoded
 from torchdpreg.algorithms.levels import share_for
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, clamp, vector
-from torchdpreg.data.encodings import Encoding
-from torchdpreg.data.weighing import Weighted, WeightsAlone
+from torchdpreg.algorithms.transformed import transformed
+from torchdpreg.data.transforms import Transform, Weighted, WeightsAlone
 from torchdpreg.privacy.gate import Released
 from torchdpreg.statistics.base import Statistic
 from torchdpreg.statistics.histograms import OctaveHistogram, RangeHistogram
@@ -80,23 +79,23 @@ class Weighing:
 
 def fit_weighted(
     budget: Budget,
-    encoding: Encoding,
+    transform: Transform,
     problem: Problem,
     solve: Callable[[Budget, Problem], Steps[Result]],
 ) -> Steps[Result]:
-    """`solve` on the rows in `encoding`, under the sample and class weights if there are any."""
-    schema = encoding.schema
+    """`solve` on the rows in `transform`, under the sample and class weights if there are any."""
+    schema = transform.schema
     if not schema.weighted and problem.class_weight is None:
-        return (yield from encoded(encoding, solve(budget, problem)))
-    alone = WeightsAlone(schema, encoding, problem.keep_missing)
-    steps = encoded(alone, _weigh(budget, problem, schema.weighted))
+        return (yield from transformed(transform, solve(budget, problem)))
+    alone = WeightsAlone(schema, transform, problem.keep_missing)
+    steps = transformed(alone, _weigh(budget, problem, schema.weighted))
     found = Weighing(**(yield from budget.stage("weights", steps)))
     ridge = min(problem.ridge / found.unit, sys.float_info.max)
     problem = replace(
         problem, weighted=schema.weighted, mass=found.mean, lost_weight=found.lost, ridge=ridge
     )
-    weighted = Weighted(schema, encoding, found.cap, tuple(found.factors))
-    result = yield from encoded(weighted, solve(budget, problem))
+    weighted = Weighted(schema, transform, found.cap, tuple(found.factors))
+    result = yield from transformed(weighted, solve(budget, problem))
     if "stderr_" in result.tensors and problem.fit_intercept:
         # An error in the classes' weights shifts the intercept by as much.
         errors = result.tensors["stderr_"]

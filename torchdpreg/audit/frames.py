@@ -13,7 +13,7 @@ from scipy import sparse
 
 from torchdpreg.audit.subjects import EPSILON, LINEAR, ROWS
 from torchdpreg.audit.trial import Check, Trial
-from torchdpreg.data.encoding.tables import LIBRARIES
+from torchdpreg.data.columns.containers import LIBRARIES
 from torchdpreg.estimators.logistic import PrivateLogisticRegression
 
 Records = list[dict[str, Any]]

@@ -17,7 +17,7 @@ from torchdpreg.audit.outputs import shows
 from torchdpreg.audit.record import record
 from torchdpreg.audit.subjects import EPSILON, LINEAR, ROWS, quick
 from torchdpreg.audit.trial import Check, Trial
-from torchdpreg.data.encoding.tables import LIBRARIES
+from torchdpreg.data.columns.containers import LIBRARIES
 from torchdpreg.estimators.logistic import PrivateLogisticRegression
 
 # A level that many have, which must be found; and one person's, which must never show.

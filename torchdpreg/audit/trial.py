@@ -24,7 +24,7 @@ class Evidence:
     reach: dict[type, float] = field(default_factory=dict)
     # A sparse release for each statistic and set of terms, since thresholds depend on them all.
     sparse: dict[tuple[Any, ...], Part] = field(default_factory=dict)
-    # The classes of the estimators, encodings and views that were used.
+    # The classes of the estimators, transforms and views that were used.
     used: set[type] = field(default_factory=set)
 
     def add_fit(self, recording: Recording) -> None:
@@ -32,7 +32,7 @@ class Evidence:
         self.used.add(type(recording.estimator))
         for step in recording.steps:
             self.used.update(map(type, step.request.view.chain() if step.request.view else ()))
-            self.used.add(type(getattr(step.request, "encoding", None)))
+            self.used.add(type(getattr(step.request, "transform", None)))
         for part in recording.parts():
             if isinstance(part.exact, Counter):
                 key = (part.name, part.terms, part.floor, part.keys_per_row)

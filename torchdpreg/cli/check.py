@@ -11,11 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchdpreg.cli.inputs import declared_levels, text_options
-from torchdpreg.data.encoding.dates import is_temporal, parse_dates, typed_days
-from torchdpreg.data.encoding.numbers import is_missing, parse_numbers
-from torchdpreg.data.encoding.tables import is_numeric, positions_of, values_of
-from torchdpreg.data.encoding.text import flat, holds_text, tidied
-from torchdpreg.data.encoding.values import Level, tidy
+from torchdpreg.data.columns.containers import is_numeric, positions_of, values_of
+from torchdpreg.data.columns.dates import is_temporal, parse_dates, typed_days
+from torchdpreg.data.columns.levels import Level, tidy
+from torchdpreg.data.columns.numbers import is_missing, parse_numbers
+from torchdpreg.data.columns.text import flat, holds_text, tidied
 from torchdpreg.data.formats.files import File, list_files, open_file
 from torchdpreg.data.formats.selection import Selection
 from torchdpreg.estimators.report import printable

@@ -11,8 +11,8 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from torchdpreg.data.columns.levels import tidy
 from torchdpreg.data.encoder import Encoder
-from torchdpreg.data.encoding.values import tidy
 from torchdpreg.errors import StateError
 from torchdpreg.estimators.regression import Regression
 from torchdpreg.storage import VERSIONS

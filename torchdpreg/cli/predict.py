@@ -15,7 +15,7 @@ from torch import Tensor
 from torchdpreg.cli.export import Export, load
 from torchdpreg.cli.inputs import text_options
 from torchdpreg.cli.outputs import check_output, inert, replacing
-from torchdpreg.data.encoding.values import listed
+from torchdpreg.data.columns.levels import listed
 from torchdpreg.data.formats.files import list_files, read_columns
 from torchdpreg.estimators.logistic import probabilities_of
 

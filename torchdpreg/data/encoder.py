@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdpreg.data.encoding.values import Level
+from torchdpreg.data.columns.levels import Level
 from torchdpreg.data.schema import Levels, Schema, check_declared, find_columns
 
 

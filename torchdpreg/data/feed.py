@@ -9,8 +9,8 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
-from torchdpreg.data.encoding.tables import columns_of, is_table, take_columns
-from torchdpreg.data.encoding.values import Level
+from torchdpreg.data.columns.containers import columns_of, is_table, take_columns
+from torchdpreg.data.columns.levels import Level
 from torchdpreg.data.loading.arrays import DenseSlices, check_aligned, is_sparse
 from torchdpreg.data.loading.backbone import checked_backbone, embed_private
 from torchdpreg.data.loading.batches import CollateAlone, Pair, only_entry
@@ -19,10 +19,10 @@ from torchdpreg.data.loading.reach import is_a
 from torchdpreg.data.loading.secrecy import SecretDraws, generators_of, new_key
 from torchdpreg.data.loading.source import Source
 from torchdpreg.data.loading.wrappers import training_loader, unwrap
+from torchdpreg.data.sample_weights import SampleWeights, with_weights
 from torchdpreg.data.schema import Levels, Schema, find_columns, from_list
 from torchdpreg.data.shards import InMemory, Retyped, Shardable
 from torchdpreg.data.spool import Cache, Spool
-from torchdpreg.data.weights import SampleWeights, with_weights
 from torchdpreg.rows import Rows
 
 # Rows that go through a backbone at a time, when the caller gave no batches.

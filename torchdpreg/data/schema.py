@@ -11,8 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpreg.data.encoding.readings import Reading
-from torchdpreg.data.encoding.tables import (
+from torchdpreg.data.columns.containers import (
     columns_of,
     is_from_text_file,
     is_numeric,
@@ -21,7 +20,8 @@ from torchdpreg.data.encoding.tables import (
     positions_of,
     values_of,
 )
-from torchdpreg.data.encoding.values import Level, as_float, check_levels, level_numbers, tidy
+from torchdpreg.data.columns.levels import Level, as_float, check_levels, level_numbers, tidy
+from torchdpreg.data.columns.readings import Reading
 from torchdpreg.data.loading.arrays import dense
 from torchdpreg.rows import Rows
 
@@ -220,7 +220,7 @@ class Schema:
         x, y = (torch.full((1, n), math.nan, device="cpu") for n in widths)
         if not self.open_columns:
             return Rows(x, y)
-        from torchdpreg.data.encoding.cells import blank_table
+        from torchdpreg.data.columns.features import blank_table
 
         return Rows(x, y, cells=blank_table(self.open_columns))
 
@@ -263,7 +263,7 @@ class Schema:
             return None
         if not is_table(table):
             raise TypeError("Every batch's X must be a table, as the first one is.")
-        from torchdpreg.data.encoding.cells import table_of  # Arrow is slow to import.
+        from torchdpreg.data.columns.features import table_of  # Arrow is slow to import.
 
         columns = self._pick(table)
         return table_of({j: columns[j] for j in self.open_columns})
@@ -275,7 +275,7 @@ def _readings(
     wanted = [j for j, column in enumerate(columns) if j not in declared and not is_numeric(column)]
     if not wanted:
         return ()
-    from torchdpreg.data.encoding.cells import reading_of
+    from torchdpreg.data.columns.features import reading_of
 
     return tuple(
         (j, Reading(reading_of(names[j], columns[j]), day_first=day_first)) for j in wanted
@@ -288,7 +288,7 @@ def _read(column: Any, reading: Reading, rows: int) -> list[np.ndarray]:
         return [np.zeros(rows)]
     if reading.kind == "numbers" and is_numeric(column):
         return [values_of(column)]
-    from torchdpreg.data.encoding.cells import features_of
+    from torchdpreg.data.columns.features import features_of
 
     return features_of(column, reading)
 
@@ -313,7 +313,7 @@ def _parsed_targets(x: Any, y: Any) -> Any:
     typed = list(map(is_numeric, columns))
     if all(typed) or not all(map(max, untyped, typed)):
         return y
-    from torchdpreg.data.encoding.cells import numbers_of
+    from torchdpreg.data.columns.features import numbers_of
 
     numbers = [numbers_of(column) for column in columns]
     return np.stack(numbers, axis=1) if is_table(y) else numbers[0]

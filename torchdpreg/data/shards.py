@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch.utils.data import IterableDataset, get_worker_info
 
-from torchdpreg.data.encoding.tables import take_rows
+from torchdpreg.data.columns.containers import take_rows
 from torchdpreg.data.schema import Levels
 
 # Entries in a batch that is cut from data in memory: a whole number of chunks at common widths.

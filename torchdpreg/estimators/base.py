@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
 from torchdpreg.algorithms.survey import OPEN_PASSES
-from torchdpreg.data.encoding.values import Level
+from torchdpreg.data.columns.levels import Level
+from torchdpreg.data.inputs import Column, Columns, are_paths, open_table
 from torchdpreg.data.schema import Levels, Schema
-from torchdpreg.data.sources import Column, Columns, are_paths, open_table
 from torchdpreg.data.spool import Cache
 from torchdpreg.estimators import driving
 from torchdpreg.estimators.driving import RankMode

@@ -4,7 +4,7 @@ import warnings
 
 from torch import Tensor
 
-from torchdpreg.data.encoding.values import listed
+from torchdpreg.data.columns.levels import listed
 from torchdpreg.data.schema import Schema
 from torchdpreg.errors import FitWarning
 

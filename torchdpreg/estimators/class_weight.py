@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from torchdpreg.data.encoding.values import Level, level_numbers
+from torchdpreg.data.columns.levels import Level, level_numbers
 from torchdpreg.privacy.accounting import as_number
 
 ClassWeight = Literal["balanced"] | Mapping[Any, float] | None

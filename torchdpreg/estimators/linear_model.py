@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from torchdpreg.data.encoder import Encoder
+from torchdpreg.data.inputs import are_paths, file_features
 from torchdpreg.data.schema import Schema
-from torchdpreg.data.sources import are_paths, file_features
 from torchdpreg.errors import FitWarning
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.estimators.cautions import warn_of_far_rows, warn_of_gaps

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchdpreg.algorithms.logistic import fit_logistic
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
-from torchdpreg.data.encoding.values import Level, check_levels
+from torchdpreg.data.columns.levels import Level, check_levels
 from torchdpreg.data.schema import MAX_OUTPUTS, Schema
 from torchdpreg.estimators.class_weight import ClassWeight, by_position
 from torchdpreg.estimators.curves import curve_shapes

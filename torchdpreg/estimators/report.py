@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from torchdpreg.data.encoding.readings import Reading
-from torchdpreg.data.encoding.values import Level
+from torchdpreg.data.columns.levels import Level
+from torchdpreg.data.columns.readings import Reading
 from torchdpreg.data.schema import Schema
 from torchdpreg.privacy.ledger import PrivacyLedger
 from torchdpreg.privacy.records import Entry

@@ -13,9 +13,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from torchdpreg.data.encoding.tables import columns_of, is_table, library_of
-from torchdpreg.data.loading.batches import Pair
-from torchdpreg.data.loading.ids import (
+from torchdpreg.data.columns.containers import columns_of, is_table, library_of
+from torchdpreg.data.columns.ids import (
     PERSON_WORDS,
     cells_of,
     checksum_of,
@@ -23,6 +22,7 @@ from torchdpreg.data.loading.ids import (
     digests_of,
     mixed,
 )
+from torchdpreg.data.loading.batches import Pair
 from torchdpreg.data.schema import find_columns
 from torchdpreg.data.spool import private_file
 from torchdpreg.passes.ranks import Ranks

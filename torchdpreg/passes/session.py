@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchdpreg.algorithms.encoded import EncodedRequest
 from torchdpreg.algorithms.protocol import Request, Result
+from torchdpreg.algorithms.transformed import TransformedRequest
 from torchdpreg.data.schema import Schema
 from torchdpreg.passes.devices import CPU, Places
 from torchdpreg.passes.leader import Leader
@@ -78,7 +78,9 @@ class Session:
     @property
     def schema(self) -> Schema | None:
         """What the fit knows of a table's columns so far, if it surveys them."""
-        return self.request.encoding.schema if isinstance(self.request, EncodedRequest) else None
+        return (
+            self.request.transform.schema if isinstance(self.request, TransformedRequest) else None
+        )
 
     def run(
         self, blocks: Iterable[Rows], after_release: Callable[[], None] | None = None

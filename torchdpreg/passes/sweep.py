@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import torch
 
-from torchdpreg.algorithms.encoded import EncodedRequest
 from torchdpreg.algorithms.protocol import Request
+from torchdpreg.algorithms.transformed import TransformedRequest
 from torchdpreg.passes.devices import CPU, Places, moved
 from torchdpreg.passes.ranks import Ranks
 from torchdpreg.passes.threads import threads_for
@@ -92,9 +92,9 @@ class Sweep:
         width: int,
         shortlist: "Shortlist | None" = None,
     ) -> None:
-        self._encoding = request.encoding if isinstance(request, EncodedRequest) else None
-        width = width if self._encoding is None else self._encoding.width
-        self._listing = self._encoding is not None and self._encoding.shortlists
+        self._transform = request.transform if isinstance(request, TransformedRequest) else None
+        width = width if self._transform is None else self._transform.width
+        self._listing = self._transform is not None and self._transform.shortlists
         self._floor = min((s.floor for s, _ in request.parts if is_thresholded(s)), default=0)
         # The list that this pass makes, or that it counts by.
         self.shortlist = shortlist if self._floor else None
@@ -135,7 +135,7 @@ class Sweep:
         size = self._size if rows.cells is not None else max(_FETCHED_ENTRIES // self._width, 1)
         for piece in [rows] if rows.cells is None and rows.x.is_cpu else rows.split(size):
             with threads_for(self._size * self._width):
-                for chunk in self._input.add(self._encoded(piece.to(CPU))):
+                for chunk in self._input.add(self._transformed(piece.to(CPU))):
                     self._run(chunk, self.views)
 
     def finish(self, ranks: Ranks) -> None:
@@ -162,9 +162,9 @@ class Sweep:
         for total in self.totals:
             total.erase()
 
-    def _encoded(self, rows: Rows) -> Rows:
-        if self._encoding is not None:
-            rows = self._encoding.apply(rows)
+    def _transformed(self, rows: Rows) -> Rows:
+        if self._transform is not None:
+            rows = self._transform.apply(rows)
         if self.shortlist is None:
             return rows
         if not self._listing:

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from torchdpreg.data.encoding.text import as_text, flat, holds_text
-from torchdpreg.data.encoding.values import as_float
+from torchdpreg.data.columns.levels import as_float
+from torchdpreg.data.columns.text import as_text, flat, holds_text
 from torchdpreg.data.formats.selection import Selection
 
 # Entries read at a time.

@@ -9,8 +9,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from torchdpreg.data.encoding.numbers import is_missing, parse_numbers, with_points
-from torchdpreg.data.encoding.values import tidy
+from torchdpreg.data.columns.levels import tidy
+from torchdpreg.data.columns.numbers import is_missing, parse_numbers, with_points
 from torchdpreg.data.formats import dialect, header, records
 from torchdpreg.data.formats.decoding import detect_encoding, detect_newline, open_text, pieces
 from torchdpreg.data.formats.dialect import SAMPLE_RECORDS, TextOptions

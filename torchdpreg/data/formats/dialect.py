@@ -11,8 +11,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchdpreg.data.encoding.numbers import parse_numbers
-from torchdpreg.data.encoding.text import matches
+from torchdpreg.data.columns.numbers import parse_numbers
+from torchdpreg.data.columns.text import matches
 from torchdpreg.options import about
 
 # The dialect is judged on this many records.

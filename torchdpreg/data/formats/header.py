@@ -14,10 +14,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchdpreg.data.encoding.dates import parse_dates
-from torchdpreg.data.encoding.numbers import is_missing, parse_numbers
-from torchdpreg.data.encoding.text import matches, replaced, tidied
-from torchdpreg.data.encoding.values import TRUTH, tidy
+from torchdpreg.data.columns.dates import parse_dates
+from torchdpreg.data.columns.levels import TRUTH, tidy
+from torchdpreg.data.columns.numbers import is_missing, parse_numbers
+from torchdpreg.data.columns.text import matches, replaced, tidied
 from torchdpreg.data.formats.records import Layout
 from torchdpreg.data.formats.selection import Selection
 

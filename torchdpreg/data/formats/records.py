@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from torchdpreg.data.encoding.text import without_long_cells
+from torchdpreg.data.columns.text import without_long_cells
 
 # The most characters that are held while waiting for a record to end.
 LONGEST_RECORD = 2**24

@@ -6,7 +6,7 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any, Self
 
-from torchdpreg.data.encoding.values import tidy
+from torchdpreg.data.columns.levels import tidy
 from torchdpreg.data.schema import MAX_FEATURES, Levels, check_declared, find_columns
 from torchdpreg.options import about
 

@@ -6,8 +6,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchdpreg.data.encoding.numbers import is_missing, parse_numbers
-from torchdpreg.data.encoding.tables import is_from_text_file, is_table
+from torchdpreg.data.columns.containers import is_from_text_file, is_table
+from torchdpreg.data.columns.numbers import is_missing, parse_numbers
 from torchdpreg.data.formats.delimited import DelimitedFile
 from torchdpreg.data.formats.dialect import SAMPLE_RECORDS
 from torchdpreg.data.formats.files import FileRows

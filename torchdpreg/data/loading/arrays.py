@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from torchdpreg.data.encoding.tables import library_of
+from torchdpreg.data.columns.containers import library_of
 
 # Entries of a sparse matrix that are dense at a time: 16 MB in float64.
 _DENSE_ENTRIES = 2**21

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpreg.data.encoding.tables import library_of
-from torchdpreg.data.encoding.values import as_float
+from torchdpreg.data.columns.containers import library_of
+from torchdpreg.data.columns.levels import as_float
 
 Pair = tuple[Any, Any]
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpreg.data.encoding.tables import (
+from torchdpreg.data.columns.containers import (
     columns_of,
     is_numeric,
     is_table,
@@ -16,8 +16,8 @@ from torchdpreg.data.encoding.tables import (
     take_rows,
     values_of,
 )
+from torchdpreg.data.columns.ids import cells_of
 from torchdpreg.data.loading.batches import Pair
-from torchdpreg.data.loading.ids import cells_of
 
 # The digest ends at either limit. The second bounds the copies that are held of a stream of images.
 _ROWS, _BYTES = 4096, 2**24

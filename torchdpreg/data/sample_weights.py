@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpreg.data.encoding.tables import (
+from torchdpreg.data.columns.containers import (
     columns_of,
     is_numeric,
     is_table,
@@ -17,7 +17,7 @@ from torchdpreg.data.encoding.tables import (
     take_rows,
     values_of,
 )
-from torchdpreg.data.encoding.values import as_float
+from torchdpreg.data.columns.levels import as_float
 from torchdpreg.data.schema import find_columns, from_list
 from torchdpreg.rows import Rows
 
@@ -88,7 +88,7 @@ class SampleWeights:
         rest = take_columns(x, [j for j in range(len(names)) if j != found])
         if is_numeric(columns[found]):
             return rest, y, values_of(columns[found])
-        from torchdpreg.data.encoding.cells import numbers_of  # Arrow is slow to import.
+        from torchdpreg.data.columns.features import numbers_of  # Arrow is slow to import.
 
         return rest, y, numbers_of(columns[found])
 

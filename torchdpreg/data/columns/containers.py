@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchdpreg.data.encoding.values import Level, as_float, level_numbers
+from torchdpreg.data.columns.levels import Level, as_float, level_numbers
 
 LIBRARIES = ("pandas", "polars", "pyarrow")
 
@@ -48,7 +48,7 @@ def positions_of(column: Any, levels: Sequence[Level]) -> np.ndarray:
     """The position in `levels` of each of a column's values, or NaN."""
     if library_of(column) != "pyarrow":
         return level_numbers(values_of(column), levels)
-    from torchdpreg.data.encoding.text import as_text, holds_text
+    from torchdpreg.data.columns.text import as_text, holds_text
 
     if not holds_text(column.type):
         return level_numbers(values_of(column), levels)

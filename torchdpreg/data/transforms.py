@@ -16,7 +16,7 @@ from torchdpreg.rows import Rows
 
 
 @dataclass(frozen=True, eq=False)
-class Encoding(ABC):
+class Transform(ABC):
     """A public map from a feed's rows to the rows that a request is about."""
 
     # Whether the pass also lists the common texts, for a later count of levels.
@@ -31,11 +31,11 @@ class Encoding(ABC):
 
     @abstractmethod
     def apply(self, rows: Rows) -> Rows:
-        """The encoded rows."""
+        """The transformed rows."""
 
 
 @dataclass(frozen=True, eq=False)
-class Texts(Encoding):
+class Texts(Transform):
     """The cells of some open columns as levels, in the rows that have a target."""
 
     columns: tuple[int, ...]
@@ -44,7 +44,7 @@ class Texts(Encoding):
         return self._as_levels(_with_target(rows))
 
     def _as_levels(self, rows: Rows) -> Rows:
-        from torchdpreg.data.encoding.cells import level_table  # Arrow is slow to import.
+        from torchdpreg.data.columns.features import level_table  # Arrow is slow to import.
 
         return replace(rows, cells=level_table(rows.cells, self.columns))
 
@@ -60,13 +60,13 @@ class FirstLook(Texts):
 
 
 @dataclass(frozen=True, eq=False)
-class Kinds(Encoding):
+class Kinds(Transform):
     """What each cell of some open columns looks like, in the rows that have a target."""
 
     columns: tuple[int, ...]
 
     def apply(self, rows: Rows) -> Rows:
-        from torchdpreg.data.encoding.cells import kinds_of
+        from torchdpreg.data.columns.features import kinds_of
 
         rows = _with_target(rows)
         kinds = np.stack([kinds_of(rows.cells[str(j)]) for j in self.columns], axis=1)
@@ -74,7 +74,7 @@ class Kinds(Encoding):
 
 
 @dataclass(frozen=True, eq=False)
-class Features(Encoding):
+class Features(Transform):
     """The features of a settled schema: of all rows, or of those that have a target."""
 
     with_target: bool = False
@@ -84,7 +84,7 @@ class Features(Encoding):
 
 
 @dataclass(frozen=True, eq=False)
-class DeclaredCodes(Encoding):
+class DeclaredCodes(Transform):
     """The position of each declared level, in the rows that the fit will use."""
 
     keep_missing: bool
@@ -99,7 +99,7 @@ class DeclaredCodes(Encoding):
 
 
 @dataclass(frozen=True, eq=False)
-class Design(Encoding):
+class Design(Transform):
     """What the solver sees: the `used` features, then a 1 where each `flagged` one is missing.
 
     With no column at all, it sees one of zeros.
@@ -121,3 +121,54 @@ class Design(Encoding):
 def _with_target(rows: Rows) -> Rows:
     usable = rows.y.isfinite().all(dim=1)
     return rows if usable.all() else rows[usable]
+
+
+@dataclass(frozen=True, eq=False)
+class _Wrapping(Transform):
+    """Starts from what the solver would otherwise see, and takes any weight off the end of y."""
+
+    inner: Transform
+
+    @property
+    def width(self) -> int:
+        return self.inner.width
+
+    def _split(self, rows: Rows) -> tuple[Rows, Tensor]:
+        rows = self.inner.apply(rows)
+        if not self.schema.weighted:
+            return rows, torch.ones(len(rows), dtype=torch.float64, device=rows.y.device)
+        return replace(rows, y=rows.y[:, :-1]), rows.y[:, -1]
+
+
+@dataclass(frozen=True, eq=False)
+class WeightsAlone(_Wrapping):
+    """x is (weight, log2 of it) and y the first target, in the rows that the fit will use."""
+
+    keep_missing: bool
+
+    def apply(self, rows: Rows) -> Rows:
+        rows, weights = self._split(rows)
+        usable = rows.y.isfinite().all(dim=1)
+        if not self.keep_missing:
+            usable &= rows.x.isfinite().all(dim=1).to(usable.device)
+        return Rows(torch.stack([weights, weights.log2()], dim=1), rows.y[:, :1])[usable]
+
+
+@dataclass(frozen=True, eq=False)
+class Weighted(_Wrapping):
+    """Rows whose mass is min(weight / cap, 1), times their class's factor if there are any.
+
+    Without a `cap` the weights are ignored.
+    """
+
+    cap: float | None
+    factors: tuple[float, ...]
+
+    def apply(self, rows: Rows) -> Rows:
+        rows, weights = self._split(rows)
+        masses = torch.ones_like(weights) if self.cap is None else weights / self.cap
+        masses = masses.nan_to_num(0.0).clamp_(0, 1)
+        if self.factors:
+            masses *= masses.new_tensor(self.factors)[rows.y[:, 0].nan_to_num(0.0).long()]
+        # Every sensitivity rests on this range.
+        return replace(rows, masses=masses.clamp_(0, 1))

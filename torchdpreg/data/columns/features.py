@@ -13,11 +13,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchdpreg.data.encoding.dates import is_temporal, parse_dates, typed_days
-from torchdpreg.data.encoding.numbers import is_missing, parse_numbers
-from torchdpreg.data.encoding.readings import LONGEST_LEVEL, OTHER, Cell, Kind, Reading
-from torchdpreg.data.encoding.tables import is_numeric, library_of, values_of
-from torchdpreg.data.encoding.text import as_text
+from torchdpreg.data.columns.containers import is_numeric, library_of, values_of
+from torchdpreg.data.columns.dates import is_temporal, parse_dates, typed_days
+from torchdpreg.data.columns.numbers import is_missing, parse_numbers
+from torchdpreg.data.columns.readings import LONGEST_LEVEL, OTHER, Cell, Kind, Reading
+from torchdpreg.data.columns.text import as_text
 
 # Whole floats below this are written as integers, so that 1 and 1.0 are one level.
 _LARGEST_WHOLE = 2**53

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdpreg.data.encoding.tables import columns_of, is_table, take_columns
+from torchdpreg.data.columns.containers import columns_of, is_table, take_columns
 from torchdpreg.data.schema import Levels, Schema, find_columns
 from torchdpreg.data.spool import Cache
 

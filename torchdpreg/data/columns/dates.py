@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchdpreg.data.encoding.text import ascii_digits, flat, matches, replaced, tidied
+from torchdpreg.data.columns.text import ascii_digits, flat, matches, replaced, tidied
 
 _SECONDS_A_DAY = 86_400
 _TICKS_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}

@@ -5,8 +5,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchdpreg.data.encoding.text import ascii_digits, flat, matches, replaced, tidied
-from torchdpreg.data.encoding.values import TRUTH
+from torchdpreg.data.columns.levels import TRUTH
+from torchdpreg.data.columns.text import ascii_digits, flat, matches, replaced, tidied
 
 MISSING = (
     *("na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "nil", "missing", "\\n"),

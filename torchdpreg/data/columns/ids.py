@@ -9,7 +9,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchdpreg.data.encoding.tables import columns_of, is_numeric, is_table, library_of, values_of
+from torchdpreg.data.columns.containers import (
+    columns_of,
+    is_numeric,
+    is_table,
+    library_of,
+    values_of,
+)
 
 # 192 bits: finding two ids with one digest is out of reach, even for someone who chooses both.
 PERSON_WORDS = 3
@@ -21,7 +27,7 @@ _PRINTED_FLOAT = re.compile(r"-?\d(?:\.\d+)?[eE]\+\d\d", re.ASCII)
 
 def digests_of(ids: list[Any]) -> tuple[np.ndarray, np.ndarray]:
     """Which of the ids are not missing, and a digest (ids, PERSON_WORDS) of each of those."""
-    from torchdpreg.data.encoding.numbers import MISSING  # Arrow is slow to import.
+    from torchdpreg.data.columns.numbers import MISSING  # Arrow is slow to import.
 
     marks = frozenset(MISSING)
     texts = [_spelling(value, marks) for value in ids]
@@ -62,7 +68,7 @@ def cells_of(column: Any) -> list[Any]:
         return list(column.to_list() if library else column.tolist())
     import pyarrow as pa
 
-    from torchdpreg.data.encoding.text import flat, holds_text
+    from torchdpreg.data.columns.text import flat, holds_text
 
     column = flat(column)
     if holds_text(column.type):
