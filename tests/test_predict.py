@@ -93,7 +93,7 @@ def test_a_label_cannot_become_a_formula(frame):
     predicted("model", "rows.csv")
     header, *lines = csv.reader(Path("out.csv").read_text().splitlines())
     assert header == ["row", "P(=1+1)", "P(@SUM(A1))", "P(a;'=2)", "P(-1)", "prediction"]
-    assert {line[-1] for line in lines} == {"'=1+1", "'@SUM(A1)", "a;'=2", "-1", ""}
+    assert {line[-1] for line in lines} == {"'=1+1", "'@SUM(A1)", "a;'=2", "-1"}
     for text in ("+A1", "-2+3", " =1", "\t1", "\uff1d1"):
         assert inert(text).startswith("'")
 

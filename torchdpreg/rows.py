@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import pyarrow
 import torch
 from torch import Tensor
 
@@ -98,8 +99,6 @@ def concatenate(blocks: Sequence[Rows]) -> Rows:
     steps = [block.steps for block in blocks if block.steps is not None]
     cells = blocks[0].cells
     if cells is not None:
-        import pyarrow  # It is slow to import.
-
         cells = pyarrow.concat_tables([block.cells for block in blocks])
     return Rows(
         torch.cat([block.x for block in blocks]),

@@ -9,17 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from torchdpreg import errors
-from torchdpreg.data.columns.containers import (
-    columns_of,
-    is_numeric,
-    is_table,
-    library_of,
-    values_of,
-)
-from torchdpreg.data.columns.levels import Level, as_float, check_levels, level_numbers
-from torchdpreg.data.inputs import Column, are_paths
-from torchdpreg.data.loading.arrays import is_sparse
-from torchdpreg.data.schema import Levels, find_columns
+from torchdpreg.data.arrays import is_sparse, split_columns
+from torchdpreg.data.columns.containers import columns_of, is_table, library_of
+from torchdpreg.data.columns.convert import holds, to_arrow
+from torchdpreg.data.columns.features import numbers_of, values_of
+from torchdpreg.data.columns.levels import positions_in
+from torchdpreg.data.columns.names import Column, find_columns
+from torchdpreg.data.columns.readings import NUMBERS, Level
+from torchdpreg.data.declared import Levels, NaValues, check_levels
+from torchdpreg.data.inputs import are_paths
 from torchdpreg.estimators.access import outputs_of, schema_of
 from torchdpreg.estimators.class_weight import ClassWeight
 from torchdpreg.estimators.linear import PrivateLinearRegression
@@ -62,6 +60,8 @@ class _Wrapper(BaseEstimator):  # type: ignore[misc]
         exclude: Sequence[Column] | None = None,
         person: Column | None = None,
         levels: Levels | None = None,
+        categorical: Sequence[Column] | None = None,
+        na_values: NaValues | None = None,
         **options: Any,
     ) -> Self:
         """Spend (epsilon, delta) on the data. The arguments are those of the torch estimators."""
@@ -78,6 +78,7 @@ class _Wrapper(BaseEstimator):  # type: ignore[misc]
             )
         X, y = _features(X), self._targets(_array_like(y))
         model = self._unfitted(self.get_params(deep=False) | {"ledger": self.ledger_})
+        options |= {"categorical": categorical, "na_values": na_values}
         options["sample_weight"] = _array_like(sample_weight)
         model.fit(X, y, features=features, exclude=exclude, person=person, levels=levels, **options)
         self._adopt(model, X)
@@ -132,7 +133,7 @@ class _Wrapper(BaseEstimator):  # type: ignore[misc]
         raise NotImplementedError
 
     def _targets(self, y: Any) -> Any:
-        raise NotImplementedError
+        return y
 
     def _adopt(self, model: Regression, x: Any) -> None:
         schema = schema_of(model)
@@ -199,15 +200,21 @@ class PrivateRegressor(RegressorMixin, _Wrapper):  # type: ignore[misc]
         self.neighbours, self.rows_per_person = neighbours, rows_per_person
         self.ledger, self.seed = ledger, seed
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, *, clamp: bool = False) -> np.ndarray:
         """Predictions shaped like y. It spends nothing."""
-        return _numpy(self._model().predict(self._inputs(X)))
+        return _numpy(self._model().predict(self._inputs(X), clamp=clamp))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R squared over the rows that have a target and a prediction. It is NOT private."""
         predicted = self.predict(X)
         predicted = predicted.reshape(len(predicted), -1)
-        targets = as_float(_values(X, y, len(predicted))).reshape(predicted.shape)
+        readings, columns = (
+            dict(schema_of(self.model_).target_readings),
+            _columns(X, y, len(predicted)),
+        )
+        targets = np.stack(
+            [values_of(c, readings.get(k, NUMBERS)) for k, c in enumerate(columns)], 1
+        )
         weights = _weights(X, sample_weight, len(predicted))
         kept = np.isfinite(targets + predicted).all(axis=1)
         return float(r2_score(targets[kept], predicted[kept], sample_weight=weights[kept]))
@@ -220,9 +227,6 @@ class PrivateRegressor(RegressorMixin, _Wrapper):  # type: ignore[misc]
 
     def _unfitted(self, arguments: dict[str, Any]) -> Regression:
         return PrivateLinearRegression(**arguments)
-
-    def _targets(self, y: Any) -> Any:
-        return as_float(y) if isinstance(y, np.ndarray) and y.dtype == object else y
 
 
 class PrivateClassifier(ClassifierMixin, _Wrapper):  # type: ignore[misc]
@@ -258,31 +262,31 @@ class PrivateClassifier(ClassifierMixin, _Wrapper):  # type: ignore[misc]
         self.neighbours, self.rows_per_person = neighbours, rows_per_person
         self.ledger, self.seed = ledger, seed
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Any, *, clamp: bool = False) -> np.ndarray:
         """Logits: (rows,) for two classes, else (rows, classes)."""
-        logits = _numpy(self._logits(X))
+        logits = _numpy(self._logits(X, clamp))
         return logits[:, 0] if logits.shape[1] == 1 else logits
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Any, *, clamp: bool = False) -> np.ndarray:
         """Probabilities (rows, classes), in the order of `classes_`."""
-        return _numpy(probabilities_of(self._logits(X).double()))
+        return _numpy(probabilities_of(self._logits(X, clamp).double()))
 
-    def predict_log_proba(self, X: Any) -> np.ndarray:
+    def predict_log_proba(self, X: Any, *, clamp: bool = False) -> np.ndarray:
         """The logarithm of `predict_proba`, which does not underflow."""
-        logits = self._logits(X).double()
+        logits = self._logits(X, clamp).double()
         if logits.shape[1] == 1:
             return _numpy(nn.functional.logsigmoid(torch.cat([-logits, logits], dim=1)))
         return _numpy(logits.log_softmax(dim=1))
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, *, clamp: bool = False) -> np.ndarray:
         """The likeliest class of each row. It spends nothing."""
-        return _numpy(self._model().predict(self._inputs(X)))
+        return _numpy(self._model().predict(self._inputs(X), clamp=clamp))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Accuracy, in which an undeclared or missing label is a miss. It is NOT private."""
         predicted, classes = self.predict(X), self.classes_.tolist()
-        labels = level_numbers(_values(X, y, len(predicted)).reshape(len(predicted)), classes)
-        hits = labels == level_numbers(predicted, classes)
+        (labels,) = _columns(X, y, len(predicted))
+        hits = positions_in(classes, labels) == positions_in(classes, to_arrow(predicted))
         return float(np.average(hits, weights=_weights(X, sample_weight, len(hits))))
 
     def __sklearn_tags__(self) -> Tags:
@@ -291,8 +295,8 @@ class PrivateClassifier(ClassifierMixin, _Wrapper):  # type: ignore[misc]
         tags.classifier_tags.multi_class = isinstance(self.classes, Sized) and len(self.classes) > 2
         return tags
 
-    def _logits(self, x: Any) -> Tensor:
-        return outputs_of(self._model(), self._inputs(x))
+    def _logits(self, x: Any, clamp: bool) -> Tensor:
+        return outputs_of(self._model(), self._inputs(x), clamp)
 
     def _unfitted(self, arguments: dict[str, Any]) -> Regression:
         arguments["classes"] = sorted(check_levels("classes", self.classes))
@@ -345,29 +349,24 @@ def _features(x: Any, names: Sequence[str] | None = None) -> Any:
 
 def _holds_text(y: Any) -> bool | None:
     """Whether the dtype of `y` says that it is text or numbers. None if it leaves that open."""
-    if isinstance(y, np.ndarray):
-        return None if y.dtype == object else y.dtype.kind in "UT"
-    if not library_of(y) or is_table(y):
+    if not (isinstance(y, np.ndarray) or library_of(y)) or is_table(y):
         return None
-    if is_numeric(y):
-        return False
-    return True if "str" in str(y.dtype if hasattr(y, "dtype") else y.type).lower() else None
+    return {"text": True, "numbers": False}.get(holds(y.reshape(-1) if not library_of(y) else y))
 
 
-def _values(x: Any, given: Any, rows: int) -> np.ndarray:
-    """Values to score with, which may be named as a column of `x`."""
+def _columns(x: Any, given: Any, rows: int) -> list[Any]:
+    """The cells of values to score with, which may be named as a column of `x`."""
     if isinstance(given, str):
         if not is_table(x):
             raise TypeError("To score by a column's name, X must be a data frame.")
         names, columns = columns_of(x)
         given = columns[find_columns([given], names)[0]]
-    values = values_of(given) if library_of(given) and not is_table(given) else np.asarray(given)
-    if values.shape[:1] != (rows,):
+    if len(given := _array_like(given)) != rows:
         raise ValueError("X, y and sample_weight must have the same number of rows.")
-    return values
+    return list(map(to_arrow, split_columns(given)))
 
 
 def _weights(x: Any, given: Any, rows: int) -> np.ndarray:
     """Weights to score with. As in a fit, a row with a bad one counts for nothing."""
-    weights = np.ones(rows) if given is None else as_float(_values(x, given, rows))
+    weights = np.ones(rows) if given is None else numbers_of(_columns(x, given, rows)[0])
     return np.where(np.isfinite(weights) & (weights > 0), weights, 0.0)

@@ -9,7 +9,7 @@ from typing import Any
 from torchdpreg.durable import write_atomically as write_atomically
 from torchdpreg.errors import StateError
 
-VERSIONS = {"ledger": 1, "estimator": 3, "checkpoint": 2, "export": 3}
+VERSIONS = {"ledger": 1, "estimator": 4, "checkpoint": 3, "export": 4}
 
 
 def _checksum(content: Any) -> str:

@@ -5,12 +5,14 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 import pytest
 import torch
 
 from tests.audit.running import run_alone
 from torchdpreg.algorithms import survey
-from torchdpreg.data.formats import dialect, header, records
+from torchdpreg.data.columns import convert
+from torchdpreg.data.formats import dialect, header, json_lines, records
 from torchdpreg.data.formats.files import FileRows
 from torchdpreg.data.loading import backbone, loaders, probe, source
 from torchdpreg.passes import agree, people, shortlist
@@ -81,6 +83,31 @@ def a_sample_by_position(patch):
     patch.setattr(Sample, "apply", apply)
 
 
+def categories_as_pandas_lists_them(patch):
+    real = convert._from_pandas
+
+    def listed(array):
+        if array.dtype.name != "category" or array.categories.dtype.name[:8] != "interval":
+            return real(array)
+        return pa.array([None if v != v else f"bin {v}" for v in array.tolist()], pa.string())
+
+    patch.setattr(convert, "_from_pandas", listed)
+
+
+def zoned_times_as_python_objects(patch):
+    real = convert._from_pandas
+    patch.setattr(
+        convert,
+        "_from_pandas",
+        lambda array: (getattr(array.dtype, "tz", None) and array.tolist(), real(array))[1],
+    )
+
+
+def any_key_is_a_column(patch):
+    real = json_lines.Counter
+    patch.setattr(json_lines, "Counter", lambda keys: real(dict.fromkeys(keys, 10 ** 6)))
+
+
 def every_level_shows(patch):
     patch.setattr(gate, "level_threshold", lambda *_: -math.inf)
 
@@ -141,6 +168,10 @@ FAULTS = [
     (ranks_are_not_compared, "two ranks on one stream", MOVED),
     (a_ledger_copy_spends_again, "a ledger copied to other processes", "3 fits passed a cap"),
     (a_sample_by_position, "a table large enough to be sampled", MOVED),
+    (categories_as_pandas_lists_them, "every dtype of pandas, with people", MOVED),
+    (zoned_times_as_python_objects, "every dtype of pandas, with people", "error depends on the"),
+    (any_key_is_a_column, "JSON Lines", "depends on the rows"),
+    (every_level_shows, "codes, units and ranges", "unit is in the"),
     (every_level_shows, "an undeclared CSV file, and its export", "level is in the export"),
     (a_threshold_for_one_row, "a level in all of one person's rows", "level is in the model's"),
     (people_are_not_capped, "a person in two files", MOVED),

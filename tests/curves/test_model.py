@@ -11,6 +11,7 @@ from torch import nn
 
 from tests.helpers import FIXTURES, assert_same_model
 from torchdpreg import PrivateLinearRegression, PrivateLogisticRegression
+from torchdpreg.data.reader import read_features
 from torchdpreg.estimators.access import outputs_of
 from torchdpreg.sklearn import PrivateRegressor
 
@@ -45,7 +46,7 @@ def model():
 
 @pytest.fixture(scope="module")
 def features(model):
-    return model.to_module().encoder.schema.features(X[:50])
+    return read_features(model.to_module().encoder.schema, X[:50])
 
 
 def test_it_finds_curves_levels_and_gaps_that_a_line_cannot(model):

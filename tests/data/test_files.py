@@ -15,11 +15,13 @@ from hypothesis import strategies as st
 from tests.helpers import assert_same_model, linear_data
 from torchdpreg import PrivateLinearRegression
 from torchdpreg.algorithms import count
+from torchdpreg.data.columns.features import numbers_of
 from torchdpreg.data.columns.numbers import parse_numbers
+from torchdpreg.data.declared import Declared
 from torchdpreg.data.formats import delimited
-from torchdpreg.data.formats.delimited import TextOptions
+from torchdpreg.data.formats.dialect import TextOptions
 from torchdpreg.data.formats.files import FileRows
-from torchdpreg.data.schema import Schema
+from torchdpreg.data.reader import read_rows, schema_of
 
 CLEAN = "size,owner,town,price\n1234.5,1,Zürich,-0.25\n7,0,Bern,1000000\n"
 EUROPEAN = "size;owner;town;price\n1.234,5;1;Zürich;-0,25\n7;0;Bern;1.000.000\n"
@@ -60,10 +62,10 @@ VARIANTS = {
 
 def read(content, name="table.csv", levels=LEVELS, features=None, **options):
     Path(name).write_bytes(content)
-    rows = FileRows(name, "price", features, levels, TextOptions(**options))
+    rows = FileRows(name, "price", features, Declared.of(levels), TextOptions(**options))
     rows = rows.with_numbers(["size", "owner", "price"])
-    schema = Schema.of(*next(iter(rows)), rows.levels, labelled=False)
-    blocks = [schema.rows(x, y, None) for x, y in rows]
+    schema = schema_of(*next(iter(rows)), rows.declared, None)
+    blocks = [read_rows(schema, x, y, None) for x, y in rows]
     return torch.cat([torch.cat([block.x, block.y], dim=1) for block in blocks])
 
 
@@ -116,7 +118,8 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(content, message, op
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"", "No header"),
+        (b"", "is empty"),
+        (b"\xef\xbb\xbf\r\n", "is empty"),
         (b"size,size,price\n1,2,3\n", "Several columns"),
         (b"size,price\n" + b"1,5,2,5\n" * 3, "more or fewer cells"),
         (gzip.compress(b"size,price\n" + b"1,2\n" * 9000)[:-9], "truncated"),
@@ -156,7 +159,7 @@ def test_every_format_gives_the_model_that_memory_does(frame):
     frame[1000:].iloc[:, ::-1].rename(columns=str.upper).to_parquet("parts/2.parquet")
     expected = fit(frame[list("abc")], frame.y)
     # A text file has no dtypes, so it is surveyed as a frame of strings is.
-    surveyed = fit(frame[list("abc")].astype(str), frame.y)
+    surveyed = fit(frame[list("abc")].astype(str), frame.y.astype(object))
     for paths, target, model in (
         ("all.csv.gz", "y", surveyed),
         ("all.parquet", "y", expected),
@@ -192,8 +195,8 @@ def test_numbers_are_parsed_once_where_a_cache_is_allowed(frame, cache, monkeypa
     parsed = []
     monkeypatch.setattr(
         delimited,
-        "parse_numbers",
-        lambda cells: parsed.append(len(cells)) or parse_numbers(cells),
+        "numbers_of",
+        lambda cells: parsed.append(len(cells)) or numbers_of(cells),
     )
     PrivateLinearRegression(epsilon=1.0, seed=0).fit(FileRows("all.csv", "y", cache=cache))
     assert (sum(parsed) == frame[list("abc")].size) == cache

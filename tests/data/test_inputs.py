@@ -176,8 +176,10 @@ def test_text_is_encoded_from_declared_levels_only(table):
     loaded.load_state_dict(model.state_dict())
     assert loaded.feature_names_[3:] == ["cut=Good", "cut=Ideal"]
     np.testing.assert_allclose(loaded.coef_[3:], [3, 6], atol=0.3)
-    with pytest.warns(UserWarning, match="'cut'"):
-        assert loaded.predict(frame).isnan().nonzero().flatten().tolist() == [0, 1]
+    with pytest.warns(UserWarning, match="1 cell.* of 'cut' could not be read"):
+        predicted = loaded.predict(frame)
+    at_the_mean = torch.cat([torch.tensor(X[:2]), loaded.mean_[3:].expand(2, 2)], dim=1)
+    torch.testing.assert_close(predicted[:2], loaded.predict(at_the_mean))
 
 
 class Watched(nn.Sequential):

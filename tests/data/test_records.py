@@ -12,6 +12,7 @@ import pytest
 
 from torchdpreg import PrivateLinearRegression
 from torchdpreg.data.columns.text import LONGEST_CELL
+from torchdpreg.data.declared import Declared
 from torchdpreg.data.formats import delimited, records
 from torchdpreg.data.formats.files import FileRows
 
@@ -23,12 +24,14 @@ PIECES = [
 ]
 
 
-def read(content, target="price", numbers=(), **options):
+def read(content, target="price", numbers=(), levels=None, **options):
     """Each row's cells, and all that was said on the way."""
     Path("table.csv").write_bytes(content.encode() if isinstance(content, str) else content)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        rows = FileRows("table.csv", target, **options).with_numbers(numbers)
+        rows = FileRows("table.csv", target, declared=Declared.of(levels), **options).with_numbers(
+            numbers
+        )
         cells = [
             (*row.values(), label)
             for x, y in rows
@@ -190,9 +193,9 @@ WORDS = "Ada,Clerk,ill\nBob,Nurse,well\nCy,Cook,ill\nDi,Cook,ill\n"
 def test_a_record_is_never_taken_for_the_header(content, target, features):
     with pytest.raises(ValueError, match="names=") as caught:
         read(content, target, features=features)
-    with pytest.raises(ValueError) as empty:
-        read("", target, features=features)
-    assert str(caught.value) == str(empty.value)
+    with pytest.raises(ValueError) as other:
+        read("97531,86420\n" * 3, target, features=features)
+    assert str(caught.value) == str(other.value)
 
 
 @pytest.mark.parametrize(

@@ -13,12 +13,17 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchdpreg.data.columns.containers import columns_of, values_of
+from torchdpreg.data.columns.containers import columns_of
+from torchdpreg.data.columns.convert import to_arrow
 from torchdpreg.passes import people
 from torchdpreg.passes.people import cap_people
 from torchdpreg.passes.ranks import Ranks
 
 RECORDS = st.lists(st.tuples(st.integers(0, 5), st.integers(0, 3), st.sampled_from("ab")))
+
+
+def listed(column):
+    return to_arrow(column).to_pylist()
 
 
 def kept(records, limit, size=7, folder=None):
@@ -27,7 +32,12 @@ def kept(records, limit, size=7, folder=None):
     batches = [(frame[i : i + size], frame.id[i : i + size]) for i in range(0, len(frame), size)]
     capped = cap_people(batches, "id", limit, Ranks(), folder)
     first, second = (
-        [row for x, y in capped for row in zip(y, x.number, x.text, strict=True)] for _ in range(2)
+        [
+            row
+            for x, y in capped
+            for row in zip(*map(listed, (y, x["number"], x["text"])), strict=True)
+        ]
+        for _ in range(2)
     )
     assert first == second
     return Counter(first)
@@ -97,7 +107,7 @@ def test_each_library_keeps_its_rows_and_targets_together(table, target):
     ((x, y),) = cap_people([batch], "id", 2, Ranks())
     names, columns = columns_of(x)
     assert names == ["a", "b"] and len(x) == 6
-    assert values_of(columns[0]).tolist() == (y.to_list() if target is pl.Series else y.tolist())
+    assert listed(columns[0]) == listed(y)
 
 
 def test_rows_that_change_or_cannot_be_read_again_are_refused():

@@ -55,7 +55,9 @@ def cap_people_over_ranks(rank):
     table = pd.DataFrame({"id": np.arange(600) % 50, "a": np.arange(600) % 200})
 
     def kept(rows, ranks):
-        return [a for part, _ in cap_people([(rows, None)], "id", 5, ranks) for a in part.a]
+        return [
+            a for x, _ in cap_people([(rows, None)], "id", 5, ranks) for a in x["a"].to_pylist()
+        ]
 
     mine = kept(table[250:] if rank else table[:250], Ranks())
     both = [a for part in Ranks().from_each(lambda: mine) for a in part]

@@ -103,10 +103,13 @@ def test_predict_takes_a_sparse_matrix(kept):
     assert torch.equal(kept.predict(scipy.sparse.csr_array(X)), kept.predict(X))
 
 
-def test_predict_names_a_column_that_it_cannot_read():
-    with pytest.warns(UserWarning, match="unknown level in 'b', so"):
-        predicted = new().fit(COMPLETE, "y").predict(with_gaps(0.01)[:2])
-    assert predicted.isnan().tolist() == [True, False]
+def test_rows_with_gaps_that_are_too_few_to_see_get_predictions():
+    table = COMPLETE.assign(b=COMPLETE["b"].mask(COMPLETE.index < 5))
+    model = new().fit(table, "y")
+    with pytest.warns(FitWarning, match="missing value in 'b', where the fit saw few or none"):
+        predicted = model.predict(table)
+    torch.testing.assert_close(predicted, model.predict(table.fillna({"b": float(model.mean_[1])})))
+    torch.testing.assert_close(predicted, model.to_module()(table)[:, 0])
 
 
 def test_predict_matches_a_series_by_name(kept):

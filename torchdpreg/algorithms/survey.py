@@ -12,7 +12,8 @@ import numpy as np
 import torch
 
 from torchdpreg.algorithms.count import COUNT_SHARE, SIGNIFICANT
-from torchdpreg.algorithms.levels import BELIEVED, Size, settle_columns, share_for
+from torchdpreg.algorithms.kinds import BELIEVED, Size
+from torchdpreg.algorithms.levels import settle_columns, share_for
 from torchdpreg.algorithms.protocol import Budget, Steps
 from torchdpreg.algorithms.transformed import transformed
 from torchdpreg.data.schema import Schema
@@ -74,10 +75,10 @@ _BY_FEATURE = ("rates", "left_out", "missing")
 
 def survey(budget: Budget, schema: Schema, missing: str) -> Steps[dict[str, Any]]:
     """Survey a table under the rule `missing`. The result is for `Findings.from_json`."""
-    if schema.open_columns:
+    if schema.is_open:
         settled = yield from budget.stage("open columns", _settle(budget, schema))
         found = Findings.from_json(settled)
-        if set(schema.open_columns) & set(found.schema.gappy_columns):
+        if schema.open_targets or set(schema.open_columns) & set(found.schema.gappy_columns):
             # Cells that were not read before may be missing.
             again = yield from _count(budget, Features(found.schema))
             found = replace(found, counts=again.counts)
@@ -103,15 +104,16 @@ def _count(budget: Budget, transform: Transform) -> Steps[Findings]:
 
 def _settle(budget: Budget, schema: Schema) -> Steps[dict[str, Any]]:
     """Count the rows, and settle the open columns."""
-    first = yield from _count(budget, FirstLook(schema, schema.open_columns))
+    untyped = tuple(j for j, reading in schema.all_readings.items() if reading.kind == "cells")
+    first = yield from _count(budget, FirstLook(schema, schema.open_columns, untyped))
     all_rows = max(sum(first.counts), first.rows)
     size = Size(first.rows, first.noise, all_rows)
     columns = yield from settle_columns(budget, first.schema, size)
-    readings = dict(first.schema.readings) | {j: c.reading for j, c in columns.items()}
-    schema = replace(first.schema, readings=tuple(readings.items()))
+    schema = schema.with_readings({j: column.reading for j, column in columns.items()})
     found = replace(first, schema=schema)
     spans = schema.spans
-    for j, column in columns.items():
+    for j in first.schema.open_columns:
+        column = columns[j]
         found.rates.update(zip(spans[j], column.rates, strict=False))
         if column.problem:
             found.left_out[spans[j].start] = column.problem

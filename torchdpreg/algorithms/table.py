@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchdpreg.algorithms.caveats import Caveat
 from torchdpreg.algorithms.count import SIGNIFICANT
-from torchdpreg.algorithms.levels import NO_ORDER
+from torchdpreg.algorithms.kinds import NO_ORDER
 from torchdpreg.algorithms.problem import Problem
-from torchdpreg.algorithms.protocol import Budget, Result, Steps
+from torchdpreg.algorithms.protocol import Budget, Result, Steps, vector
 from torchdpreg.algorithms.survey import Findings, survey
 from torchdpreg.algorithms.weights import fit_weighted
-from torchdpreg.data.columns.levels import listed
+from torchdpreg.data.columns.names import listed
 from torchdpreg.data.schema import Schema
 from torchdpreg.data.transforms import Design, Features, Transform
 from torchdpreg.privacy.gate import Released
@@ -31,6 +31,8 @@ BY_FEATURE = {
 }
 # Found levels are counted in all rows. Past this part dropped, their shares may not hold.
 MOST_DROPPED = 0.1
+# Columns that the warning names before it just counts them.
+_MOST_LEFT_OUT = 50
 
 
 def fit_table(
@@ -51,13 +53,16 @@ def fit_table(
         result.tensors = _widened(result.tensors, transform)
     left_out = {used[j]: reason for j, reason in result.left_out.items() if j < len(used)}
     result.left_out = left_out | found.left_out
-    result.settings |= {"schema": schema}
     gappy = found.counts[1] > max(SIGNIFICANT * found.noise, 0.5)
-    if gappy and not found.keep_missing and "coef_" in result.tensors:
-        # New rows will have gaps too, and the mean is a better guess for those than NaN.
+    result.settings |= {"schema": replace(schema, complete=not (gappy or found.keep_missing))}
+    if not found.keep_missing and "coef_" in result.tensors:
+        # A few gaps cannot be told from none, and the mean is a better guess for those than NaN.
         tensors = result.tensors
         tensors |= {"fill_": tensors["mean_"], "missing_coef_": torch.zeros_like(tensors["coef_"])}
     _explain(result, found, flagged, missing)
+    _name_left_out(result, schema)
+    if problem.classes and found.counts[2] > max(SIGNIFICANT * found.noise, 0.5):
+        _withhold_perfect_scores(result.tensors)
     unusable = found.counts[2] > max(found.rows, SIGNIFICANT * found.noise)
     if unusable and not problem.classes and not schema.weighted:
         result.warnings.append(
@@ -132,8 +137,35 @@ def _explain(result: Result, found: Findings, flagged: list[int], missing: str) 
             f"Missing cells were kept{why}. They count as their column's centre"
             f"{effects * bool(flagged)}."
         )
+    for reading in dict(schema.target_readings).values():
+        result.notes += [f"A target is read as a number in {reading.unit!r}."] * bool(reading.unit)
     if unordered := schema.columns_of([j for j, why in found.left_out.items() if why == NO_ORDER]):
         result.warnings.append(
             f"The dates in {listed(unordered)} were left out, because their day and month could "
             "be swapped. Say which comes first, with day_first=True or day_first=False."
         )
+
+
+def _name_left_out(result: Result, schema: Schema) -> None:
+    """Warn of a table's columns of which no feature is used."""
+    reasons = [{result.left_out.get(j) for j in span} for span in schema.spans]
+    names = [
+        name
+        for name, why in zip(schema.names or (), reasons, strict=False)
+        if not why & {None, NO_ORDER}
+    ]
+    if names:
+        result.warnings.append(
+            f"These columns were left out: {listed(names, _MOST_LEFT_OUT)}. The report gives the "
+            "reasons. To go without them, pass exclude=."
+        )
+
+
+def _withhold_perfect_scores(tensors: dict[str, Tensor]) -> None:
+    """With labels left out, perhaps one class is all that remains, and no prediction can miss."""
+    if (
+        "accuracy_stderr_" in tensors
+        and not tensors["accuracy_"] < 1 - SIGNIFICANT * tensors["accuracy_stderr_"]
+    ):
+        for name in ("accuracy_", "accuracy_stderr_", "log_loss_", "log_loss_stderr_"):
+            tensors[name] = vector(math.nan)

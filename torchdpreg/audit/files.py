@@ -15,6 +15,7 @@ from torchdpreg import paper
 from torchdpreg.audit.frames import LEVELS, Records, frame_of, new, records, with_first
 from torchdpreg.audit.subjects import EPSILON, quick
 from torchdpreg.audit.trial import Check, Trial
+from torchdpreg.data.declared import Declared
 from torchdpreg.data.formats.files import FileRows
 
 FEATURES = ["age", "dose", "town"]
@@ -89,7 +90,7 @@ def _dialect(delimiter: str, decimal: str, encoding: str, trial: Trial) -> None:
 
 
 def _from_python(path: Path, **options: Any) -> Any:
-    return quick().fit(FileRows(path, None, [*FEATURES, "y"], LEVELS, **options))
+    return quick().fit(FileRows(path, None, [*FEATURES, "y"], Declared.of(LEVELS), **options))
 
 
 def _no_header(trial: Trial) -> None:

@@ -121,7 +121,9 @@ def same(a: Any, b: Any) -> bool:
         return same(list(a.items()), list(b.items()))
     if isinstance(a, list | tuple):
         return len(a) == len(b) and all(map(same, a, b))
-    if isinstance(a, nn.Module | PrivacyLedger):
+    if isinstance(a, PrivacyLedger):  # Its id is a random name too.
+        return same(a.__getstate__() | {"id": None}, b.__getstate__() | {"id": None})
+    if isinstance(a, nn.Module):
         return same(a.__getstate__(), b.__getstate__())
     return bool(a == b)
 

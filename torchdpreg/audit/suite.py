@@ -12,6 +12,7 @@ import torch
 
 from torchdpreg.audit import (
     backbones,
+    dtypes,
     files,
     frames,
     loaders,
@@ -28,7 +29,10 @@ from torchdpreg.audit.trial import Check, Command, Evidence, Trial
 
 CHECKS = tuple(
     check
-    for group in (subjects, frames, files, tables, weights, loaders, backbones, trainers, processes)
+    for group in (
+        *(subjects, frames, files, tables, dtypes, weights),
+        *(loaders, backbones, trainers, processes),
+    )
     for check in group.CHECKS
 )
 

@@ -1,6 +1,7 @@
 """Tables as they are: undeclared text, missing cells, dates and people."""
 
 import datetime
+import json
 import math
 from collections.abc import Callable
 from functools import partial
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.feather
 import pyarrow.parquet
 
 from torchdpreg.algorithms.levels import SHORTLIST
@@ -126,6 +128,54 @@ def _every_option(trial: Trial) -> None:
     table_neighbours(trial, lambda rows: fit_text(lines_of(rows)), strangers()[0])
 
 
+def _codes_and_units(trial: Trial) -> None:
+    """One person has a unit, a code and a spelling of their own, in features and in the target."""
+
+    def cells(i: int, row: dict[str, Any]) -> dict[str, Any]:
+        texts = {"power": f"{60 + i % 50} bhp", "band": f"{i % 9}0-{i % 9}4", "y": f"{row['y']} kg"}
+        codes = {"zip": ("02134", "10001")[i % 2], "kids": ("0", "1", "2+")[i % 3]}
+        return (
+            {"town": row["town"], "region": i % 3, "age": (40 + i % 20, 999)[i % 9 == 0]}
+            | codes
+            | texts
+        )
+
+    def fit(path: Any) -> Any:
+        return new(missing="keep").fit(path, "y", categorical=["region"], na_values={"age": [999]})
+
+    rows = [cells(i, row) for i, row in enumerate(records())]
+    odd = dict.fromkeys(("power", "band", "y", "zip", "kids", "region", "age"), f"7 {SECRET}")
+    others = with_first(
+        rows, odd | {"town": SECRET}, {"region": 1.0, "zip": "007", "y": "1e300 kg"}
+    )
+    fit_text = written(trial.folder / "rows.csv", fit)
+    header = ",".join(rows[0]).encode() + b"\n"
+    first = trial.neighbours(fit_text, *(header + lines_of(each) for each in (rows, *others)))
+    if not shows(first.outputs, "bhp"):
+        trial.violations.append("a common unit was not found, so the check shows nothing")
+    own = record(partial(fit_text, header + lines_of(others[0])))
+    found = shows(own.outputs, SECRET) + shows(own.outputs, SECRET.lower())
+    trial.found(f"one person's unit is in the {name}" for name in found)
+
+
+def _json_lines(trial: Trial) -> None:
+    """The first record has a key, and an order of keys, of its own; or it is no JSON at all."""
+    fit = written(trial.folder / "rows.jsonl", lambda path: new(missing="keep").fit(path, "y"))
+    body = "".join(json.dumps(row, default=str) + "\n" for row in records())
+    odd = (json.dumps({SECRET: 1, "y": 10**400, "town": [SECRET]}), "[" * 10**5, '{"y": "')
+    trial.neighbours(fit, body.encode(), *(f"{line}\n{body}".encode() for line in odd))
+
+
+def _feather(trial: Trial) -> None:
+    def fit(rows: Records) -> Any:
+        table = table_of(rows)
+        table = table.set_column(1, "town", table["town"].dictionary_encode())
+        pyarrow.feather.write_feather(table, trial.folder / "rows.feather", chunksize=250)
+        return new(missing="keep").fit(trial.folder / "rows.feather", "y")
+
+    table_neighbours(trial, fit, *strangers())
+
+
 def _classifier(trial: Trial) -> None:
     def fit(rows: Records) -> Any:
         model = PrivateLogisticRegression(
@@ -231,6 +281,9 @@ CHECKS = (
     Check("pandas categories and objects", _categories, ("pandas",)),
     Check("an undeclared CSV file, and its export", _csv),
     Check("an undeclared CSV file, with every option", _every_option),
+    Check("codes, units and ranges", _codes_and_units),
+    Check("JSON Lines", _json_lines),
+    Check("Feather files", _feather),
     Check("an undeclared table, for a classifier", _classifier),
     Check("an array of objects, for scikit-learn", _scikit_learn, ("sklearn", "pandas")),
     Check("an undeclared table, for a Gaussian", _gaussian),

@@ -1,6 +1,7 @@
 """The command line's arguments. Nothing here imports torch, so `--help` answers at once."""
 
 from argparse import ArgumentParser
+from pathlib import Path
 
 from torchdpreg import __version__
 
@@ -12,10 +13,11 @@ FLAGS = {
     "exclude": "--exclude NAME ...",
     "names": "--names NAME ...",
     "day_first": "--day-first or --month-first",
+    "cache": "--no-cache, or a larger folder in TMPDIR",
     "path": "--ledger FILE",
 }
 
-_FORMATS = "CSV, TSV or aligned text (also .gz), Parquet or .npy"
+_FORMATS = "CSV, TSV, aligned text or JSON Lines (also .gz or .zip), Parquet, Feather or .npy"
 
 
 def make_parser() -> ArgumentParser:
@@ -63,9 +65,10 @@ def _fit(sub: ArgumentParser) -> None:
 
 def _predict(sub: ArgumentParser) -> None:
     sub.add_argument("model", metavar="MODEL", help="what `fit --output` saved")
-    sub.add_argument("files", nargs="+", metavar="FILE", help=_FORMATS)
+    sub.add_argument("files", nargs="+", type=Path, metavar="FILE", help=_FORMATS)
     sub.add_argument("--output", required=True, metavar="FILE", help="write the CSV here")
     sub.add_argument("--overwrite", action="store_true", help="replace an earlier --output")
+    sub.add_argument("--clamp", action="store_true", help="hold each column to its released range")
     _dialect(sub)
 
 
@@ -89,7 +92,7 @@ def _budget(sub: ArgumentParser) -> None:
 
 
 def _columns(sub: ArgumentParser, needs_target: bool) -> None:
-    sub.add_argument("files", nargs="+", metavar="FILE", help=_FORMATS)
+    sub.add_argument("files", nargs="+", type=Path, metavar="FILE", help=_FORMATS)
     sub.add_argument("--target", required=needs_target, help="the column to predict")
     sub.add_argument(
         "--classes", nargs="+", metavar="LABEL", help="the public labels, for logistic regression"
@@ -99,6 +102,14 @@ def _columns(sub: ArgumentParser, needs_target: bool) -> None:
     sub.add_argument(
         "--levels", nargs="+", action="append", default=[], metavar=("NAME", "LEVEL"),
         help="a column and its public levels, the reference first; others' are found privately",
+    )  # fmt: skip
+    sub.add_argument(
+        "--categorical", nargs="+", action="extend", metavar="NAME",
+        help="columns of codes, whose values are levels even if they look like numbers",
+    )  # fmt: skip
+    sub.add_argument(
+        "--na-values", nargs="+", action="append", default=[], metavar=("[NAME] VALUE", "VALUE"),
+        help="values that mark a gap, in place of NA and the like: in one column, or in all",
     )  # fmt: skip
     sub.add_argument("--person", metavar="NAME", help="the column that says whose row it is")
     order = sub.add_mutually_exclusive_group()

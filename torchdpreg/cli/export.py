@@ -11,7 +11,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from torchdpreg.data.columns.levels import tidy
+from torchdpreg.data.columns.names import tidy
 from torchdpreg.data.encoder import Encoder
 from torchdpreg.errors import StateError
 from torchdpreg.estimators.regression import Regression
@@ -40,6 +40,8 @@ class Export:
     classes: Sequence[str] | None
     # The least and the greatest output, if they are bounded.
     bounds: Tensor | None = None
+    # Each feature's released range (2, features).
+    ranges: Tensor | None = None
 
     def outputs(self, encoded: Tensor) -> Tensor:
         """The outputs for rows that the encoder gave."""
@@ -57,6 +59,7 @@ def encoding_of(model: Regression) -> dict[str, Any]:
         # Kept out of `weight`, so that it still loads into an nn.Linear of the features.
         "missing_weight": weight[:, weight.shape[1] - len(encoder.flagged) :].tolist(),
         "bounds": None if bounds is None else bounds.reshape(2).tolist(),
+        "ranges": [model.get_buffer(end).tolist() for end in ("low_", "high_")],
     }
 
 
@@ -116,7 +119,10 @@ def _checked(facts: dict[str, Any], weight: Tensor, bias: Tensor) -> Export:
     bounds = weight.new_tensor(facts["bounds"]) if facts.get("bounds") else None
     if bounds is not None and not (bounds.shape == (2,) and bounds[0] <= bounds[1]):
         raise ValueError("its bounds are no range")
-    return Export(encoder, weight, bias, classes, bounds)
+    ranges = weight.new_tensor(facts["ranges"]) if facts["version"] > 3 else None
+    if ranges is not None and ranges.shape != (2, encoder.schema.width):
+        raise ValueError("it does not have one range for each feature")
+    return Export(encoder, weight, bias, classes, bounds, ranges)
 
 
 def _first_encoder(features: Sequence[str], levels: Mapping[str, Sequence[str]]) -> Encoder:

@@ -2,16 +2,32 @@
 
 from argparse import Namespace
 
-from torchdpreg.data.formats.delimited import TextOptions
-from torchdpreg.data.formats.files import FileRows
+from torchdpreg.data.columns.names import tidy
+from torchdpreg.data.declared import Declared
+from torchdpreg.data.formats.dialect import TextOptions
+from torchdpreg.data.formats.files import FileRows, list_files, open_file
+from torchdpreg.data.formats.selection import Selection
 
 
-def declared_levels(arguments: Namespace) -> dict[str, list[str]]:
-    """The levels by column. Classes are the target's levels, which keeps its cells as text."""
+def declarations(arguments: Namespace) -> Declared:
+    """What the flags say of the columns. Classes are the target's levels, so it stays text."""
     levels = {name: values for name, *values in arguments.levels}
     if arguments.classes and arguments.target:
         levels[arguments.target] = arguments.classes
-    return levels
+    declared = Declared.of(
+        levels, arguments.categorical, None, arguments.person, arguments.day_first
+    )
+    if not arguments.na_values:
+        return declared
+    selection = Selection.of(
+        arguments.target, arguments.features, declared, arguments.names, arguments.exclude
+    )
+    file = open_file(list_files(arguments.files)[0], selection, text_options(arguments))
+    columns, na_values = set(map(tidy, file.names)) - {""}, dict[str | None, list[str]]()
+    for first, *rest in arguments.na_values:
+        name, marks = (first, rest) if tidy(first) in columns else (None, [first, *rest])
+        na_values.setdefault(name, []).extend(marks)
+    return Declared.of(na_values=na_values).over(declared)
 
 
 def text_options(arguments: Namespace) -> TextOptions:
@@ -21,9 +37,8 @@ def text_options(arguments: Namespace) -> TextOptions:
 
 def open_rows(arguments: Namespace, cache: bool) -> FileRows:
     """The rows that the arguments name."""
-    levels, options = declared_levels(arguments), text_options(arguments)
     return FileRows(
-        arguments.files, arguments.target, arguments.features, levels, options, cache,
+        arguments.files, arguments.target, arguments.features,
+        declarations(arguments), text_options(arguments), cache,
         names=arguments.names, exclude=arguments.exclude,
-        person=arguments.person, day_first=arguments.day_first,
     )  # fmt: skip

@@ -1,22 +1,21 @@
 """`torchdpreg predict`: a saved model's predictions for each row of a file, streamed to a CSV."""
 
-import warnings
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
-import torch
 from torch import Tensor
 
-from torchdpreg.cli.export import Export, load
+from torchdpreg.cli.export import load
 from torchdpreg.cli.inputs import text_options
 from torchdpreg.cli.outputs import check_output, inert, replacing
-from torchdpreg.data.columns.levels import listed
-from torchdpreg.data.formats.files import list_files, read_columns
+from torchdpreg.data.formats.files import list_files
+from torchdpreg.data.inputs import file_tables
+from torchdpreg.estimators.cautions import Cautions
 from torchdpreg.estimators.logistic import probabilities_of
 
 # Features encoded at a time: a short text cell can stand for thousands of them.
@@ -28,35 +27,28 @@ def predict(arguments: Namespace) -> None:
     model, paths = load(Path(arguments.model)), list_files(arguments.files)
     output = check_output(arguments, [arguments.model, *paths])
     schema = _lines(model.classes, model.bias.expand(0, -1), 0).schema
-    rows = unknown = 0
-    gaps = torch.zeros(model.encoder.schema.width, dtype=torch.bool)
+    ranges = model.ranges
+    if arguments.clamp and ranges is None and model.encoder.segments is None:
+        raise ValueError(
+            f"{arguments.model} was saved by an earlier release, without the ranges that --clamp "
+            "needs. Predict without it."
+        )
+    straight = not arguments.clamp and model.encoder.segments is None
+    fills, width = model.encoder.fill is not None, model.encoder.schema.width
+    used = model.weight[:, :width].any(dim=0)
+    cautions = Cautions(model.encoder.schema, fills, ranges if straight else None, used)
+    model.encoder.ranges = ranges if arguments.clamp else None
+    rows, size = 0, max(_BATCH_ENTRIES // model.weight.shape[1], 1)
+    tables = file_tables(paths, model.encoder.schema, arguments.names, text_options(arguments))
     with replacing(output) as file, pyarrow.csv.CSVWriter(file, schema) as writer:
-        for table in _tables(model, paths, arguments):
-            features = model.encoder.schema.features(table).double()
-            lines = _lines(model.classes, model.outputs(model.encoder(features)), rows)
-            writer.write_table(lines)
-            gaps |= ~features.isfinite().all(dim=0)
-            rows, unknown = rows + len(lines), unknown + lines["prediction"].null_count
-    if unknown:
-        columns = model.encoder.schema.columns_of(gaps.nonzero()[:, 0].tolist())
-        cause = (
-            f"a missing value or an unknown level in {listed(columns)}" if columns else "overflow"
-        )
-        warnings.warn(
-            f"{unknown:,} of {rows:,} rows have no prediction, because of {cause}. A model fitted "
-            "with --missing keep predicts on rows with gaps.",
-            stacklevel=1,
-        )
-
-
-def _tables(model: Export, paths: Sequence[Path], arguments: Namespace) -> Iterator[Any]:
-    encoder, size = model.encoder, max(_BATCH_ENTRIES // model.weight.shape[1], 1)
-    # With no column to read, any one still gives the number of rows.
-    wanted = encoder.names or encoder.schema.column_names[:1]
-    for path in paths:
-        options = text_options(arguments)
-        for table in read_columns(path, wanted, encoder.levels, arguments.names, options):
-            yield from (table.slice(start, size) for start in range(0, len(table), size))
+        for table in tables:
+            for start in range(0, len(table), size):
+                features = cautions.read(table.slice(start, size))
+                writer.write_table(
+                    _lines(model.classes, model.outputs(model.encoder(features)), rows)
+                )
+                rows += len(features)
+    cautions.warn(stacklevel=1)
 
 
 def _lines(classes: Sequence[str] | None, outputs: Tensor, before: int) -> Any:

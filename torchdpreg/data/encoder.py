@@ -7,8 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdpreg.data.columns.levels import Level
-from torchdpreg.data.schema import Levels, Schema, check_declared, find_columns
+from torchdpreg.data.columns.names import find_columns
+from torchdpreg.data.columns.readings import Level
+from torchdpreg.data.declared import Declared, Levels
+from torchdpreg.data.inputs import features_from
+from torchdpreg.data.schema import Schema
+
+
+def clamped(features: Tensor, ranges: Tensor) -> Tensor:
+    """`features` held to `ranges` (2, features). One that is missing stays so."""
+    held = features.clamp(ranges[0].to(features.dtype), ranges[1].to(features.dtype))
+    return torch.where(features.isfinite(), held, features)
 
 
 class Segments(nn.Module):
@@ -56,12 +65,14 @@ class Encoder(nn.Module):
 
     With `fill`, a missing cell becomes its feature's entry there, and after the features comes one
     more column for each that is `flagged`, which is 1 where that feature was missing. With
-    `segments`, their ramps take the features' place.
+    `segments`, their ramps take the features' place. With `ranges` (2, features), each feature is
+    held between its least and its greatest value there.
     """
 
     fill: Tensor | None
     flagged: Tensor
     segments: Segments | None
+    ranges: Tensor | None
     _anchor: Tensor
 
     def __init__(
@@ -70,18 +81,25 @@ class Encoder(nn.Module):
         fill: Tensor | None = None,
         flagged: Sequence[int] = (),
         segments: Segments | None = None,
+        ranges: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.schema, self._width, self.segments = schema, schema.width, segments
         self.register_buffer("fill", None if fill is None else fill.detach().clone())
         self.register_buffer("flagged", torch.tensor(flagged, dtype=torch.int64))
+        self.register_buffer("ranges", None if ranges is None else ranges.detach().clone())
         # Holds nothing; it follows `.to()`, and so gives a table's features their dtype.
         self.register_buffer("_anchor", torch.empty(0, dtype=torch.float64), persistent=False)
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        """One that version 0.2 saved whole has no ranges."""
+        super().__setstate__(pickled)  # type: ignore[no-untyped-call]
+        self._buffers.setdefault("ranges", None)
 
     @staticmethod
     def of(names: Sequence[str], levels: Levels | None = None) -> "Encoder":
         """The encoder of columns that are numbers, or have declared levels."""
-        given = check_declared(levels)
+        given = Declared.of(levels).levels
         declared = sorted(zip(find_columns(list(given), names), given.values(), strict=True))
         return Encoder(Schema(len(names), tuple(names), tuple(declared)))
 
@@ -129,7 +147,9 @@ class Encoder(nn.Module):
 
     def forward(self, x: Any) -> Tensor:
         """A table or array, or a tensor (..., features), to (..., features or ramps + flags)."""
-        features = x if isinstance(x, Tensor) else self.schema.features(x).to(self._anchor)
+        features = x if isinstance(x, Tensor) else features_from(x, self.schema).to(self._anchor)
+        if self.ranges is not None:
+            features = clamped(features, self.ranges)
         if self.fill is None:
             return features if self.segments is None else self.segments(features)
         present = features.isfinite()

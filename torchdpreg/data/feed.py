@@ -9,9 +9,11 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
-from torchdpreg.data.columns.containers import columns_of, is_table, take_columns
-from torchdpreg.data.columns.levels import Level
-from torchdpreg.data.loading.arrays import DenseSlices, check_aligned, is_sparse
+from torchdpreg.data.arrays import DenseSlices, check_aligned, from_list, is_sparse
+from torchdpreg.data.columns.containers import is_from_text_file, is_table, names_of, take_columns
+from torchdpreg.data.columns.names import find_columns
+from torchdpreg.data.columns.readings import NUMBERS, Level
+from torchdpreg.data.declared import Declared
 from torchdpreg.data.loading.backbone import checked_backbone, embed_private
 from torchdpreg.data.loading.batches import CollateAlone, Pair, only_entry
 from torchdpreg.data.loading.probe import probe_backbone
@@ -19,8 +21,9 @@ from torchdpreg.data.loading.reach import is_a
 from torchdpreg.data.loading.secrecy import SecretDraws, generators_of, new_key
 from torchdpreg.data.loading.source import Source
 from torchdpreg.data.loading.wrappers import training_loader, unwrap
+from torchdpreg.data.reader import blank_row, read_rows, schema_of
 from torchdpreg.data.sample_weights import SampleWeights, with_weights
-from torchdpreg.data.schema import Levels, Schema, find_columns, from_list
+from torchdpreg.data.schema import Schema
 from torchdpreg.data.shards import InMemory, Retyped, Shardable
 from torchdpreg.data.spool import Cache, Spool
 from torchdpreg.rows import Rows
@@ -43,10 +46,8 @@ class Feed:
         classes: Sequence[Level] | None,
         survey: bool = False,
         public_count: bool = False,
-        levels: Levels | None = None,
-        person: str | int | None = None,
+        declared: Declared | None = None,
         sample_weight: Any = None,
-        day_first: bool | None = None,
         backbone: Any = None,
         cache: Cache | None = None,
         rank: int = 0,
@@ -70,11 +71,9 @@ class Feed:
         self.batches: Iterable[Pair] = self.source
         dataset = self.source.dataset
         given = dataset if isinstance(dataset, Shardable) else Shardable
-        self._levels, self._survey = levels or given.levels, survey
-        self._day_first = given.day_first if day_first is None else day_first
-        person = given.person if person is None else person
+        self.declared, self._survey = (declared or Declared()).over(given.declared), survey
         # The column of people's ids. Whoever starts the feed must cap `batches` by it.
-        self.person = None if person is None else str(person)
+        self.person = self.declared.person
         cache = backbone is not None if cache is None else cache
         if self.source.reads_once and (cache is False or self.person is not None):
             raise self._one_shot()
@@ -105,7 +104,7 @@ class Feed:
         y = from_list(y, "y", self._classes is None) if isinstance(y, list | tuple) else y
         check_aligned(x, y)
         if self._weights is not None:
-            x, y = self._weights.attach(x, y)
+            y = self._weights.attach(x, y)
         batch_size = BACKBONE_BATCH if self._backbone is not None else None
         if is_sparse(x):
             x = DenseSlices(x)
@@ -118,20 +117,24 @@ class Feed:
         if first is None:
             return None
         x, y = first
+        if is_table(x):
+            self.declared = self.declared.checked([*names_of(x), *names_of(y)])
         if self.person is not None:
             x = self._without_person(x)
         if self._weights is not None:
-            x, y, _ = self._weights.detach(x, y)
+            x, y, _ = self._weights.detach(x, y, None)
         if self._backbone is None:
             x = only_entry(x)
         else:
             with self._draws.active():
                 x = probe_backbone(self._backbone, x)
-        schema = Schema.of(x, y, self._levels, self._classes is not None, self._day_first)
+        schema = schema_of(x, y, self.declared, self._classes)
         if not self._survey:
-            schema = schema.unsurveyed(x)
+            if schema.open_columns and not is_from_text_file(x):
+                raise _undeclared_text(schema.column_names[schema.open_columns[0]])
+            schema = schema.unsurveyed()
         if self._backbone is None:
-            schema.rows(x, y, self._classes)
+            read_rows(schema, x, y, self._classes)
         if (self._spool is None or self.person is not None) and not self.source.restarts():
             raise self._one_shot()
         return replace(schema, person=self.person, weighted=self._weights is not None)
@@ -139,7 +142,7 @@ class Feed:
     def _without_person(self, x: Any) -> Any:
         if not is_table(x):
             raise TypeError("person names a column, so X must be a data frame or an Arrow table.")
-        names = columns_of(x)[0]
+        names = names_of(x)
         (found,) = find_columns([str(self.person)], names)
         self.person = names[found]
         return take_columns(x, [j for j in range(len(names)) if j != found])
@@ -157,12 +160,12 @@ class Feed:
 
     def settle(self, schema: Schema | None) -> None:
         """Between passes, take up what a survey has found. It only saves time."""
-        if schema is None or schema.open_columns or not self.schema.open_columns:
+        if schema is None or schema.is_open or not self.schema.is_open:
             return
         if self._spool is None and schema.width <= _MOST_WIDENING * schema.inputs:
             self.schema, reader = schema, self.source.dataset
             if isinstance(reader, Retyped) and self.person is None:
-                numbers = [j for j, reading in schema.readings if reading.kind == "numbers"]
+                numbers = [j for j, reading in schema.readings if reading == NUMBERS]
                 reader.read_numbers(schema.column_names[j] for j in numbers)
 
     def fingerprint(self, key: int) -> str | None:
@@ -174,10 +177,10 @@ class Feed:
         """One batch as rows, through the backbone if there is one."""
         x, y = pair
         if x is None:
-            return self.schema.blank_row()
+            return blank_row(self.schema)
         if self._weights is None:
             return self._rows(x, y)
-        x, y, weights = self._weights.detach(x, y)
+        x, y, weights = self._weights.detach(x, y, self.declared.marks_of(self._weights.column))
         return with_weights(self._rows(x, y), weights)
 
     def _rows(self, x: Any, y: Any) -> Rows:
@@ -186,7 +189,7 @@ class Feed:
         else:
             with self._draws.active():
                 x = embed_private(self._backbone, x, self.schema.width)
-        rows = self.schema.rows(x, y, self._classes)
+        rows = read_rows(self.schema, x, y, self._classes)
         return Rows(joinable(rows.x), joinable(rows.y), cells=rows.cells)
 
     def raw(self) -> Iterator[Pair]:
@@ -224,6 +227,14 @@ def joinable(values: Tensor) -> Tensor:
     """`values` in a dtype that no other batch's can round, when the two are concatenated."""
     exact = values.is_floating_point() or values.element_size() == 1
     return values if exact else values.cpu().double()
+
+
+def _undeclared_text(name: str) -> TypeError:
+    return TypeError(
+        f"Column {name!r} is not numeric. If it is text, declare its levels, as in "
+        f"levels={{{name!r}: [...]}}: this estimator does not look for them in the rows. "
+        "Otherwise convert it to numbers or leave it out."
+    )
 
 
 def _reader_in(data: Any) -> Shardable | None:

@@ -1,36 +1,42 @@
-"""From a table or files, and the names of their columns, to what a feed takes."""
+"""From a table or files, and the names of their columns, to what a fit or a model reads."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchdpreg.data.columns.containers import columns_of, is_table, take_columns
-from torchdpreg.data.schema import Levels, Schema, find_columns
+from torchdpreg.data.columns.containers import (
+    as_table,
+    columns_of,
+    is_table,
+    library_of,
+    names_of,
+    take_columns,
+)
+from torchdpreg.data.columns.names import Column, check_names, find_columns
+from torchdpreg.data.declared import Declared
+from torchdpreg.data.formats.dialect import TextOptions
+from torchdpreg.data.formats.files import FileRows, list_files, open_file
+from torchdpreg.data.formats.selection import Selection
+from torchdpreg.data.reader import read_features
+from torchdpreg.data.schema import Schema
 from torchdpreg.data.spool import Cache
-
-Column = str | int
 
 
 @dataclass(frozen=True)
 class Columns:
-    """The columns that a user named. Each is checked here, but looked for later."""
+    """The columns that a user chose. Each list is checked here, but looked for later."""
 
     features: Sequence[Column] | None = None
     exclude: Sequence[Column] | None = None
     names: Sequence[str] | None = None
-    person: Column | None = None
 
     def __post_init__(self) -> None:
-        for option in ("features", "exclude", "names"):
-            value = getattr(self, option)
-            if value is not None and (isinstance(value, str) or not hasattr(value, "__len__")):
-                raise TypeError(f"{option} must be a list of column names.")
-        if not isinstance(self.person, str | int | None):
-            raise TypeError("person must be the name of the column that holds each person's id.")
+        for option, value in vars(self).items():
+            object.__setattr__(self, option, check_names(option, value))
 
     def including(self, name: object) -> "Columns":
         """A choice under which X also keeps the column `name`, if that is a name."""
@@ -52,23 +58,55 @@ def open_table(
     y: Any,
     target: str | None,
     columns: Columns,
-    levels: Levels | None,
+    declared: Declared,
     cache: Cache | None,
-    dialect: dict[str, str | None],
-) -> tuple[Any, Any]:
-    """A feed's (X, y), for an estimator whose `target` is a "number", a "label" or None."""
+    options: TextOptions,
+) -> tuple[Any, Any, Declared | None]:
+    """A feed's X, y and declarations, for a `target` that is a "number", a "label" or None."""
     if not are_paths(x):
-        if any(dialect.values()):
-            raise ValueError("encoding, delimiter and decimal are for text files.")
-        return _split_table(x, y, columns, labelled=target == "label")
+        check_no_file_options(columns.names, options)
+        return _split_table(x, y, columns, declared, labelled=target == "label")
     if target is None and y is not None:
         raise TypeError("This estimator has no target. Call fit(path, features=[...]).")
     if target is not None and not _names_columns(y, labelled=False):
         raise TypeError(
-            "Name the target's column, as in fit(path, 'price') or "
+            "Strings as X are paths. Name the target's column, as in fit(path, 'price') or "
             "RegressionDataModule.from_files(path, 'price')."
         )
-    return _file_rows(x, y, columns, levels, cache, dialect), None
+    chosen: dict[str, Any] = vars(columns)
+    cache = True if cache is None else cache
+    return FileRows(x, y, options=options, cache=cache, declared=declared, **chosen), None, None
+
+
+def check_no_file_options(names: Any, options: TextOptions) -> None:
+    """Refuse, for rows in memory, the keywords that say how to read a file."""
+    if options != TextOptions():
+        raise ValueError("encoding, delimiter and decimal are for text files.")
+    if names is not None:
+        raise ValueError("names is for a file with no header. Name a frame's columns in the frame.")
+
+
+def features_from(x: Any, schema: Schema, read: Callable[[Any], Tensor] | None = None) -> Tensor:
+    """The features of rows in memory, or of one row that is a pandas Series labelled by column."""
+    read = read or partial(read_features, schema)
+    if schema.names is None or library_of(x) != "pandas" or x.ndim != 1 or not hasattr(x, "index"):
+        return read(as_table(x))
+    labelled = x.index.dtype.kind not in "iu" or set(schema.names) <= set(map(str, x.index))
+    return read(x.to_frame().T)[0] if labelled else read(x)
+
+
+def file_tables(
+    paths: Any, schema: Schema, names: Sequence[str] | None, options: TextOptions
+) -> Iterator[Any]:
+    """The columns of some files that a fitted model reads, with one row for each record."""
+    if schema.names is None:
+        raise ValueError("This model's columns have no names, so it cannot pick them from a file.")
+    # With no column to read, any one still gives the number of rows.
+    wanted = tuple(schema.needed_names or schema.names[:1])
+    declared = Declared(categorical=tuple(schema.levels_by_name), found=True)
+    selection = Selection((), wanted, declared, check_names("names", names), fitted=True)
+    for path in list_files(paths):
+        yield from open_file(path, selection, options).tables(0, 1)
 
 
 def _names_columns(y: Any, labelled: bool) -> bool:
@@ -78,56 +116,14 @@ def _names_columns(y: Any, labelled: bool) -> bool:
     return isinstance(y, str | int) and not isinstance(y, bool)
 
 
-def _file_rows(
-    paths: Any,
-    target: Any,
-    columns: Columns,
-    levels: Levels | None,
-    cache: Cache | None,
-    dialect: dict[str, str | None],
-) -> Any:
-    """The rows of some files, whose headers and dialects are checked."""
-    # Arrow is slow to import.
-    from torchdpreg.data.formats.delimited import TextOptions
-    from torchdpreg.data.formats.files import FileRows
-
-    features, exclude, names = (
-        None if given is None else list(given)
-        for given in (columns.features, columns.exclude, columns.names)
-    )
-    return FileRows(
-        paths,
-        target,
-        features,
-        levels,
-        TextOptions(**dialect),
-        True if cache is None else cache,
-        names=names,
-        exclude=exclude,
-        person=columns.person,
-    )
-
-
-def file_features(paths: Any, schema: Schema, names: Sequence[str] | None) -> Tensor:
-    """A fitted model's features of each row of some files."""
-    from torchdpreg.data.formats.files import list_files, read_columns
-
-    if schema.names is None:
-        raise ValueError("This model's columns have no names, so it cannot pick them from a file.")
-    # With no column to read, any one still gives the number of rows.
-    wanted, levels = schema.needed_names or schema.names[:1], schema.levels_by_name
-    tables = (t for path in list_files(paths) for t in read_columns(path, wanted, levels, names))
-    empty = torch.zeros(0, schema.width, dtype=torch.float64, device="cpu")
-    return torch.cat([empty, *map(schema.features, tables)])
-
-
-def _split_table(x: Any, y: Any, columns: Columns, labelled: bool) -> tuple[Any, Any]:
+def _split_table(
+    x: Any, y: Any, columns: Columns, declared: Declared, labelled: bool
+) -> tuple[Any, Any, Declared]:
     """The features, with the person's column if there is one, and the targets."""
     named = _names_columns(y, labelled)
-    if columns.names is not None:
-        raise ValueError("names is for a file with no header. Name a frame's columns in the frame.")
     if not named and columns.features is None and columns.exclude is None:
-        return x, y
+        return x, y, declared
+    x = as_table(x)
     if not is_table(x):
         raise TypeError(
             "A target's name, features and exclude pick columns, so X must be a data frame, an "
@@ -135,16 +131,13 @@ def _split_table(x: Any, y: Any, columns: Columns, labelled: bool) -> tuple[Any,
         )
     names, values = columns_of(x)
 
-    def find(wanted: Sequence[Column] | None) -> list[int]:
-        return find_columns([] if wanted is None else [str(name) for name in wanted], names)
+    def find(wanted: Sequence[Column] | None, quote: bool = True) -> list[int]:
+        return find_columns([str(name) for name in wanted or ()], names, quote)
 
     several = isinstance(y, list | tuple)
-    targets = find(y if several else [y]) if named else []
-    person, excluded = (
-        find(None if columns.person is None else [columns.person]),
-        find(columns.exclude),
-    )
-    features = find(columns.features)
+    targets = find(y if several else [y], quote=not several) if named else []
+    person = find(None if declared.person is None else [declared.person])
+    features, excluded = find(columns.features), find(columns.exclude)
     if columns.features is None:
         features = [j for j in range(len(names)) if j not in (*targets, *person)]
     features = [j for j in features if j not in excluded]
@@ -155,4 +148,7 @@ def _split_table(x: Any, y: Any, columns: Columns, labelled: bool) -> tuple[Any,
         )
     if named:
         y = take_columns(x, targets) if several else values[targets[0]]
-    return take_columns(x, [*features, *person]), y
+    declared = declared.checked(
+        names if named else [*names, *names_of(y)], [names[j] for j in targets]
+    )
+    return take_columns(x, [*features, *person]), y, declared

@@ -1,28 +1,26 @@
 """How a user's sample weights join the rows: as one more column of y, after the targets."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from torchdpreg.data.arrays import as_tensor
 from torchdpreg.data.columns.containers import (
     columns_of,
-    is_numeric,
     is_table,
     library_of,
     take_columns,
     take_rows,
-    values_of,
 )
-from torchdpreg.data.columns.levels import as_float
-from torchdpreg.data.schema import find_columns, from_list
+from torchdpreg.data.columns.convert import to_arrow
+from torchdpreg.data.columns.features import numbers_of
+from torchdpreg.data.columns.levels import without
+from torchdpreg.data.columns.names import find_columns
 from torchdpreg.rows import Rows
-
-# The name under which an array of weights joins a table. No one's own column is called so.
-_ADDED_COLUMN = "(sample_weight of this fit)"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,10 +48,10 @@ class SampleWeights:
         self._given = given
         self.column = given if isinstance(given, str) else None
 
-    def attach(self, x: Any, y: Any) -> tuple[Any, Any]:
-        """X and y in memory, with the weights where cutting, sharding and capping carry them."""
+    def attach(self, x: Any, y: Any) -> Any:
+        """A y in memory, with the weights where cutting, sharding and capping carry them."""
         if isinstance(self._given, str):
-            return x, y
+            return y
         weights = _as_vector(self._given)
         if not hasattr(y, "__len__") or len(weights) != len(y):
             raise ValueError("sample_weight must have one number for each row of y.")
@@ -64,10 +62,7 @@ class SampleWeights:
                 "Pass sample_weight.loc[X.index], or sample_weight.to_numpy() if its order is "
                 "right."
             )
-        if not is_table(x) or len(x) != len(y):
-            return x, _Beside(y, weights)
-        self.column = _ADDED_COLUMN
-        return _with_column(x, _ADDED_COLUMN, weights), y
+        return _Beside(y, weights)
 
     def check_stream(self) -> None:
         """Refuse an array for rows that are not in memory, which it could not stay in step with."""
@@ -77,7 +72,9 @@ class SampleWeights:
                 "array goes with fit(X, y) in memory."
             )
 
-    def detach(self, x: Any, y: Any) -> tuple[Any, Any, np.ndarray]:
+    def detach(
+        self, x: Any, y: Any, na_values: Sequence[str] | None
+    ) -> tuple[Any, Any, np.ndarray]:
         """One batch's X, y and weights."""
         if self.column is None:
             return x, *y
@@ -86,11 +83,7 @@ class SampleWeights:
         names, columns = columns_of(x)
         (found,) = find_columns([self.column], names)
         rest = take_columns(x, [j for j in range(len(names)) if j != found])
-        if is_numeric(columns[found]):
-            return rest, y, values_of(columns[found])
-        from torchdpreg.data.columns.features import numbers_of  # Arrow is slow to import.
-
-        return rest, y, numbers_of(columns[found])
+        return rest, y, numbers_of(without(na_values, to_arrow(columns[found])))
 
 
 def with_weights(rows: Rows, weights: np.ndarray) -> Rows:
@@ -106,34 +99,12 @@ def with_weights(rows: Rows, weights: np.ndarray) -> Rows:
 
 
 def _as_vector(given: Any) -> np.ndarray:
-    if isinstance(given, Tensor) and not given.is_complex():
-        given = given.detach().cpu().double().numpy()
-    elif isinstance(given, list | tuple):
-        given = from_list(given, "sample_weight", numeric=True)
-    elif _is_column_of_numbers(given):
-        given = values_of(given)
-    if not isinstance(given, np.ndarray) or given.dtype.kind not in "biufO":
-        raise TypeError("sample_weight must be an array of numbers, or the name of a column.")
-    if given.ndim != 1:
+    try:
+        weights = as_tensor(given, "sample_weight")
+    except TypeError:
+        raise TypeError(
+            "sample_weight must be an array of numbers, or the name of a column."
+        ) from None
+    if weights.ndim != 1:
         raise ValueError("sample_weight must have shape (rows,).")
-    return np.where(np.ma.getmaskarray(given), math.nan, as_float(np.asarray(given)))
-
-
-def _is_column_of_numbers(given: Any) -> bool:
-    if not library_of(given) or is_table(given):
-        return False
-    return is_numeric(given) or str(getattr(given, "dtype", "")) == "object"
-
-
-def _with_column(table: Any, name: str, values: np.ndarray) -> Any:
-    match library_of(table):
-        case "pandas":
-            wider = table.copy(deep=False)
-            wider.columns = columns_of(table)[0]
-            wider.insert(wider.shape[1], name, values)
-            return wider
-        case "polars":
-            return table.with_columns(type(table)({name: values}).to_series())
-    import pyarrow
-
-    return table.append_column(name, pyarrow.array(values))
+    return weights.detach().cpu().double().numpy()

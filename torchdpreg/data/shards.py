@@ -9,7 +9,7 @@ import torch
 from torch.utils.data import IterableDataset, get_worker_info
 
 from torchdpreg.data.columns.containers import take_rows
-from torchdpreg.data.schema import Levels
+from torchdpreg.data.declared import Declared, Levels
 
 # Entries in a batch that is cut from data in memory: a whole number of chunks at common widths.
 _BATCH_ENTRIES = 2**21
@@ -19,9 +19,7 @@ class Shardable(IterableDataset[Any], ABC):
     """Batches (X, y). Every part starts with a batch, which may be empty, to show the columns."""
 
     # What `fit` would be told of these rows' columns.
-    levels: Levels | None = None
-    person: str | None = None
-    day_first: bool | None = None
+    declared = Declared()
 
     @abstractmethod
     def batches(self, part: int, parts: int) -> Iterator[tuple[Any, Any]]:
@@ -61,7 +59,7 @@ class Retyped(Shardable):
 
     def __init__(self, rows: Shardable) -> None:
         self._rows = rows.with_numbers(())
-        self.levels, self.person, self.day_first = rows.levels, rows.person, rows.day_first
+        self.declared = rows.declared
 
     def read_numbers(self, columns: Iterable[str]) -> None:
         """From the next pass on, let the reader parse these columns once and cache them so."""
@@ -90,7 +88,7 @@ class InMemory(Shardable):
                 )
         if y is not None and len(x) != len(y):
             raise ValueError("X and y must have the same number of rows.")
-        self.x, self.y, self.levels = x, y, levels
+        self.x, self.y, self.declared = x, y, Declared.of(levels)
         width = max(x.shape[-1], 1) if len(x.shape) > 1 else 1
         self.batch_size = batch_size or max(8192, _BATCH_ENTRIES // width // 8192 * 8192)
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
+import pyarrow.ipc
 import torch
 from torch import Tensor
 
@@ -75,8 +76,6 @@ def _packed(cells: Any) -> Tensor | None:
     """An Arrow table as bytes."""
     if cells is None:
         return None
-    import pyarrow.ipc  # It is slow to import.
-
     stream = io.BytesIO()
     with pyarrow.ipc.new_stream(stream, cells.schema) as writer:
         writer.write_table(cells)
@@ -86,6 +85,4 @@ def _packed(cells: Any) -> Tensor | None:
 def _unpacked(packed: Tensor | None) -> Any:
     if packed is None:
         return None
-    import pyarrow.ipc
-
     return pyarrow.ipc.open_stream(packed.numpy().tobytes()).read_all()

@@ -5,12 +5,20 @@ They take rows as an unsurveyed schema gives them, with open columns as text.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
+import pyarrow as pa
 import torch
 from torch import Tensor
 
+from torchdpreg.data.columns.convert import to_arrow
+from torchdpreg.data.columns.features import kinds_of
+from torchdpreg.data.columns.levels import level_text
+from torchdpreg.data.columns.quantities import units_of
+from torchdpreg.data.columns.text import each_distinct
+from torchdpreg.data.reader import settled_rows
 from torchdpreg.data.schema import Schema
 from torchdpreg.rows import Rows
 
@@ -36,17 +44,26 @@ class Transform(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Texts(Transform):
-    """The cells of some open columns as levels, in the rows that have a target."""
+    """Some open columns' cells as levels, and others' units, in the rows that have a target."""
 
     columns: tuple[int, ...]
+    units: tuple[int, ...]
+
+    @property
+    def keys(self) -> tuple[int, ...]:
+        """What the columns are called in the result: `j` for levels, and `~j` for units."""
+        return (*self.columns, *(~j for j in self.units))
 
     def apply(self, rows: Rows) -> Rows:
         return self._as_levels(_with_target(rows))
 
     def _as_levels(self, rows: Rows) -> Rows:
-        from torchdpreg.data.columns.features import level_table  # Arrow is slow to import.
-
-        return replace(rows, cells=level_table(rows.cells, self.columns))
+        readings, texts = self.schema.all_readings, {}
+        for key in self.keys:
+            j = max(key, ~key)
+            read = partial(level_text, na_values=readings[j].na_values) if key == j else units_of
+            texts[str(key)] = each_distinct(to_arrow(rows.cells[str(j)]), read)
+        return replace(rows, cells=pa.table(texts))
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +83,8 @@ class Kinds(Transform):
     columns: tuple[int, ...]
 
     def apply(self, rows: Rows) -> Rows:
-        from torchdpreg.data.columns.features import kinds_of
-
         rows = _with_target(rows)
-        kinds = np.stack([kinds_of(rows.cells[str(j)]) for j in self.columns], axis=1)
+        kinds = np.stack([kinds_of(to_arrow(rows.cells[str(j)])) for j in self.columns], axis=1)
         return Rows(torch.from_numpy(kinds), rows.y)
 
 
@@ -80,7 +95,7 @@ class Features(Transform):
     with_target: bool = False
 
     def apply(self, rows: Rows) -> Rows:
-        return self.schema.settled(_with_target(rows) if self.with_target else rows)
+        return settled_rows(self.schema, _with_target(rows) if self.with_target else rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +105,7 @@ class DeclaredCodes(Transform):
     keep_missing: bool
 
     def apply(self, rows: Rows) -> Rows:
-        rows = self.schema.settled(_with_target(rows))
+        rows = settled_rows(self.schema, _with_target(rows))
         rows = rows if self.keep_missing else rows[rows.x.isfinite().all(dim=1)]
         spans = self.schema.spans
         blocks = [rows.x[:, spans[j].start : spans[j].stop].double() for j, _ in self.schema.levels]
@@ -110,7 +125,7 @@ class Design(Transform):
     keep_missing: bool
 
     def apply(self, rows: Rows) -> Rows:
-        rows = self.schema.settled(rows)
+        rows = settled_rows(self.schema, rows)
         if not self.keep_missing:
             rows = rows[rows.x.isfinite().all(dim=1)]
         x = rows.x.where(rows.x.isfinite(), torch.nan)

@@ -41,6 +41,6 @@ def picture_of(model: Estimator) -> Picture | None:
     return model._picture() if isinstance(model, Regression) else None
 
 
-def outputs_of(model: LinearModel, data: Any) -> Tensor:
+def outputs_of(model: LinearModel, data: Any, clamp: bool = False) -> Tensor:
     """What the module gives for a tensor, array, frame or file, with `predict`'s warnings."""
-    return model._outputs(data)
+    return model._outputs(data, clamp=clamp)

@@ -9,9 +9,12 @@ from torch import Tensor, nn
 
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
 from torchdpreg.algorithms.survey import OPEN_PASSES
-from torchdpreg.data.columns.levels import Level
-from torchdpreg.data.inputs import Column, Columns, are_paths, open_table
-from torchdpreg.data.schema import Levels, Schema
+from torchdpreg.data.columns.names import Column
+from torchdpreg.data.columns.readings import Level
+from torchdpreg.data.declared import Declared, Levels, NaValues
+from torchdpreg.data.formats.dialect import TextOptions
+from torchdpreg.data.inputs import Columns, are_paths, open_table
+from torchdpreg.data.schema import Schema
 from torchdpreg.data.spool import Cache
 from torchdpreg.estimators import driving
 from torchdpreg.estimators.driving import RankMode
@@ -62,6 +65,8 @@ class Estimator(Released, ScikitHooks):
         exclude: Sequence[Column] | None = None,
         person: Column | None = None,
         levels: Levels | None = None,
+        categorical: Sequence[Column] | None = None,
+        na_values: NaValues | None = None,
         day_first: bool | None = None,
         names: Sequence[str] | None = None,
         encoding: str | None = None,
@@ -88,6 +93,9 @@ class Estimator(Released, ScikitHooks):
             person: the column of people's ids. At most `rows_per_person` rows of each are used.
             levels: the public levels of text columns, by name. The first is the reference. Other
                 text columns' levels are found privately.
+            categorical: columns of codes, whose values are levels even if they are numbers.
+            na_values: values that mark a gap, by column or as one list for all. They replace the
+                usual marks, so that NA can be a level.
             day_first: whether 01/02/2024 is in February, if the dates themselves do not show it.
             names: the columns of a file that has no header.
             encoding, delimiter, decimal: a text file's dialect, where it cannot be detected.
@@ -101,22 +109,20 @@ class Estimator(Released, ScikitHooks):
         """
         check_writer(writer)
         group = Ranks(local=ranks == "local")
-        options: dict[str, Any] = {"levels": levels, "cache": cache, "person": person}
-        dialect = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}
-        opened: list[tuple[Any, Any]] = []
+        opened: list[tuple[Any, Any, Declared | None]] = []
 
         def open_data() -> None:
-            columns = Columns(features, exclude, names, person).including(sample_weight)
+            columns = Columns(features, exclude, names).including(sample_weight)
+            declared = Declared.of(levels, categorical, na_values, person, day_first)
             target = None if not self._SUPERVISED else "label" if self._classes() else "number"
-            opened.append(open_table(X, y, target, columns, levels, cache, dialect))
+            dialect = TextOptions(encoding, delimiter, decimal)
+            opened.append(open_table(X, y, target, columns, declared, cache, dialect))
 
         group.from_each(open_data)  # If one rank raises, all do.
-        if are_paths(X):  # The files' reader has taken these.
-            options = {}
-        options["sample_weight"] = sample_weight
-        feed = driving.open_feed(
-            self, *opened[0], group, ranks, backbone=backbone, day_first=day_first, **options
-        )
+        x, targets, declared = opened[0]
+        options = {"declared": declared, "sample_weight": sample_weight, "backbone": backbone}
+        options["cache"] = None if are_paths(X) else cache  # Files are cached by their reader.
+        feed = driving.open_feed(self, x, targets, group, ranks, **options)
         driving.fit(self, feed, group, exact=backbone is None, writer=writer)
         return self
 
@@ -173,4 +179,4 @@ class Estimator(Released, ScikitHooks):
         return Terms(cost, self.neighbours, int(people), None if seed is None else int(seed))
 
     def _least_passes(self, schema: Schema) -> int:
-        return self._LEAST_PASSES + OPEN_PASSES * bool(schema.open_columns)
+        return self._LEAST_PASSES + OPEN_PASSES * schema.is_open

@@ -1,41 +1,118 @@
-"""What `predict` says of rows on which its outputs mean little."""
+"""What `predict` says of cells that it cannot read as the fit did, and of rows that lie far out."""
 
 import warnings
+from collections import Counter
+from typing import Any
 
+import numpy as np
 from torch import Tensor
 
-from torchdpreg.data.columns.levels import listed
+from torchdpreg.data.columns.containers import is_from_text_file, is_table
+from torchdpreg.data.columns.features import is_gap, values_of
+from torchdpreg.data.columns.levels import without
+from torchdpreg.data.columns.names import listed
+from torchdpreg.data.columns.readings import NUMBERS
+from torchdpreg.data.reader import cells_of, encode, read_features
 from torchdpreg.data.schema import Schema
 from torchdpreg.errors import FitWarning
+from torchdpreg.options import about
 
 # A value is far out once it is this many times the released range beyond that range. Long tails
 # reach a little past it as a matter of course.
 FAR_RANGES = 3.0
-# The line that called predict, which called `_outputs`, which called one of these.
-_CALLER = 4
 
 
-def warn_of_gaps(x: Tensor, schema: Schema) -> None:
-    """Name the columns in which a row has no number, and so gets no prediction."""
-    gaps = x.isnan().reshape(-1, schema.width).any(dim=0)
-    if columns := schema.columns_of(gaps.nonzero()[:, 0].tolist()):
-        warnings.warn(
-            f"Some rows have a missing value or an unknown level in {listed(columns)}, so their "
-            "predictions are NaN and their labels mean nothing. A model fitted with "
-            "missing='keep' predicts on such rows.",
-            stacklevel=_CALLER,
-        )
+class Cautions:
+    """Reads the rows to predict from, a batch at a time, and notes what is wrong with them.
 
+    `fills` says whether the model predicts on rows with gaps. `ranges` (2, features) are given if
+    it extends straight lines beyond them, in the features that are `used`.
+    """
 
-def warn_of_far_rows(x: Tensor, schema: Schema, low: Tensor, high: Tensor, used: Tensor) -> None:
-    """Name the `used` columns in which a row lies far outside the range from `low` to `high`."""
-    margin, rows = FAR_RANGES * (high - low), x.reshape(-1, schema.width)
-    far = (((rows < low - margin) | (rows > high + margin)) & rows.isfinite()).any(dim=0)
-    features = (far & used & (margin > 0)).nonzero()[:, 0].tolist()
-    if columns := schema.columns_of(features):
-        warnings.warn(
-            f"Some rows lie far outside the range that the fit saw in {listed(columns)}. Their "
-            "predictions extend a straight line, and may be far off. Check those columns' units.",
-            FitWarning,
-            stacklevel=_CALLER,
-        )
+    def __init__(self, schema: Schema, fills: bool, ranges: Tensor | None, used: Tensor) -> None:
+        self._schema, self._fills, self._ranges, self._used = schema, fills, ranges, used
+        # Cells by column, and features that have a gap or a far value.
+        self._unreadable, self._unseen = Counter[str](), Counter[str]()
+        self._gaps, self._far = set[int](), set[int]()
+        self._rows = self._incomplete = self._blank = 0
+
+    def read(self, data: Any) -> Tensor:
+        """The features (..., width) of a tensor, array or table."""
+        features = self._read_table(data) if is_table(data) else read_features(self._schema, data)
+        rows = features.detach().reshape(-1, self._schema.width)
+        present = rows.isfinite()
+        self._rows += len(rows)
+        self._incomplete += int((~present.all(dim=1)).sum())
+        self._gaps.update((~present.all(dim=0)).nonzero()[:, 0].tolist())
+        if self._ranges is not None:
+            (low, high), rows = self._ranges, rows.to(self._ranges.device)
+            margin = FAR_RANGES * (high - low)
+            far = ((rows < low - margin) | (rows > high + margin)) & rows.isfinite()
+            self._far.update((far.any(dim=0) & self._used & (margin > 0)).nonzero()[:, 0].tolist())
+        return features
+
+    def warn(self, stacklevel: int) -> None:
+        """Say what was noted, once for each cause."""
+        for warning in self._warnings():
+            warnings.warn(warning, stacklevel=stacklevel + 1)
+
+    def _read_table(self, table: Any) -> Tensor:
+        schema, from_file = self._schema, is_from_text_file(table)
+        columns = cells_of(schema, table)
+        features = encode(schema, columns, len(table))
+        names, spans, readings = schema.column_names, schema.spans, schema.all_readings
+        blank = np.full(len(table), from_file and len(columns) > 1)
+        for j, cells in columns.items():
+            reading = readings.get(j, NUMBERS)
+            broken = np.asarray(cells.is_null()) & from_file
+            lost = ~features[:, spans[j].start].isfinite().numpy()
+            if lost.any() or blank.any():
+                gaps = is_gap(without(reading.na_values, cells))
+                blank &= gaps & ~broken
+                broken |= lost & ~gaps
+            self._unreadable += {names[j]: int(broken.sum())}
+            if reading.kind == "levels" and not reading.other:
+                unseen = np.isnan(values_of(cells, reading)) & ~broken
+                self._unseen += {names[j]: int(unseen.sum())}
+        self._blank += int(blank.sum())
+        return features
+
+    def _warnings(self) -> list[FitWarning]:
+        schema, said = self._schema, []
+        if self._unreadable:
+            said.append(
+                f"{self._unreadable.total():,} cell(s) of {listed([*self._unreadable])} could not "
+                "be read as the fit read those columns, and count as missing. Look for an unknown "
+                "level, another unit or order of day and month, a malformed record, or a row of "
+                "names, units or totals."
+            )
+        if self._unseen:
+            said.append(
+                f"{self._unseen.total():,} cell(s) of {listed([*self._unseen])} are missing or "
+                "hold a level that the fit never saw. They are read as the reference level."
+            )
+        if self._blank:
+            said.append(
+                f"{self._blank:,} record(s) have nothing in any column that the model reads. Each "
+                "still has its place among the results; remove them if they are empty rows."
+            )
+        gaps = schema.columns_of(sorted(self._gaps))
+        if gaps and not self._fills:
+            said.append(
+                f"{self._incomplete:,} of {self._rows:,} rows have no prediction, because of a "
+                f"missing value or an unknown level in {listed(gaps)}."
+            )
+        elif schema.complete and (gaps := [c for c in gaps if c not in self._unreadable]):
+            said.append(
+                f"Some rows have a missing value in {listed(gaps)}, where the fit saw few or none. "
+                "The column's mean stands in for it."
+            )
+        found = list(map(FitWarning, said))
+        if far := schema.columns_of(sorted(self._far)):
+            message = (
+                f"Some rows lie far outside the range that the fit saw in {listed(far)}. Their "
+                "predictions extend a straight line, and may be far off. Check those columns' "
+                "units, or pass clamp=True, which holds each column to its range and costs nothing."
+            )
+            found.append(about(FitWarning(message), "clamp"))
+        return found

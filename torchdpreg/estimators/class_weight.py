@@ -6,7 +6,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from torchdpreg.data.columns.levels import Level, level_numbers
+from torchdpreg.data.columns.convert import to_arrow
+from torchdpreg.data.columns.levels import positions_in
+from torchdpreg.data.columns.readings import Level
 from torchdpreg.privacy.accounting import as_number
 
 ClassWeight = Literal["balanced"] | Mapping[Any, float] | None
@@ -23,7 +25,7 @@ def by_position(
     if not isinstance(given, Mapping):
         raise ValueError("class_weight must be None, 'balanced', or a dict of class to weight.")
     weights = [1.0] * len(classes)
-    positions = level_numbers(np.fromiter(given, dtype=object, count=len(given)), classes)
+    positions = positions_in(classes, to_arrow(np.fromiter(given, dtype=object, count=len(given))))
     for (label, weight), position in zip(given.items(), positions, strict=True):
         if math.isnan(position):
             raise ValueError(f"class_weight names {label!r}, which is not among the classes.")

@@ -31,9 +31,10 @@ RankMode = Literal["auto", "sharded", "replicated", "local"]
 
 # Memory for a compact copy of wide rows that come from a stream, which saves most of the passes.
 STREAM_SPARE_BYTES = 2**27
-# The part of delta that pays for the threshold on found levels. It adds up over a ledger's fits,
-# so it is small; ten times as much would lower the threshold by only 6%.
-LEVELS_DELTA = 0.001
+# The part of delta that pays for the threshold on found levels; ten times as much would lower it by
+# only 6%. A ledger's fit number n takes that over (1 + n / LEVELS_FITS)^2, so that any number of
+# them take about LEVELS_DELTA * LEVELS_FITS in all.
+LEVELS_DELTA, LEVELS_FITS = 0.001, 100
 
 
 def fit(model: "Estimator", feed: Feed, group: Ranks, *, exact: bool, writer: Any) -> None:
@@ -106,7 +107,7 @@ def start(
     """Reserve the budget, or take up a checkpoint's reservation, and open a session."""
 
     def lead() -> Leader:
-        terms = _terms_for(model, schema)
+        terms = _terms_for(model, schema, resume and resume[0])
         budget = Budget(terms, passes, spare_bytes, exact)
         if resume is not None:
             budget.resume(resume[1].milestone)
@@ -152,15 +153,19 @@ def finish(model: "Estimator", schema: Schema, session: Session, stacklevel: int
         warnings.warn(message, FitWarning, stacklevel=stacklevel)
 
 
-def _terms_for(model: "Estimator", schema: Schema) -> Terms:
-    """The terms of a fit of such data, with a part of delta set aside if it finds levels."""
+def _terms_for(model: "Estimator", schema: Schema, resumed: str | None) -> Terms:
+    """The terms of a fit of such data, with a part of delta set aside if it may find levels."""
     terms = model._terms()
-    if not schema.open_columns:
+    if not schema.is_open:
         return terms
     # The ledger is read at its cap's delta, or at the default, and must have some left there.
     cap = model.ledger.cap
-    delta = LEVELS_DELTA * min(float(model.delta), cap[1] if cap else DEFAULT_DELTA)
-    mu = mu_for(float(model.epsilon), float(model.delta) - delta)
+    most = LEVELS_DELTA * min(float(model.delta), cap[1] if cap else DEFAULT_DELTA)
+    mu = mu_for(float(model.epsilon), float(model.delta) - most)
+    taken = {
+        entry.id: entry.reserved.delta for entry in model.ledger.entries if entry.reserved.delta
+    }
+    delta = taken.get(resumed or "", most / (1 + len(taken) / LEVELS_FITS) ** 2)
     return replace(terms, cost=Cost(mu=mu, delta=delta))
 
 

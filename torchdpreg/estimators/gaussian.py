@@ -10,6 +10,7 @@ from torchdpreg.algorithms.gaussian import fit_gaussian
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
 from torchdpreg.algorithms.table import fit_table
+from torchdpreg.data.inputs import features_from
 from torchdpreg.data.schema import Schema
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.estimators.report import FitRecord
@@ -46,7 +47,7 @@ class Moments(Estimator):
 
     def forward(self, x: Any) -> Tensor:
         """The log density of each row of `x` (..., features). It spends nothing."""
-        rows = self._fitted().schema.features(x).to(self._home)
+        rows = features_from(x, self._fitted().schema).to(self._home)
         density: Tensor = self.to_distribution().log_prob(rows.double())
         dtype = rows.dtype if rows.is_floating_point() else self._anchor.dtype
         return onto(density.to(dtype), self._anchor.device)

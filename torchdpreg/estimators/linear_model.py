@@ -3,17 +3,19 @@
 import warnings
 from collections import OrderedDict
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import torch
 from torch import Tensor, nn
 
-from torchdpreg.data.encoder import Encoder
-from torchdpreg.data.inputs import are_paths, file_features
+from torchdpreg.data.encoder import Encoder, clamped
+from torchdpreg.data.formats.dialect import TextOptions
+from torchdpreg.data.inputs import are_paths, check_no_file_options, features_from, file_tables
+from torchdpreg.data.reader import read_rows
 from torchdpreg.data.schema import Schema
 from torchdpreg.errors import FitWarning
 from torchdpreg.estimators.base import Estimator
-from torchdpreg.estimators.cautions import warn_of_far_rows, warn_of_gaps
+from torchdpreg.estimators.cautions import Cautions
 from torchdpreg.estimators.curves import CURVE_BUFFERS, Bounds, as_ramps, sum_of_curves
 from torchdpreg.estimators.report import FitRecord
 from torchdpreg.passes.devices import onto
@@ -25,6 +27,16 @@ _BY_FEATURE = ("fill_", "missing_coef_", "low_", "high_")
 OPTIONAL_BUFFERS = (*_BY_FEATURE, *CURVE_BUFFERS)
 
 
+class PredictOptions(TypedDict, total=False):
+    """The keywords of `predict` and `predict_proba`."""
+
+    clamp: bool
+    names: Sequence[str] | None
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+
+
 class LinearModel(Estimator):
     """An estimator whose output is `x @ coef_.T + intercept_`, or a sum of curves about that."""
 
@@ -33,7 +45,7 @@ class LinearModel(Estimator):
     # Each feature's released mean and standard deviation.
     mean_: Tensor
     scale_: Tensor
-    # If missing cells were kept: the value that stands in for each feature, and, shaped as
+    # For missing cells: the value that stands in for each feature, and, shaped as
     # `coef_`, what its being missing adds.
     fill_: Tensor | None
     missing_coef_: Tensor | None
@@ -73,12 +85,13 @@ class LinearModel(Estimator):
             outputs = outputs.clamp(bounds[0], bounds[1])
         return outputs.to(x.dtype if x.is_floating_point() else self._anchor.dtype).to(x.device)
 
-    def predict(self, X: Any, *, names: Sequence[str] | None = None) -> Any:
+    def predict(self, X: Any, **options: Unpack[PredictOptions]) -> Any:
         """Predictions shaped like y, for a tensor, array, frame or file. It spends nothing.
 
-        `names` are the columns of a file that has no header.
+        With `clamp`, each column is held to its released range. `names`, `encoding`, `delimiter`
+        and `decimal` say how to read a file, as for `fit`.
         """
-        outputs = self._outputs(X, names)
+        outputs = self._outputs(X, **options)
         return outputs[..., 0] if self._fitted().schema.flat_target else outputs
 
     def to_linear(
@@ -94,12 +107,17 @@ class LinearModel(Estimator):
         return self._layer(self.coef_.reshape(-1, width), self.intercept_, dtype, device)
 
     def to_module(
-        self, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None
+        self,
+        *,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+        clamp: bool = False,
     ) -> nn.Sequential:
         """The fitted `encoder` and a frozen `linear` layer, for a table or a tensor of features.
 
         Unlike `to_linear`, it handles missing cells as the model does: the layer has one more
-        input for each feature whose being missing has an effect. The arguments are the same.
+        input for each feature whose being missing has an effect. `dtype` and `device` are the same,
+        and `clamp` is as for `predict`.
         With curves, the layer's inputs are ramps between knots, and a regression has a last step,
         `bounds`, which holds its predictions near the target's range.
         """
@@ -108,11 +126,12 @@ class LinearModel(Estimator):
         if (curves := self._curves()) is not None:
             segments, weight = as_ramps(*curves)
             bias = self._mean_output() + curves[1][:, 0].sum(dim=1)
-        encoder = Encoder(schema, segments=segments)
+        ranges = self._clamping(clamp)
+        encoder = Encoder(schema, segments=segments, ranges=ranges)
         if (kept := self._kept_cells()) is not None:
             flagged = kept[1].any(dim=0).nonzero()[:, 0]
             weight = torch.cat([weight, kept[1][:, flagged]], dim=1)
-            encoder = Encoder(schema, kept[0], flagged.tolist(), segments)
+            encoder = Encoder(schema, kept[0], flagged.tolist(), segments, ranges)
         linear = self._layer(weight, bias, dtype, device)
         steps = OrderedDict[str, nn.Module](encoder=encoder, linear=linear)
         if (bounds := self._bounds()) is not None:
@@ -128,6 +147,23 @@ class LinearModel(Estimator):
         """The least and greatest outputs (2, outputs), if they are bounded."""
         bounds = getattr(self, "target_range_", None)
         return None if bounds is None else bounds.reshape(2, -1)
+
+    def _ranges(self) -> Tensor | None:
+        """The features' released ranges (2, features), if straight lines run on beyond them."""
+        low, high = (getattr(self, name, None) for name in ("low_", "high_"))
+        unbounded = low is not None and high is not None and self._curves() is None
+        return torch.stack([low, high]) if unbounded else None  # type: ignore[list-item]
+
+    def _clamping(self, clamp: bool) -> Tensor | None:
+        """The ranges to hold the features to, if any. Curves are flat beyond theirs already."""
+        if not isinstance(clamp, bool):
+            raise TypeError("clamp must be True or False.")
+        if clamp and self._ranges() is None and self._curves() is None:
+            raise ValueError(
+                "clamp needs the columns' released ranges, which the paper's estimators and fits "
+                "of version 0.1 do not have. Leave it out."
+            )
+        return self._ranges() if clamp else None
 
     def _mean_output(self) -> Tensor:
         return (self.intercept_ + self.coef_ @ self.mean_).reshape(-1)
@@ -186,28 +222,42 @@ class LinearModel(Estimator):
             )
 
     def _metrics(self, x: Any, y: Any) -> dict[str, Tensor]:
-        rows = self._fitted().schema.rows(x, y, None).widened(self._home)
+        rows = read_rows(self._fitted().schema, x, y, None).widened(self._home)
         return {"mse": (self(rows.x) - rows.y).square().mean(dim=1)}
 
     def _optional_shapes(self, record: FitRecord) -> dict[str, tuple[int, ...]]:
         shapes = dict.fromkeys(_BY_FEATURE, self._shapes(record)["mean_"])
         return shapes | {"missing_coef_": self._shapes(record)["coef_"]}
 
-    def _outputs(self, data: Any, names: Sequence[str] | None = None) -> Tensor:
+    def _outputs(
+        self,
+        data: Any,
+        *,
+        clamp: bool = False,
+        names: Sequence[str] | None = None,
+        encoding: str | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+    ) -> Tensor:
         """The outputs for a tensor, array, frame or file."""
-        schema = self._fitted().schema
-        if names is not None and not are_paths(data):
-            raise ValueError("names is for a file with no header.")
-        x = file_features(data, schema, names) if are_paths(data) else schema.features(data)
-        if not x.is_floating_point():
-            x = x.to(self._anchor.dtype)
-        x = x.to(self._home)
-        if self._kept_cells() is None:
-            warn_of_gaps(x, schema)
-        low, high = (getattr(self, name, None) for name in ("low_", "high_"))
-        if low is not None and high is not None and self._curves() is None:
-            warn_of_far_rows(x, schema, low, high, self.coef_.reshape(-1, len(low)).any(dim=0))
-        return onto(self(x), self._anchor.device)
+        schema, ranges = self._fitted().schema, self._clamping(clamp)
+        dialect, used = (
+            TextOptions(encoding, delimiter, decimal),
+            self.coef_.reshape(-1, schema.width),
+        )
+        fills = self._kept_cells() is not None
+        cautions = Cautions(schema, fills, None if clamp else self._ranges(), used.any(dim=0))
+        if are_paths(data):
+            empty = torch.zeros(0, schema.width, dtype=torch.float64, device="cpu")
+            x = torch.cat([empty, *map(cautions.read, file_tables(data, schema, names, dialect))])
+        else:
+            check_no_file_options(names, dialect)
+            x = features_from(data, schema, cautions.read)
+        cautions.warn(stacklevel=3)  # The line that called predict.
+        x = (x if x.is_floating_point() else x.to(self._anchor.dtype)).to(self._home)
+        # In float64, since a range may be narrower than x's own dtype can tell.
+        outputs = self(x) if ranges is None else self(clamped(x.double(), ranges)).to(x.dtype)
+        return onto(outputs, self._anchor.device)
 
 
 def linear_shapes(schema: Schema, outputs: tuple[int, ...]) -> dict[str, tuple[int, ...]]:

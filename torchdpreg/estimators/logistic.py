@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Unpack
 
 import numpy as np
 import torch
@@ -11,11 +11,13 @@ from torch import Tensor
 from torchdpreg.algorithms.logistic import fit_logistic
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
-from torchdpreg.data.columns.levels import Level, check_levels
+from torchdpreg.data.columns.readings import Level
+from torchdpreg.data.declared import DEFAULT_CLASSES, check_levels
+from torchdpreg.data.reader import read_rows
 from torchdpreg.data.schema import MAX_OUTPUTS, Schema
 from torchdpreg.estimators.class_weight import ClassWeight, by_position
 from torchdpreg.estimators.curves import curve_shapes
-from torchdpreg.estimators.linear_model import OPTIONAL_BUFFERS, linear_shapes
+from torchdpreg.estimators.linear_model import OPTIONAL_BUFFERS, PredictOptions, linear_shapes
 from torchdpreg.estimators.regression import Regression
 from torchdpreg.estimators.report import FitRecord
 from torchdpreg.privacy.ledger import PrivacyLedger
@@ -55,7 +57,7 @@ class PrivateLogisticRegression(Regression):
         *,
         epsilon: float,
         delta: float = 1e-6,
-        classes: Iterable[Level] = (0, 1),
+        classes: Iterable[Level] = DEFAULT_CLASSES,
         class_weight: ClassWeight = None,
         fit_intercept: bool = True,
         ridge: float = 0.0,
@@ -89,16 +91,16 @@ class PrivateLogisticRegression(Regression):
         """The fitted model's classes, in the order of `predict_proba`'s columns."""
         return tuple(self._fitted().settings["classes"])
 
-    def predict_proba(self, X: Any, *, names: Sequence[str] | None = None) -> Tensor:
+    def predict_proba(self, X: Any, **options: Unpack[PredictOptions]) -> Tensor:
         """Probabilities (..., classes), for a tensor, array, frame or file."""
-        return probabilities_of(self._outputs(X, names))
+        return probabilities_of(self._outputs(X, **options))
 
-    def predict(self, X: Any, *, names: Sequence[str] | None = None) -> Tensor | np.ndarray:
+    def predict(self, X: Any, **options: Unpack[PredictOptions]) -> Tensor | np.ndarray:
         """The likeliest class of each row: a tensor, or an array if the classes are strings."""
-        return labels_of(self._outputs(X, names), self.classes_)
+        return labels_of(self._outputs(X, **options), self.classes_)
 
     def _metrics(self, x: Any, y: Any) -> dict[str, Tensor]:
-        rows = self._fitted().schema.rows(x, y, self.classes_).widened(self._home)
+        rows = read_rows(self._fitted().schema, x, y, self.classes_).widened(self._home)
         logits = self(rows.x)
         usable = logits.isfinite().all(dim=1) & rows.y[:, 0].isfinite()
         chances, labels = probabilities_of(logits[usable]), rows.y[usable].long()

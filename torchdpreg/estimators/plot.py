@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import ndtri
 
-from torchdpreg.data.schema import Schema, find_columns
+from torchdpreg.data.columns.names import find_columns
+from torchdpreg.data.schema import Schema
+from torchdpreg.estimators.fonts import add_fallback_fonts
 from torchdpreg.estimators.report import FitRecord, printable
 
 if TYPE_CHECKING:
@@ -68,6 +70,7 @@ class Picture:
             )
             for text, label in zip(legend.get_texts(), labels, strict=True):
                 text.set(text=_short(label), **_TEXT)
+        add_fallback_fonts(figure)
         return figure
 
     @property

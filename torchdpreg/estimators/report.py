@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from torchdpreg.data.columns.levels import Level
-from torchdpreg.data.columns.readings import Reading
+from torchdpreg.data.columns.readings import Level, Reading
 from torchdpreg.data.schema import Schema
 from torchdpreg.privacy.ledger import PrivacyLedger
 from torchdpreg.privacy.records import Entry
@@ -47,7 +46,7 @@ def shares_by_stage(entry: Entry, releases: int | None = None) -> dict[str, floa
 def encoding_of(schema: Schema) -> dict[str, str]:
     """How each column is read, in words, but for those that are typed as numbers."""
     words = {j: "declared levels" for j, _ in schema.levels}
-    words |= {j: _in_words(reading) for j, reading in schema.readings}
+    words |= {j: _in_words(reading) + _marks(reading) for j, reading in schema.readings}
     return {schema.column_names[j]: words[j] for j in sorted(words)}
 
 
@@ -57,7 +56,13 @@ def _in_words(reading: Reading) -> str:
     if reading.kind in ("days", "dates"):
         order = {None: "", True: ", day first", False: ", month first"}[reading.day_first]
         return f"dates or times, in days{order * (reading.kind == 'dates')}"
+    if reading.unit:
+        return f"numbers in {reading.unit!r}"
     return {"yes/no": "yes or no, as 1 or 0", "unread": "not read"}.get(reading.kind, "numbers")
+
+
+def _marks(reading: Reading) -> str:
+    return f"; missing if {_some(reading.na_values)}" if reading.na_values else ""
 
 
 def _some(names: Sequence[object]) -> str:

@@ -54,8 +54,8 @@ def pack(
 def unpack(kind: str, state: Mapping[str, Any], shapes_of: Shapes, optional_of: Shapes) -> Stored:
     """Check a state dict whole, before anything is changed.
 
-    Version 2 is version 3 with no curves. Version 1 is version 2 with
-    no optional buffer, and no readings in its schema.
+    Each version only adds to the last: 2 the optional buffers and the schema's readings, 3 curves,
+    and 4 units, `na_values` and the targets' readings.
     """
     packed, origin = state[KEY], "The state dict"
     if not isinstance(packed, Tensor) or packed.dtype != torch.uint8:

@@ -2,16 +2,17 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
-from torchdpreg.data.formats.delimited import TextOptions
+from torchdpreg.data.columns.names import Column
+from torchdpreg.data.declared import Declared, Levels, NaValues
+from torchdpreg.data.formats.dialect import TextOptions
 from torchdpreg.data.formats.files import FileRows, Paths
-from torchdpreg.data.formats.selection import Column
 from torchdpreg.data.formats.typed import AsNumbers
-from torchdpreg.data.schema import Levels
 from torchdpreg.data.shards import InMemory, Shardable
 from torchdpreg.data.spool import Cache
 from torchdpreg.data.synthetic import SyntheticRows
@@ -101,6 +102,8 @@ class RegressionDataModule(LightningDataModule):
         names: Sequence[Column] | None = None,
         person: Column | None = None,
         levels: Levels | None = None,
+        categorical: Sequence[Column] | None = None,
+        na_values: NaValues | None = None,
         day_first: bool | None = None,
         encoding: str | None = None,
         delimiter: str | None = None,
@@ -109,7 +112,7 @@ class RegressionDataModule(LightningDataModule):
         validation: Paths | None = None,
         test: Paths | None = None,
     ) -> "RegressionDataModule":
-        """CSV or TSV (also gzipped), Parquet or .npy files, streamed. See docs/files.md.
+        """Text, Parquet, Feather or .npy files, streamed. See docs/files.md.
 
         Args:
             paths: a file, folder or pattern, or a list of them.
@@ -119,15 +122,17 @@ class RegressionDataModule(LightningDataModule):
             names: a name for every column, for files with no header.
             person: the column of people's ids. At most `rows_per_person` rows of each are used.
             levels: the public levels of text columns. Other text columns' are found privately.
+            categorical, na_values: columns of codes, and values that mark a gap, as for `fit`.
             day_first: whether 01/02/2024 is in February, if the dates themselves do not show it.
             encoding, delimiter, decimal: a text file's dialect, where it cannot be detected.
             cache: parse text once, into a nameless, owner-only file in the temporary folder (True)
                 or in the folder given; or parse it on every pass (False).
         """
         options = TextOptions(encoding, delimiter, decimal)
-        shared: dict[str, Any] = {"levels": levels, "options": options, "cache": cache}
-        shared |= {"names": names, "day_first": day_first}
-        train = FileRows(paths, target, features, exclude=exclude, person=person, **shared)
+        shared: dict[str, Any] = {"options": options, "cache": cache, "names": names}
+        declared = Declared.of(levels, categorical, na_values, person, day_first)
+        train = FileRows(paths, target, features, declared, exclude=exclude, **shared)
+        shared["declared"] = replace(declared, person=None, found=True)
         collate = AsNumbers(train)
         held_out = (
             None

@@ -3,17 +3,19 @@
 import inspect
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
+from torchdpreg.data.declared import Declared, Levels, NaValues
 from torchdpreg.data.loading.backbone import checked_backbone, features_of
 from torchdpreg.data.loading.batches import inputs_and_target, only_entry
 from torchdpreg.data.loading.forgetting import forgetting
-from torchdpreg.data.schema import Levels, Schema
+from torchdpreg.data.schema import Schema
 from torchdpreg.data.spool import Cache
 from torchdpreg.errors import StateError
 from torchdpreg.estimators import access, driving
@@ -43,7 +45,7 @@ class PrivateFit(LightningModule):
         estimator: any torchdpreg estimator. It is fitted in place.
         backbone: a frozen module, or a function that calls one, to run on X first.
         sample_weight: the name of the column of X that holds the weights.
-        levels, person, day_first, cache, ranks: as for `estimator.fit`.
+        levels, categorical, na_values, person, day_first, cache, ranks: as for `estimator.fit`.
     """
 
     def __init__(
@@ -53,6 +55,8 @@ class PrivateFit(LightningModule):
         *,
         sample_weight: str | None = None,
         levels: Levels | None = None,
+        categorical: Sequence[str | int] | None = None,
+        na_values: NaValues | None = None,
         person: str | int | None = None,
         day_first: bool | None = None,
         cache: Cache | None = None,
@@ -70,7 +74,13 @@ class PrivateFit(LightningModule):
         if ranks == "local":
             raise ValueError("Under a Trainer all ranks share one fit, so ranks cannot be 'local'.")
         self.estimator, self.backbone = estimator, backbone
-        self._options = {"levels": levels, "person": person, "day_first": day_first, "cache": cache}
+        self._options: dict[str, Any] = {
+            "levels": levels,
+            "person": person,
+            "day_first": day_first,
+            "cache": cache,
+        }
+        self._options |= {"categorical": categorical, "na_values": na_values}
         self._options["sample_weight"] = sample_weight
         self._ranks = ranks
         self.automatic_optimization = False
@@ -119,6 +129,10 @@ class PrivateFit(LightningModule):
             else self._ranks
         )
         resuming = self.trainer.ckpt_path is not None
+        options = dict(self._options)
+        reading = {
+            name: options.pop(name) for name in ("cache", "sample_weight") if name in options
+        }
         feed = driving.open_feed(
             self.estimator,
             loader,
@@ -127,7 +141,8 @@ class PrivateFit(LightningModule):
             mode,
             new=not resuming,
             backbone=self.backbone,
-            **self._options,
+            declared=Declared.of(**options),
+            **reading,
         )
         self._schema: Schema = feed.schema
         source.instance = self._epochs = Epochs(feed, ranks_of(self.trainer))
@@ -140,8 +155,8 @@ class PrivateFit(LightningModule):
             self.trainer.should_stop = True
             return
         self._passes = passes_left(self.trainer) if progress is None else progress.passes
-        if progress is not None and progress.history.revision == FIRST_REVISION:
-            self._read_as_first_released()
+        if progress is not None:
+            self._read_as_then(progress)
         self._extra_passes = 0
         if self._passes is not None:
             if self._passes < access.least_passes(estimator):
@@ -248,9 +263,13 @@ class PrivateFit(LightningModule):
             session.end_pass()
             feed.settle(session.schema)
 
-    def _read_as_first_released(self) -> None:
-        """The first release made no survey, and read a file's undeclared columns as numbers."""
-        self._schema = self._schema.unsurveyed()
+    def _read_as_then(self, progress: checkpoint.Progress) -> None:
+        """Version 0.2 surveyed no target, and version 0.1 no column: both read them as numbers."""
+        if progress.history.revision == FIRST_REVISION:
+            self._schema = self._schema.unsurveyed()
+        if not progress.schema.target_readings:
+            closed = self._schema.unsurveyed().target_readings
+            self._schema = replace(self._schema, target_readings=closed)
         if self._epochs is not None and self._epochs.feed is not None:
             self._epochs.feed.start(self._schema)
 

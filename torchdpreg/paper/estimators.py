@@ -1,15 +1,15 @@
 """The paper's algorithms as modules, on the same gate, drivers and ledger as the defaults."""
 
-from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Unpack
 
 from torch import Tensor
 
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
+from torchdpreg.data.reader import read_rows
 from torchdpreg.data.schema import Schema
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.estimators.gaussian import Moments
-from torchdpreg.estimators.linear_model import LinearModel, linear_shapes
+from torchdpreg.estimators.linear_model import LinearModel, PredictOptions, linear_shapes
 from torchdpreg.estimators.logistic import labels_of, probabilities_of
 from torchdpreg.estimators.report import FitRecord
 from torchdpreg.paper import algorithms
@@ -164,18 +164,18 @@ class PrivLearnBinary(PaperRegression):
         self.link = link
         super().__init__(**arguments)
 
-    def predict(self, X: Any, *, names: Sequence[str] | None = None) -> Any:
+    def predict(self, X: Any, **options: Unpack[PredictOptions]) -> Any:
         """Labels, as -1/+1 or 0/1: whichever a noisy count says that the fit was given."""
-        return labels_of(self._outputs(X, names), self._fitted().settings["classes"])
+        return labels_of(self._outputs(X, **options), self._fitted().settings["classes"])
 
-    def predict_proba(self, X: Any, *, names: Sequence[str] | None = None) -> Tensor:
+    def predict_proba(self, X: Any, **options: Unpack[PredictOptions]) -> Tensor:
         """Probabilities (..., 2) of the negative and the positive label."""
         if self._fitted().settings["link"] is None:
             raise ValueError("A direction gives no probabilities. Fit with link='logistic'.")
-        return probabilities_of(self._outputs(X, names))
+        return probabilities_of(self._outputs(X, **options))
 
     def _metrics(self, x: Any, y: Any) -> dict[str, Tensor]:
-        rows = Usable().apply(self._fitted().schema.rows(x, y, None).widened(self._home))
+        rows = Usable().apply(read_rows(self._fitted().schema, x, y, None).widened(self._home))
         return {"accuracy": ((self(rows.x) > 0) == (rows.y > 0))[:, 0].double()}
 
     def _terms(self) -> Terms:

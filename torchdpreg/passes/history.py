@@ -47,6 +47,9 @@ class History:
 
     def usable(self) -> "History":
         """Without the answers to requests that no algorithm here would make. They stay spent."""
+        # Revisions 2 and 3 differ in the survey alone.
+        if self.revision == 2 and REVISION == 3 and "survey" in self.milestone.state:
+            return replace(self, revision=REVISION)
         if self.revision in (FIRST_REVISION, REVISION):
             return self
         lost = sum(share for mechanism, share in self.since if mechanism == "gaussian")

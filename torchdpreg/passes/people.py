@@ -7,23 +7,20 @@ on people: memory is one slice, and a bit for each row.
 """
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import IO, Any
 
 import numpy as np
+import pyarrow as pa
 
+from torchdpreg.data.arrays import split_columns
 from torchdpreg.data.columns.containers import columns_of, is_table, library_of
-from torchdpreg.data.columns.ids import (
-    PERSON_WORDS,
-    cells_of,
-    checksum_of,
-    content_of,
-    digests_of,
-    mixed,
-)
+from torchdpreg.data.columns.convert import to_arrow, to_strings
+from torchdpreg.data.columns.ids import PERSON_WORDS, content_of, digests_of, mixed
+from torchdpreg.data.columns.levels import without
+from torchdpreg.data.columns.names import find_columns
 from torchdpreg.data.loading.batches import Pair
-from torchdpreg.data.schema import find_columns
 from torchdpreg.data.spool import private_file
 from torchdpreg.passes.ranks import Ranks
 
@@ -37,7 +34,12 @@ _BUCKETS = 1024
 
 
 def cap_people(
-    batches: Iterable[Pair], person: str, limit: int, ranks: Ranks, folder: Folder = None
+    batches: Iterable[Pair],
+    person: str,
+    limit: int,
+    ranks: Ranks,
+    folder: Folder = None,
+    na_values: Sequence[str] | None = None,
 ) -> "CappedRows":
     """`batches` of (table, y), less the `person` column and all but `limit` rows of each person.
 
@@ -52,8 +54,8 @@ def cap_people(
             raise TypeError("With person=, the rows must be a table or files, not a stream.")
         for table, y in batches:
             ids, rest = _split_off(table, person)
-            checks.append(checksum_of(ids))
-            notes.add(*digests_of(ids), content_of(rest, y))
+            checks.append(_checksum(ids))
+            notes.add(*digests_of(without(na_values, ids)), content_of(_cells(rest, y), len(ids)))
         notes.seal()
         return notes.rows
 
@@ -76,7 +78,7 @@ class CappedRows:
         start, checks = 0, iter(self._checks)
         for table, y in self._batches:
             ids, rest = _split_off(table, self._person)
-            if checksum_of(ids) != next(checks, None):
+            if _checksum(ids) != next(checks, None):
                 raise RuntimeError("The rows changed, or changed their order, during the fit.")
             rows = np.arange(start, start + len(ids))
             kept = (self._bits[rows >> 3] >> (rows & 7) & 1).astype(bool)
@@ -167,26 +169,39 @@ class _Notes:
             self._file.close()
 
 
-def _split_off(table: Any, person: str) -> tuple[list[Any], Any]:
-    """The ids in a table, and its other columns."""
+def _split_off(table: Any, person: str) -> tuple[Any, Any]:
+    """The ids in a table as text, and its other columns as an Arrow table."""
     if not is_table(table):
         raise TypeError("person names a column, so X must be a data frame, a table or a file.")
-    names, columns = columns_of(table)
-    (position,) = find_columns([person], names)
-    others = [j for j in range(len(names)) if j != position]
-    match library_of(table):
-        case "pandas":
-            rest = table.iloc[:, others]
-        case "polars":
-            rest = table[:, others]
-        case _:
-            rest = table.select(others)
-    return cells_of(columns[position]), rest
+    table = _converted(table)
+    (position,) = find_columns([person], table.column_names)
+    return to_strings(to_arrow(table[position])), table.remove_column(position)
+
+
+def _converted(data: Any) -> Any:
+    if not is_table(data):
+        return to_arrow(data)
+    names, columns = columns_of(data)
+    return pa.table(list(map(to_arrow, columns)), names=names)
+
+
+def _cells(*parts: Any) -> Iterator[Any]:
+    """The columns of X and y. A weighted fit's y is a pair."""
+    for part in parts:
+        if isinstance(part, tuple):
+            yield from _cells(*part)
+        elif part is not None:
+            yield from map(to_arrow, split_columns(part))
 
 
 def _filtered(data: Any, kept: np.ndarray) -> Any:
+    if isinstance(data, tuple):
+        return tuple(_filtered(part, kept) for part in data)
     if data is None or kept.all():
         return data
-    if library_of(data) == "pandas":
-        return data.iloc[kept]
-    return data.filter(kept) if library_of(data) else data[kept]
+    return _converted(data).filter(kept) if library_of(data) else data[kept]
+
+
+def _checksum(ids: Any) -> int:
+    """A quick way to notice, within one process, that a batch's ids are not what they were."""
+    return hash(tuple(ids.to_pylist()))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -14,6 +13,7 @@ from torchdpreg.data.schema import Schema
 from torchdpreg.passes.devices import CPU, Places
 from torchdpreg.passes.leader import Leader
 from torchdpreg.passes.ranks import Ranks
+from torchdpreg.passes.shortlist import Shortlist
 from torchdpreg.passes.sweep import Kept, Sweep, reuse_freed_memory
 from torchdpreg.passes.threads import threads_for
 from torchdpreg.privacy.gate import is_thresholded
@@ -22,9 +22,6 @@ from torchdpreg.privacy.noise import random_bits
 from torchdpreg.privacy.records import Entry
 from torchdpreg.rows import Rows
 from torchdpreg.statistics.pairs import Pairs, PairTable, draw_slots
-
-if TYPE_CHECKING:
-    from torchdpreg.passes.shortlist import Shortlist
 
 # Seconds before a fit on a terminal shows its progress.
 _PROGRESS_DELAY = 2.0

@@ -1,13 +1,12 @@
 """One pass: rows in, un-noised totals out."""
 
-from typing import TYPE_CHECKING
-
 import torch
 
 from torchdpreg.algorithms.protocol import Request
 from torchdpreg.algorithms.transformed import TransformedRequest
 from torchdpreg.passes.devices import CPU, Places, moved
 from torchdpreg.passes.ranks import Ranks
+from torchdpreg.passes.shortlist import Shortlist
 from torchdpreg.passes.threads import threads_for
 from torchdpreg.privacy.gate import is_thresholded
 from torchdpreg.rows import Rows, concatenate
@@ -19,9 +18,6 @@ from torchdpreg.statistics.pairs import Pairs, PairTable
 from torchdpreg.statistics.quantised import Exact, ExactTotal, Quantised
 from torchdpreg.statistics.survey import LevelTotal
 from torchdpreg.statistics.views import View
-
-if TYPE_CHECKING:
-    from torchdpreg.passes.shortlist import Shortlist
 
 # The rows of kept views: at most one view of each class, with its key.
 Kept = dict[type, tuple[str, list[Rows]]]
@@ -90,7 +86,7 @@ class Sweep:
         kept: Kept,
         places: Places,
         width: int,
-        shortlist: "Shortlist | None" = None,
+        shortlist: Shortlist | None = None,
     ) -> None:
         self._transform = request.transform if isinstance(request, TransformedRequest) else None
         width = width if self._transform is None else self._transform.width
@@ -99,8 +95,6 @@ class Sweep:
         # The list that this pass makes, or that it counts by.
         self.shortlist = shortlist if self._floor else None
         if self._listing:
-            from torchdpreg.passes.shortlist import Shortlist  # Arrow is slow to import.
-
             self.shortlist = Shortlist()
         chain = request.view.chain() if request.view else []
         held = [i for i, view in enumerate(chain) if kept.get(type(view), ("",))[0] == view.key]

@@ -3,6 +3,7 @@
 import copy
 import math
 import os
+import secrets
 import threading
 import uuid
 from collections.abc import Iterable, Iterator
@@ -42,7 +43,8 @@ if hasattr(os, "register_at_fork"):  # A child must not inherit it from a thread
     )
 # With the process id, which a fork changes, this tells one process from all others.
 _RUN = uuid.uuid4().hex
-# The entries of each capped ledger in memory, by its id. Its copies in this process all use them.
+# The entries of each ledger in memory that has a cap, or that a user made and has pickled, by its
+# id. Its copies in this process all use them.
 _BOOKS: dict[str, Entries] = {}
 
 
@@ -76,7 +78,7 @@ class PrivacyLedger:
             raise ValueError("delta is part of a cap: give epsilon too, or leave both out.")
         self._entries: Entries = {}
         self._shared = True
-        self._id, self._home = uuid.uuid4().hex, this_process()
+        self._id, self._home = secrets.token_hex(16), this_process()
         # Whether it was unpickled, perhaps on a machine that does not have its file.
         self._travelled = False
         self._path = None if path is None else Path(path).expanduser().resolve()
@@ -116,7 +118,12 @@ class PrivacyLedger:
         """All that has been spent, as epsilon at `delta` (by default the cap's, or 1e-6)."""
         if delta is None:
             delta = self._cap[1] if self._cap else DEFAULT_DELTA
-        return epsilon_of(self.entries, check_delta(delta))
+        entries = self.entries
+        unused = not any(entry.released.delta or entry.cost.epsilon for entry in entries)
+        if unused and check_delta(delta) <= total(entry.cost for entry in entries).delta:
+            # No threshold on levels was applied. That this rule is tried depends on the calls alone.
+            entries = tuple(replace(e, reserved=replace(e.reserved, delta=0.0)) for e in entries)
+        return epsilon_of(entries, check_delta(delta))
 
     def record_opacus(self, accountant: Any) -> None:
         """Add the steps in an Opacus accountant's `history` to the total.
@@ -162,11 +169,14 @@ class PrivacyLedger:
         twin = object.__new__(PrivacyLedger)
         vars(twin).update(copy.copy(vars(self)))
         if self._cap is None:
-            twin._id = uuid.uuid4().hex
+            twin._id = secrets.token_hex(16)
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
         path = None if self._path is None else str(self._path)
+        if self._shared and path is None:
+            with _THREAD_LOCK:
+                _BOOKS.setdefault(self._id, self._entries)
         state = {"sealed": self._sealed(self.entries), "path": path, "shared": self._shared}
         return state | {"id": self._id, "home": self._home}
 
@@ -176,7 +186,8 @@ class PrivacyLedger:
         self._shared = state["shared"]
         self._path = None if state["path"] is None else Path(state["path"])
         # The first release stored neither of these.
-        self._id, self._home = state.get("id", uuid.uuid4().hex), state.get("home", this_process())
+        self._id = state.get("id", secrets.token_hex(16))
+        self._home = state.get("home", this_process())
         self._travelled = True
 
     # The rest is for the gate. Other folders use the functions below the class.
@@ -229,7 +240,7 @@ class PrivacyLedger:
             yield entries
             if self._path is not None:
                 write_atomically(self._path, self._sealed(entries.values()).encode())
-            elif self._cap is not None:
+            elif self._cap is not None or self._id in _BOOKS:
                 _BOOKS[self._id] = entries
             self._entries = entries
 

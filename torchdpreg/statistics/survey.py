@@ -63,7 +63,7 @@ class MissingCells(Statistic):
 
 @dataclass(frozen=True, eq=False)
 class LevelCounts(Counts):
-    """How often each text is in each of `columns`, which are positions in the table.
+    """How often each text is in each of `columns`, which are the numbers that the cells go by.
 
     The gate ignores counts under `floor`, so they need not be exact, or kept at all.
     """

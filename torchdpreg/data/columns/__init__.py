@@ -1,1 +1,1 @@
-"""Reading the cells of a table, each on its own, as numbers or levels."""
+"""A table's columns: brought to one Arrow form by `convert`, and read from it a cell at a time."""

@@ -3,16 +3,19 @@
 A time with a zone is taken to UTC. A time of day with no date, and a duration, are parts of a day.
 """
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchdpreg.data.columns.text import ascii_digits, flat, matches, replaced, tidied
+from torchdpreg.data.columns.convert import ticks_of
+from torchdpreg.data.columns.spelling import NANOS
+from torchdpreg.data.columns.text import ascii_digits, filled, floats, matches, tidied
 
 _SECONDS_A_DAY = 86_400
-_TICKS_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 # As in POSIX, the years 69 to 99 are of the last century, and 00 to 68 of this one.
 _FIRST_SHORT_YEAR = 69
 
@@ -43,46 +46,63 @@ _ORDERED = (
     r"(?P<FIRST>\d\d?)\. ?(?P<SECOND>\d\d?)\. ?(?P<year>\d{4})",
     r"(?P<FIRST>\d\d)\.(?P<SECOND>\d\d)\.(?P<year>\d\d)",
 )
+_DURATION = rf"(?P<days>-?\d{{1,15}}) days?,? \+?{_TIME}"
+# How pandas writes whole days, years, quarters and weeks. They make no column one of dates.
+_PERIODS = (
+    r"(?P<days>-?\d{1,15}) days?",
+    r"(?P<year>\d{4})",
+    r"(?P<year>\d{4})[- ]?q(?P<quarter>[1-4])",
+    r"(?P<year>\d{4})-(?P<month>\d\d)-(?P<day>\d\d)/\d{4}-\d\d-\d\d",
+)
 # Every spelling has this in it, which spares numbers and most text the slow reading.
 _PROMISING = rf"(?i)\p{{Nd}}[^\p{{Nd}}.,eE]+\p{{Nd}}|\. ?\p{{Nd}}+\.|{'|'.join(_MONTHS)}"
 
 
-def is_temporal(kind: Any) -> bool:
-    """Whether an Arrow type is a date, a timestamp, a time of day or a duration."""
-    tests = (pa.types.is_date, pa.types.is_timestamp, pa.types.is_time, pa.types.is_duration)
-    return any(test(kind) for test in tests)
-
-
-def typed_days(column: Any) -> Any:
-    """A temporal column as float64 days. It reads the stored integers, so no value can raise."""
-    column = flat(column)
-    kind = column.type
-    ticks = column.view(pa.int32() if kind.bit_width == 32 else pa.int64())
-    if pa.types.is_date32(kind):
-        return ticks.cast(pa.float64())
-    a_day = _SECONDS_A_DAY * _TICKS_A_SECOND["ms" if pa.types.is_date64(kind) else kind.unit]
-    return pc.divide(ticks.cast(pa.float64(), safe=False), float(a_day))
+def typed_days(cells: Any) -> Any:
+    """Typed dates or times as float64 days. It reads the stored integers, so no value can raise."""
+    ticks, nanoseconds = ticks_of(cells)
+    return pc.divide(ticks.cast(pa.float64(), safe=False), NANOS["D"] / nanoseconds)
 
 
 def parse_dates(cells: Any, day_first: bool) -> Any:
     """Text cells as float64 days, or null. `day_first` says whether 01/02/2024 is in February."""
-    cells = flat(cells)
-    nothing = pa.nulls(len(cells), pa.float64())
-    return replaced(nothing, matches(cells, _PROMISING), cells, lambda some: _read(some, day_first))
-
-
-def _read(cells: Any, day_first: bool) -> Any:
-    text = pc.replace_substring_regex(tidied(ascii_digits(cells)), r"[\s\p{Zs}]+", " ")
     first, second = ("day", "month") if day_first else ("month", "day")
     ordered = (form.replace("FIRST", first).replace("SECOND", second) for form in _ORDERED)
-    forms = [f"^{_WEEKDAY}{form}(?:(?:t|,? | at ){_TIME})?$" for form in (*_CLEAR, *ordered)]
+    forms = [f"{_WEEKDAY}{form}(?:(?:t|,? | at ){_TIME})?" for form in (*_CLEAR, *ordered)]
+    nothing = pa.nulls(len(cells), pa.float64())
+    return filled(nothing, cells, partial(_read, forms=[*forms, _TIME, _DURATION]), _PROMISING)
+
+
+def parse_durations(cells: Any) -> Any:
+    """Cells such as `1 days 12:00:00` as float64 days, or null."""
+    return _read(cells, [_DURATION])
+
+
+def parse_days(cells: Any, day_first: bool | None) -> Any:
+    """The cells of a column that is known to hold dates or times.
+
+    With no order, a date whose day and month could be swapped is null.
+    """
+    days = parse_dates(cells, day_first is not False)
+    if day_first is None:
+        other = parse_dates(cells, False)
+        days = pc.if_else(
+            pc.not_equal(days, other).fill_null(False), None, pc.coalesce(days, other)
+        )
+    return filled(days, cells, partial(_read, forms=_PERIODS), r"\d")
+
+
+def _read(cells: Any, forms: Sequence[str]) -> Any:
+    text = pc.replace_substring_regex(tidied(ascii_digits(cells)), r"[\s\p{Zs}]+", " ")
     days = pa.nulls(len(text), pa.float64())
-    for form in (*forms, f"^{_TIME}$"):
-        found = matches(text, form)
+    for form in forms:
+        found = matches(text, f"^{form}$")
         if found.true_count:
-            parts = pc.extract_regex(text.filter(found), form)
+            parts = pc.extract_regex(text.filter(found), f"^{form}$")
             fields = {field.name: parts.field(field.name) for field in parts.type}
-            values = _time_of_day(fields) + (_whole_days(fields) if "year" in fields else 0.0)
+            values = _whole_days(fields) if "year" in fields else np.zeros(len(parts))
+            values += _numbers(fields["days"]) if "days" in fields else 0.0
+            values += _time_of_day(fields) if "hour" in fields else 0.0
             days = pc.replace_with_mask(days, found, pa.array(values, from_pandas=True))
     return days
 
@@ -92,8 +112,10 @@ def _whole_days(fields: dict[str, Any]) -> np.ndarray:
     year = _numbers(fields["year"])
     short = pc.equal(pc.binary_length(fields["year"]), 2).to_numpy(zero_copy_only=False)
     year = year + short * np.where(year < _FIRST_SHORT_YEAR, 2000, 1900)
-    named = pc.index_in(pc.utf8_slice_codeunits(fields["month"], 0, 3), pa.array(_MONTHS))
-    month = _numbers(pc.coalesce(pc.add(named, 1).cast(fields["month"].type), fields["month"]))
+    month = 3 * _numbers(fields["quarter"]) - 2 if "quarter" in fields else np.ones(len(year))
+    if "month" in fields:
+        named = pc.index_in(pc.utf8_slice_codeunits(fields["month"], 0, 3), pa.array(_MONTHS))
+        month = _numbers(pc.coalesce(pc.add(named, 1).cast(pa.string()), fields["month"]))
     day = _numbers(fields["day"]) if "day" in fields else np.ones(len(year))
     months = (12 * (year - 1970) + month - 1).astype(np.int64)
     start, end = ((months + n).astype("M8[M]").astype("M8[D]").astype(np.int64) for n in (0, 1))
@@ -118,6 +140,4 @@ def _time_of_day(fields: dict[str, Any]) -> np.ndarray:
 
 def _numbers(digits: Any) -> np.ndarray:
     """A field as numbers, with 0 where it was left out."""
-    return np.asarray(
-        pc.if_else(pc.equal(digits, ""), None, digits).cast(pa.float64()).fill_null(0)
-    )
+    return floats(pc.if_else(pc.equal(digits, ""), "0", digits))

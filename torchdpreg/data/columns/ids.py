@@ -1,21 +1,20 @@
-"""Whose row is whose: ids in one spelling, and digests of ids and of rows. No value raises."""
+"""Digests of people's ids and of rows, from cells in the one form."""
 
 import hashlib
 import re
 import unicodedata
-from decimal import Decimal
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+import pyarrow as pa
+from pyarrow import types
 
-from torchdpreg.data.columns.containers import (
-    columns_of,
-    is_numeric,
-    is_table,
-    library_of,
-    values_of,
-)
+from torchdpreg.data.columns.convert import to_strings
+from torchdpreg.data.columns.dates import typed_days
+from torchdpreg.data.columns.features import is_gap
+from torchdpreg.data.columns.numbers import MISSING, parse_numbers
+from torchdpreg.data.columns.text import BYTES, bytes_in, each_distinct, floats
 
 # 192 bits: finding two ids with one digest is out of reach, even for someone who chooses both.
 PERSON_WORDS = 3
@@ -23,31 +22,22 @@ PERSON_WORDS = 3
 _WHOLE_NUMBER = re.compile(r"(?:\+|(-))?(\d+)(?:\.0*)?", re.ASCII)
 # How programs print a large float, which is what a column of ids with a gap becomes.
 _PRINTED_FLOAT = re.compile(r"-?\d(?:\.\d+)?[eE]\+\d\d", re.ASCII)
+_NO_ID = frozenset(mark.encode() for mark in MISSING)
 
 
-def digests_of(ids: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+def digests_of(ids: Any) -> tuple[np.ndarray, np.ndarray]:
     """Which of the ids are not missing, and a digest (ids, PERSON_WORDS) of each of those."""
-    from torchdpreg.data.columns.numbers import MISSING  # Arrow is slow to import.
-
-    marks = frozenset(MISSING)
-    texts = [_spelling(value, marks) for value in ids]
-    packed = b"".join(_digest(text, PERSON_WORDS) for text in texts if text is not None)
-    present = np.array([text is not None for text in texts], dtype=bool)
-    return present, np.frombuffer(packed, "<u8").reshape(-1, PERSON_WORDS)
+    keys = list(map(_key, to_strings(ids).fill_null("").to_pylist()))
+    present = [key.lower() not in _NO_ID for key in keys]
+    known = (key for key, is_present in zip(keys, present, strict=True) if is_present)
+    return np.array(present, dtype=bool), _digests(known, PERSON_WORDS).reshape(-1, PERSON_WORDS)
 
 
-def checksum_of(ids: list[Any]) -> int:
-    """A quick way to notice, within one process, that a batch's ids are not what they were."""
-    plain = set(map(type, ids)) <= {str, bytes, int}
-    return hash(tuple(ids if plain else map(_text, ids)))
-
-
-def content_of(*parts: Any) -> np.ndarray:
-    """A 64-bit hash of each row's cells in some tables, columns and arrays."""
-    total = np.zeros(len(parts[0]), np.uint64)
-    for part in parts:
-        for column in _columns(part):
-            total = mixed(total ^ _words(column))
+def content_of(columns: Iterable[Any], rows: int) -> np.ndarray:
+    """A 64-bit hash of each row's cells. A number or a gap gives the same typed as in text."""
+    total = np.zeros(rows, np.uint64)
+    for cells in columns:
+        total = mixed(total ^ _words(cells))
     return total
 
 
@@ -59,70 +49,43 @@ def mixed(words: np.ndarray) -> np.ndarray:
     return np.asarray(words ^ (words >> np.uint64(31)))
 
 
-def cells_of(column: Any) -> list[Any]:
-    """A column's values as Python objects. Integers stay exact beside a missing value."""
-    library = library_of(column)
-    if library == "polars" and column.dtype.is_temporal():
-        column = column.to_physical()  # Python's dates end at the year 9999.
-    if library != "pyarrow":
-        return list(column.to_list() if library else column.tolist())
-    import pyarrow as pa
-
-    from torchdpreg.data.columns.text import flat, holds_text
-
-    column = flat(column)
-    if holds_text(column.type):
-        column = column.cast(pa.large_binary())  # They may not be valid UTF-8.
-    elif pa.types.is_temporal(column.type):
-        column = column.view(pa.binary(column.type.byte_width))
-    return list(column.to_pylist())
-
-
-def _spelling(value: Any, missing: frozenset[str]) -> str | None:
-    """The one text that stands for an id, whatever its type; or None if it is missing."""
-    text = _text(value)
+def _key(text: str) -> bytes:
+    """The bytes that stand for an id. Text has one spelling; bytes are taken as they are."""
+    if text.startswith(BYTES):
+        return bytes_in(text)
     if not text.isascii():
         # A replaced byte could make two people's ids equal.
         if "\N{REPLACEMENT CHARACTER}" in text:
-            return None
+            return b""
         text = unicodedata.normalize("NFKC", text)
     text = text.strip()
-    if _PRINTED_FLOAT.fullmatch(text):
-        text = _text(float(text))
+    if _PRINTED_FLOAT.fullmatch(text) and float(text).is_integer():
+        text = str(int(float(text)))
     if whole := _WHOLE_NUMBER.fullmatch(text):
         digits = whole[2].lstrip("0")
-        return (whole[1] or "") + digits if digits else "0"
-    return None if text.lower() in missing else text
+        text = (whole[1] or "") + digits if digits else "0"
+    return text.encode()
 
 
-def _text(value: Any) -> str:
-    if isinstance(value, str):
-        return value
-    if isinstance(value, bytes):
-        return value.decode(errors="surrogateescape")
-    try:
-        if isinstance(value, float | np.floating | Decimal | bool) and value == int(value):
-            return str(int(value))
-        return str(value)
-    except (ValueError, ArithmeticError):  # NaN, an infinity, or too many digits to print.
-        return ""
+def _digests(keys: Iterable[bytes], words: int) -> np.ndarray:
+    packed = b"".join(hashlib.blake2b(key, digest_size=8 * words).digest() for key in keys)
+    return np.frombuffer(packed, "<u8")
 
 
-def _digest(text: str, words: int) -> bytes:
-    return hashlib.blake2b(text.encode(errors="surrogatepass"), digest_size=8 * words).digest()
+def _words(cells: Any) -> np.ndarray:
+    if types.is_string(cells.type):
+        words = each_distinct(cells, _text_words).fill_null(0).to_numpy()
+    else:
+        words = _bits(floats(typed_days(cells) if types.is_temporal(cells.type) else cells))
+    return np.where(is_gap(cells), np.uint64(0), words)
 
 
-def _columns(part: Any) -> list[Any]:
-    if part is None or library_of(part):
-        return [] if part is None else columns_of(part)[1] if is_table(part) else [part]
-    array = part.detach().cpu().double().numpy() if isinstance(part, Tensor) else np.asarray(part)
-    return list(array.T) if array.ndim > 1 else [array]
+def _text_words(text: Any) -> Any:
+    numbers = floats(parse_numbers(text))
+    words, rest = _bits(numbers), np.isnan(numbers)
+    words[rest] = _digests(text.filter(rest).cast(pa.binary()).to_pylist(), 1)
+    return pa.array(words)
 
 
-def _words(column: Any) -> np.ndarray:
-    if is_numeric(column) if library_of(column) else column.dtype.kind in "biuf":
-        numbers = values_of(column) if library_of(column) else column.astype(np.float64)
-        return np.where(np.isnan(numbers), np.nan, numbers).view(np.uint64)
-    texts = list(map(_text, cells_of(column)))
-    known = {text: _digest(text, 1) for text in set(texts)}
-    return np.frombuffer(b"".join(map(known.__getitem__, texts)), "<u8")
+def _bits(numbers: np.ndarray) -> np.ndarray:
+    return ~np.where(numbers == 0, 0.0, numbers).view(np.uint64)

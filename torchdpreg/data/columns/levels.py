@@ -1,87 +1,131 @@
-"""Reading one column of a table as numbers or as declared levels. A bad value becomes NaN."""
+"""Cells as levels: the one spelling that is counted and published, and matching against a list."""
 
-import math
-import unicodedata
 from collections.abc import Sequence
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import types
 
-Level = str | int | float | bool
+from torchdpreg.data.columns.convert import to_strings
+from torchdpreg.data.columns.dates import parse_days, parse_durations
+from torchdpreg.data.columns.numbers import is_missing, parse_numbers
+from torchdpreg.data.columns.readings import LONGEST_LEVEL, OTHER, Level
+from torchdpreg.data.columns.spelling import spell
+from torchdpreg.data.columns.text import decoded, each_distinct, filled, floats, matches, replaced
 
-TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
-# Columns that a message names before it just counts them.
-_MOST_LISTED = 8
-
-
-def listed(names: Sequence[str]) -> str:
-    """Some columns' names, for a message."""
-    more = f" and {len(names) - _MOST_LISTED} more" * (len(names) > _MOST_LISTED)
-    return ", ".join(map(repr, names[:_MOST_LISTED])) + more
-
-
-def tidy(name: object) -> str:
-    """A name or level as it is matched: in one Unicode form, with no case and even spaces."""
-    return " ".join(unicodedata.normalize("NFKC", str(name)).split()).casefold()
-
-
-def check_levels(what: str, levels: Any) -> tuple[Level, ...]:
-    """Declared classes or levels, as a tuple of distinct plain values."""
-    if isinstance(levels, str | bytes | set | frozenset) or not hasattr(levels, "__iter__"):
-        raise TypeError(f"{what} must be an ordered list of values, such as ['no', 'yes'].")
-    plain = tuple(v.item() if isinstance(v, np.generic | Tensor) else v for v in levels)
-    if not all(isinstance(v, str | int | float) and v == v for v in plain):
-        raise TypeError(f"{what} must hold integers, booleans or strings, and no missing value.")
-    if len(plain) < 2 or len(set(plain)) < len(plain):
-        raise ValueError(f"{what} must hold at least two values, each once.")
-    if len({isinstance(v, str) for v in plain}) > 1:
-        raise TypeError(f"{what} mixes text and numbers. Use one or the other.")
-    return plain
+# From here on, float64 takes neighbouring integers for one.
+_EXACT = 2.0**53
+_WHOLE, _FRACTION = r"-?\d+", r"-?(?:inf|\d*\.\d+|[\d.]+e[+-]\d+)"
+# pandas writes 1 or 1.0, (0, 18] or (0.0, 18.0], and a midnight or none, as the other cells ask.
+_RESPELLINGS = (
+    (rf"(^|^[\[(]|, )({_WHOLE})\.0([\])]?$|,)", r"\1\2\3"),
+    (rf"(, {_WHOLE})\.0([\])])$", r"\1\2"),
+    (rf"^([\[(]{_WHOLE})(, {_FRACTION}[\])])$", r"\1.0\2"),
+    (rf"^([\[(]{_FRACTION}, {_WHOLE})([\])])$", r"\1.0\2"),
+    (r"(\d-\d\d-\d\d) 00:00:00(?:\.0+)?([,\])]|$)", r"\1\2"),
+)
 
 
-def level_numbers(values: np.ndarray, levels: Sequence[Level]) -> np.ndarray:
-    """Each value's position in `levels`, or NaN. A value matches exactly, or else by meaning."""
-    if values.dtype.kind in "biuf" and not isinstance(levels[0], str):
-        known = np.array(levels)
-        order = np.argsort(known)
-        nearest = order[np.searchsorted(known[order], values).clip(max=len(known) - 1)]
-        return np.where(known[nearest] == values, nearest, math.nan)
-    exact: dict[Any, float] = {level: float(i) for i, level in enumerate(levels)}
-    loose = {_meaning(level): float(i) for i, level in reversed(list(enumerate(levels)))}
-
-    def position(value: object) -> float:
-        if not isinstance(value, str | int | float | np.generic) or value != value:
-            return math.nan
-        try:
-            return exact[value] if value in exact else loose.get(_meaning(value), math.nan)
-        except (TypeError, ValueError, OverflowError):  # Such as an integer too long to write.
-            return math.nan
-
-    return np.fromiter(map(position, values.tolist()), np.float64, len(values))
+def level_text(text: Any, na_values: Sequence[str] | None = None) -> Any:
+    """Each text cell as the level that it counts towards, or null if it can be none."""
+    text = _respelled(_cleaned(text))
+    unfit = pc.or_(pc.greater(pc.utf8_length(text), LONGEST_LEVEL), pc.equal(text, OTHER))
+    blank = is_missing(text) if na_values is None else pc.equal(text, "")
+    return pc.if_else(pc.or_kleene(blank, unfit), None, text)
 
 
-def _meaning(value: object) -> str | float:
-    """One key for 1, 1.0, "1", True and "Yes"; and for "Very Good" and "very good"."""
-    text = tidy(value)
-    try:
-        return float(text)
-    except ValueError:
-        return TRUTH.get(text, text)
+def positions_in(levels: Sequence[Level], cells: Any, truth: bool = True) -> np.ndarray:
+    """Each cell's position in `levels`, or NaN.
+
+    A cell matches a level that is spelt as it is, or else the first that means the same: 1, 1.0,
+    01 and with `truth` also yes; "Very Good" and "very good"; one date in two spellings.
+    """
+    known = _known(tuple(map(spell, levels)), truth)
+    if types.is_integer(cells.type) or types.is_floating(cells.type):
+        numbers = cells.cast(pa.float64(), safe=False)
+        huge = pc.greater_equal(pc.abs(numbers), _EXACT).fill_null(False)
+        found = known.by_number(numbers)
+        return floats(replaced(found, huge, cells, lambda some: known.by_text(to_strings(some))))
+    return floats(each_distinct(decoded(to_strings(cells)), known.by_text))
 
 
-def as_float(values: np.ndarray) -> np.ndarray:
-    """Numbers of any dtype in float64. Objects that are not numbers become NaN."""
-    if values.dtype != object:
-        with np.errstate(all="ignore"):
-            return values.astype(np.float64)
-    return np.array([_number(value) for value in values.flat]).reshape(values.shape)
+def without(na_values: Sequence[str] | None, cells: Any) -> Any:
+    """Cells, with null for those that match one of `na_values`."""
+    if not na_values:
+        return cells
+    kept = np.isnan(positions_in(na_values, cells, truth=False))
+    return cells.take(pa.array(np.arange(len(cells)), mask=~kept))
 
 
-def _number(value: Any) -> float:
-    if isinstance(value, str | bytes | complex | np.complexfloating):
-        return math.nan
-    try:
-        return math.nan if np.ndim(value) else float(value)
-    except (TypeError, ValueError, OverflowError):
-        return math.nan
+class _Known:
+    """A list of levels, under each key by which a cell can match one."""
+
+    def __init__(self, levels: Sequence[str | None], truth: bool) -> None:
+        self._text, self._truth = pa.array(levels, pa.string()), truth
+        self._keys = [(key, key(self._text)) for key in (_cleaned, _folded)]
+
+    def by_text(self, text: Any) -> Any:
+        found = pc.index_in(text, self._text, skip_nulls=True)
+        for key, known in self._keys:
+            found = filled(found, text, lambda some: pc.index_in(key(some), known))  # noqa: B023
+        if self._numbers.null_count < len(self._numbers):
+            found = filled(found, text, lambda some: self.by_number(self._as_numbers(some)))
+        if self._days.null_count < len(self._days):
+            found = filled(found, text, lambda some: _find(parse_days(some, None), self._days))
+        return found
+
+    def by_number(self, numbers: Any) -> Any:
+        found = _find(numbers, self._numbers)
+        # A float32 is written with fewer digits than its float64 has.
+        if found.null_count > numbers.null_count:
+            found = pc.coalesce(found, _find(_coarse(numbers), _coarse(self._numbers)))
+        return found
+
+    @cached_property
+    def _numbers(self) -> Any:
+        return self._as_numbers(self._text)
+
+    @cached_property
+    def _days(self) -> Any:
+        return pc.if_else(self._numbers.is_null(), parse_days(self._text, None), None)
+
+    def _as_numbers(self, text: Any) -> Any:
+        numbers = parse_numbers(text, ".", self._truth)
+        numbers = filled(numbers, text, lambda some: parse_numbers(some, ",", False), ",")
+        numbers = filled(numbers, text, parse_durations, " days?,? ")
+        return pc.if_else(pc.less(pc.abs(numbers), _EXACT), numbers, None)
+
+
+_known = lru_cache(maxsize=1024)(_Known)
+
+
+def _find(numbers: Any, known: Any) -> Any:
+    return pc.index_in(pc.add(numbers, 0.0), pc.add(known, 0.0), skip_nulls=True)  # No -0.
+
+
+def _coarse(numbers: Any) -> Any:
+    fractions = pc.if_else(pc.equal(numbers, pc.floor(numbers)), None, numbers)
+    return fractions.cast(pa.float32(), safe=False).cast(pa.float64())
+
+
+def _cleaned(text: Any) -> Any:
+    text = pc.utf8_normalize(text, "NFKC")
+    return pc.utf8_trim_whitespace(pc.replace_substring_regex(text, r"\s\s+|[\t-\r]", " "))
+
+
+def _respelled(text: Any) -> Any:
+    def respell(some: Any) -> Any:
+        for pattern, replacement in _RESPELLINGS:
+            some = pc.replace_substring_regex(some, pattern, replacement)
+        return some
+
+    loose = rf"^{_WHOLE}\.0$|^[\[(][^,]*, [^,]*[\])]$|^\d+-\d\d-\d\d 00:00:00"
+    return replaced(text, matches(text, loose), text, respell)
+
+
+def _folded(text: Any) -> Any:
+    lower = pc.utf8_lower(pc.utf8_upper(_respelled(_cleaned(text))))
+    return pc.replace_substring(lower, "ß", "ss")

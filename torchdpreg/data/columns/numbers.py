@@ -5,9 +5,9 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchdpreg.data.columns.levels import TRUTH
-from torchdpreg.data.columns.text import ascii_digits, flat, matches, replaced, tidied
+from torchdpreg.data.columns.text import ascii_digits, matches, replaced, tidied
 
+TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 MISSING = (
     *("na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "nil", "missing", "\\n"),
     *("", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "?", ".", "inf", "-inf", "#div/0!", "#value!"),
@@ -23,12 +23,11 @@ _TRIED = 64
 
 def is_missing(cells: Any) -> Any:
     """Whether each text cell is null, blank, or a usual mark of a missing value."""
-    return pc.is_in(tidied(flat(cells)).fill_null(""), pa.array(MISSING))
+    return pc.is_in(tidied(cells).fill_null(""), pa.array(MISSING))
 
 
 def parse_numbers(cells: Any, decimal: str = ".", truth: bool = True) -> Any:
     """Text cells as finite float64, or null. With `truth`, yes and true are 1, no and false 0."""
-    cells = flat(cells)
     numbers = _cast(cells) if decimal == "." else None
     if numbers is None:
         plain = matches(cells, _PLAIN if decimal == "." else r"^[+-]?\d+$")

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, Literal, get_args
 
+Level = str | int | float | bool
+
 # A cell of more characters than this is free text, and can be no level.
 LONGEST_LEVEL = 256
 # The level of a text column's rare, unseen and missing values.
@@ -35,6 +37,10 @@ class Cell(IntEnum):
     DAY_FIRST = 4
     MONTH_FIRST = 5
     EITHER_ORDER = 6
+    # Digits with a leading zero; a range or a bound; and any number with a unit.
+    PADDED = 7
+    RANGE = 8
+    QUANTITY = 9
 
 
 @dataclass(frozen=True)
@@ -42,19 +48,24 @@ class Reading:
     """A column's kind and, for text, its found levels. The first is the reference.
 
     All other values are one level. It has a feature if `other`, and else joins the reference.
+    Numbers may be written with the `unit`. Cells that match `na_values` are missing; if there is
+    such a list, the usual marks, such as NA, can be levels.
     """
 
     kind: Kind
     levels: tuple[str, ...] = ()
     other: bool = False
     day_first: bool | None = None
+    unit: str | None = None
+    na_values: tuple[str, ...] | None = None
 
     @staticmethod
     def from_json(data: dict[str, Any]) -> "Reading":
         """The inverse of `dataclasses.asdict`, after a trip through JSON."""
         if data["kind"] not in get_args(Kind):
             raise ValueError("a column is of no known kind")
-        return Reading(data["kind"], tuple(data["levels"]), bool(data["other"]), data["day_first"])
+        plain: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in data.items()}
+        return Reading(**plain)
 
     @property
     def is_open(self) -> bool:
@@ -65,3 +76,7 @@ class Reading:
     def labels(self) -> tuple[str, ...]:
         """The levels that have a feature."""
         return (*self.levels[1:], *[OTHER] * self.other)
+
+
+# The reading of a column that a schema lists none for.
+NUMBERS = Reading("numbers")

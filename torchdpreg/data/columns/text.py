@@ -1,50 +1,42 @@
-"""Arrow columns of text, in the one form that the parsers of cells take."""
+"""Arrow columns of strings: what the parsers of cells share."""
 
 import unicodedata
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 # A longer cell counts as missing. It is far beyond any number, date, level or id.
 LONGEST_CELL = 10_000
+# A noncharacter. It starts a cell that holds bytes, one a character, so that ids lose none.
+BYTES = "\ufdd0"
 
-_TEXT_TYPES = ("string", "large_string", "string_view", "binary", "large_binary", "binary_view")
 _WIDE_DIGIT = r"[^\P{Nd}0-9]"
-
-
-def flat(column: Any) -> Any:
-    """A column as one array, with no dictionary: that is made from the values, and so private."""
-    if pa.types.is_dictionary(column.type):
-        column = column.cast(column.type.value_type)
-    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
-
-
-def holds_text(kind: Any) -> bool:
-    """Whether an Arrow type is one of strings or bytes."""
-    return str(kind.value_type if pa.types.is_dictionary(kind) else kind) in _TEXT_TYPES
-
-
-def as_text(column: Any) -> Any:
-    """Strings or bytes as valid strings. A bad byte or a great length spoils its own cell alone."""
-    raw = flat(column).cast(pa.large_binary())
-    try:
-        cells = raw.cast(pa.large_string())
-    except pa.ArrowInvalid:
-        mended = [None if v is None else v.decode(errors="replace") for v in raw.to_pylist()]
-        cells = pa.array(mended, pa.large_string())
-    return without_long_cells(cells).cast(pa.string())
 
 
 def without_long_cells(cells: Any) -> Any:
     """Text cells, with null for those over `LONGEST_CELL` characters."""
     if (pc.max(pc.binary_length(cells)).as_py() or 0) <= LONGEST_CELL:
         return cells
-    return cells.take(
-        pc.if_else(pc.greater(pc.utf8_length(cells), LONGEST_CELL), None, _places(cells))
-    )
+    too_long = pc.greater(pc.utf8_length(cells), LONGEST_CELL)
+    return cells.take(pc.if_else(too_long, None, np.arange(len(cells))))
+
+
+def bytes_in(cell: str) -> bytes:
+    """The bytes of a cell that starts with `BYTES`."""
+    return cell[1:].encode("latin-1", "backslashreplace")
+
+
+def decoded(cells: Any) -> Any:
+    """Text cells, with any bytes read as UTF-8. A bad byte spoils its own cell alone."""
+
+    def decode(raw: Any) -> Any:
+        return pa.array([bytes_in(cell).decode(errors="replace") for cell in raw.to_pylist()])
+
+    return replaced(cells, pc.starts_with(cells, BYTES).fill_null(False), cells, decode)
 
 
 def tidied(cells: Any) -> Any:
@@ -57,12 +49,29 @@ def matches(cells: Any, pattern: str) -> Any:
     return pc.match_substring_regex(cells, pattern).fill_null(False)
 
 
+def each_distinct(cells: Any, read: Callable[[Any], Any]) -> Any:
+    """`read` of each cell, worked out once for each distinct one. A null stays null."""
+    distinct = cells.dictionary_encode()
+    return read(distinct.dictionary).take(distinct.indices)
+
+
 def replaced(values: Any, where: Any, cells: Any, read: Callable[[Any], Any]) -> Any:
-    """`values`, but `read(cell)` where the mask is true. Each distinct cell is read once."""
+    """`values`, but `read(cell)` where the mask is true."""
     if not where.true_count:
         return values
-    distinct = cells.filter(where).dictionary_encode()
-    return pc.replace_with_mask(values, where, read(distinct.dictionary).take(distinct.indices))
+    return pc.replace_with_mask(values, where, each_distinct(cells.filter(where), read))
+
+
+def filled(values: Any, cells: Any, read: Callable[[Any], Any], pattern: str = "") -> Any:
+    """`values`, but `read(cell)` where it is null and the cell holds the pattern."""
+    if values.null_count == cells.null_count:
+        return values
+    return replaced(values, pc.and_(values.is_null(), matches(cells, pattern)), cells, read)
+
+
+def floats(array: Any) -> np.ndarray:
+    """Arrow numbers as float64, with NaN for null."""
+    return np.asarray(array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
 
 
 def ascii_digits(cells: Any) -> Any:
@@ -72,10 +81,6 @@ def ascii_digits(cells: Any) -> Any:
         return pa.array([cell.translate(_ascii()) for cell in wide.to_pylist()], cells.type)
 
     return replaced(cells, matches(cells, _WIDE_DIGIT), cells, translate)
-
-
-def _places(cells: Any) -> Any:
-    return pa.array(range(len(cells)), pa.int64())
 
 
 @cache

@@ -1,17 +1,20 @@
-"""Parquet and .npy files, streamed in memory that does not grow with their rows."""
+"""Parquet, Feather and .npy files, streamed in memory that does not grow with their rows."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from torchdpreg.data.columns.levels import as_float
-from torchdpreg.data.columns.text import as_text, flat, holds_text
+from torchdpreg.data.arrays import as_float
+from torchdpreg.data.columns.convert import holds, to_arrow
+from torchdpreg.data.columns.text import decoded
 from torchdpreg.data.formats.selection import Selection
 
 # Entries read at a time.
@@ -29,55 +32,123 @@ def _readable(path: Path, kind: str) -> Iterator[None]:
         ) from None
 
 
-class ParquetFile:
-    """A Parquet file, which ranks share by row groups."""
+class _TypedFile(ABC):
+    """A file that has an Arrow schema."""
+
+    KIND: ClassVar[str]
 
     def __init__(self, path: Path, selection: Selection) -> None:
-        self.path = path
-        with _readable(path, "Parquet file"):
-            schema = pq.read_schema(path)
+        self.path, self._person = path, selection.declared.person
+        with _readable(path, f"{self.KIND} file"):
+            schema = self._schema()
             index = (schema.pandas_metadata or {}).get("index_columns", [])
             stored = [name for name in schema.names if name not in index or name in selection.typed]
         self.names = selection.rename(stored, path)
         self.wanted = selection.resolve(self.names, path)
         self._stored = [stored[j] for j in self.wanted.values()]
-        with _readable(path, "Parquet file"):
-            self._empty = self._table(schema.empty_table())
-        for field in self._empty.schema:
-            if pa.types.is_nested(field.type):
-                raise TypeError(
-                    f"Column {field.name!r} of {path} holds lists or records. Give each of their "
-                    "parts a column, or leave it out."
-                )
+        with _readable(path, f"{self.KIND} file"):
+            empty = pa.table([pa.nulls(0, field.type) for field in schema], names=schema.names)
+            nested = [
+                n
+                for n, s in zip(self.wanted, self._stored, strict=True)
+                if holds(empty[s]) == "nested"
+            ]
+            self._empty = self._table(empty)
+        if nested:
+            raise TypeError(
+                f"Column {nested[0]!r} of {path} holds lists or records. Give each of their parts "
+                "a column, or leave it out."
+            )
 
     def describe(self) -> str:
         """How the file is read."""
-        return "Parquet"
+        return self.KIND
 
     def empty(self, numbers: Collection[str] = ()) -> Any:
         """The wanted columns, with no rows."""
         return self._empty
 
     def tables(self, part: int, parts: int, numbers: Collection[str] = ()) -> Iterator[Any]:
-        """The wanted columns of every `parts`-th row group."""
+        """The wanted columns of one of `parts` parts."""
         rows = max(_BATCH_ENTRIES // len(self._stored) // 8192 * 8192, 1024)
-        with (
-            _readable(self.path, "Parquet file"),
-            pq.ParquetFile(self.path, buffer_size=2**18, pre_buffer=False) as file,
-        ):
-            for group in range(part, file.num_row_groups, parts):
-                for batch in file.iter_batches(rows, [group], self._stored, use_threads=False):
-                    yield self._table(batch)
+        with _readable(self.path, f"{self.KIND} file"):
+            yield from map(self._table, self._batches(part, parts, rows))
 
-    def verify(self, part: int, parts: int) -> None:
-        """Raise now what reading a part would."""
-        for _ in self.tables(part, parts):
-            pass
+    def verify(self, part: int, parts: int) -> Iterator[Any]:
+        """Steps that raise what reading a part would."""
+        return self.tables(part, parts)
 
     def _table(self, batch: Any) -> Any:
-        columns = (batch.column(name) for name in self._stored)
-        plain = [as_text(cells) if holds_text(cells.type) else flat(cells) for cells in columns]
-        return pa.table(plain, names=list(self.wanted))
+        return pa.table([batch.column(name) for name in self._stored], names=list(self.wanted))
+
+    @abstractmethod
+    def _schema(self) -> Any: ...
+
+    @abstractmethod
+    def _batches(self, part: int, parts: int, rows: int) -> Iterator[Any]: ...
+
+
+class ParquetFile(_TypedFile):
+    """A Parquet file, which ranks share by row groups."""
+
+    KIND = "Parquet"
+
+    def _schema(self) -> Any:
+        return pq.read_schema(self.path)
+
+    def _batches(self, part: int, parts: int, rows: int) -> Iterator[Any]:
+        with pq.ParquetFile(self.path, buffer_size=2**18, pre_buffer=False) as file:
+            for group in range(part, file.num_row_groups, parts):
+                yield from file.iter_batches(rows, [group], self._stored, use_threads=False)
+
+    def _table(self, batch: Any) -> Any:
+        """Its dictionaries and bytes are only ways to store text, but for the bytes of ids."""
+        table = super()._table(batch)
+        for j, name in enumerate(table.column_names):
+            if name != self._person and holds(table[j]) in ("text", "categories"):
+                table = table.set_column(j, name, decoded(to_arrow(table[j])))
+        return table
+
+
+class FeatherFile(_TypedFile):
+    """A Feather file or an Arrow stream, which ranks share by record batches."""
+
+    KIND = "Feather"
+
+    def _schema(self) -> Any:
+        with pa.OSFile(str(self.path)) as file:
+            return self._reader(file).schema
+
+    def _batches(self, part: int, parts: int, rows: int) -> Iterator[Any]:
+        with pa.OSFile(str(self.path)) as file:
+            reader = self._reader(file)
+            count = getattr(reader, "num_record_batches", None)
+            every = reader if count is None else map(reader.get_batch, range(count))
+            for batch in islice(every, part, None, parts):
+                for name in self._stored:
+                    _check_layout(batch.column(name))
+                yield from (batch.slice(start, rows) for start in range(0, len(batch), rows))
+
+    @staticmethod
+    def _reader(file: Any) -> Any:
+        indexed = file.read_at(6, 0) == b"ARROW1"
+        file.seek(0)
+        return (pa.ipc.open_file if indexed else pa.ipc.open_stream)(file)
+
+
+def _check_layout(array: Any) -> None:
+    """Arrow trusts a file's offsets and indices. Check those, and leave every value alone."""
+    array.validate()
+    if pa.types.is_dictionary(array.type):
+        _check_layout(array.dictionary)
+        pa.nulls(len(array.dictionary), pa.bool_()).take(array.indices)
+    elif "string" in (name := str(array.type)) or "binary" in name:
+        raw = {
+            "string": pa.binary(),
+            "large_string": pa.large_binary(),
+            "string_view": pa.binary_view(),
+        }
+        array.view(raw.get(name, array.type)).validate(full=True)
 
 
 class NumpyFile:
@@ -112,8 +183,9 @@ class NumpyFile:
             # Mapping the file afresh lets go of the pages that were read.
             yield self._table(self._open()[start : start + rows])
 
-    def verify(self, part: int, parts: int) -> None:
+    def verify(self, part: int, parts: int) -> Iterator[Any]:
         """Nothing can fail: opening the file checked its length."""
+        return iter(())
 
     def _open(self) -> np.ndarray:
         with _readable(self.path, ".npy file without pickled objects"):

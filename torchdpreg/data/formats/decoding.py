@@ -3,7 +3,9 @@
 import codecs
 import gzip
 import io
+import lzma
 import re
+import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -34,26 +36,53 @@ codecs.register_error(_FALLBACK, _as_windows_1252)
 
 def _open_bytes(path: Path) -> Any:
     with open(path, "rb") as file:
-        zipped = file.read(2) == b"\x1f\x8b"
-    return gzip.open(path) if zipped else open(path, "rb")
+        magic = file.read(4)
+    if magic != b"PK\x03\x04":
+        return gzip.open(path) if magic.startswith(b"\x1f\x8b") else open(path, "rb")
+    with zipfile.ZipFile(path) as archive:  # The member keeps the file open.
+        # macOS adds a hidden twin of each file.
+        members = [m for m in archive.infolist() if not m.is_dir() and not _is_hidden(m.filename)]
+        if len(members) != 1:
+            raise ValueError(
+                f"{path} is a workbook, or a zip file that does not hold exactly one file. Unpack "
+                "it, or save it as CSV or Parquet."
+            )
+        try:
+            return archive.open(members[0])
+        except RuntimeError:
+            raise ValueError(
+                f"{path} has a password, or a compression that Python lacks. Unpack it first."
+            ) from None
+
+
+def _is_hidden(member: str) -> bool:
+    return any(part.startswith((".", "__MACOSX")) for part in member.removeprefix("./").split("/"))
 
 
 @contextmanager
 def _readable(path: Path) -> Iterator[None]:
     try:
         yield
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise ValueError(f"{path} is a damaged or truncated gzip file. Make it again.") from error
+    except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile):
+        message = (
+            f"{path} is a damaged or truncated gzip file, zip file or workbook. Make it again."
+        )
+        raise ValueError(message) from None
     except UnicodeError:
         # Such an error carries the file's bytes, so it is not chained.
         message = f"{path} is not in that encoding. Pass the right one as encoding=."
         raise about(ValueError(message), "encoding") from None
 
 
+def head_of(path: Path) -> bytes:
+    """The file's first bytes, after any compression."""
+    with _readable(path), _open_bytes(path) as file:
+        return bytes(file.read(_HEAD))
+
+
 def detect_encoding(path: Path, given: str | None) -> str:
     """The encoding that the file marks or the user gives. It is "utf-8" if neither does."""
-    with _readable(path), _open_bytes(path) as file:
-        head = file.read(_HEAD)
+    head = head_of(path)
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding

@@ -9,8 +9,11 @@ from typing import Any
 
 import pyarrow as pa
 
-from torchdpreg.data.columns.levels import tidy
-from torchdpreg.data.columns.numbers import is_missing, parse_numbers, with_points
+from torchdpreg.data.columns.containers import TEXT_FILE
+from torchdpreg.data.columns.features import numbers_of
+from torchdpreg.data.columns.names import tidy
+from torchdpreg.data.columns.numbers import is_missing
+from torchdpreg.data.columns.quantities import quantities_with_points
 from torchdpreg.data.formats import dialect, header, records
 from torchdpreg.data.formats.decoding import detect_encoding, detect_newline, open_text, pieces
 from torchdpreg.data.formats.dialect import SAMPLE_RECORDS, TextOptions
@@ -19,8 +22,6 @@ from torchdpreg.data.formats.selection import Selection
 from torchdpreg.data.formats.signatures import has_controls
 from torchdpreg.options import about
 
-__all__ = ["DelimitedFile", "TextOptions"]
-
 DELIMITERS = ",;\t|"
 # Characters read at a time, and searched for the header.
 BLOCK, _HEAD = 2**22, 2**20
@@ -28,15 +29,13 @@ BLOCK, _HEAD = 2**22, 2**20
 _LEAST_SAMPLE = 100
 # Lines tried as the header of an aligned table, where any title splits into cells.
 _ALIGNED_TRIES = 6
-# Says that a table's strings are untyped cells, which may spell numbers.
-_FROM_TEXT = {b"torchdpreg": b"text file"}
 
 
 class DelimitedFile:
     """A text file whose dialect is settled on opening, or else refused with the option to give."""
 
     def __init__(self, path: Path, selection: Selection, options: TextOptions) -> None:
-        self.path, self.empty_rows = path, False
+        self.path, self.empty_rows = path, selection.fitted
         self.encoding = detect_encoding(path, options.encoding)
         self._newline = detect_newline(path, self.encoding)
         with open_text(path, self.encoding, self._newline) as text:
@@ -46,6 +45,8 @@ class DelimitedFile:
             sample = self._find_header(lines, selection, options.delimiter)
         else:
             sample = self._take_names(lines, selection.names, options.delimiter)
+        if selection.fitted:
+            sample = self._pass_headings(lines, sample)
         if self.encoding == "utf-8" and options.encoding is None:
             self._check_code_page(selection)
         self.wanted = selection.resolve(self.names, path)
@@ -70,10 +71,9 @@ class DelimitedFile:
         for block in islice(self._blocks(BLOCK), part, None, parts):
             yield self._table(block, numbers)
 
-    def verify(self, part: int, parts: int) -> None:
-        """Raise now what reading a part would."""
-        for _ in self._blocks(BLOCK):
-            pass
+    def verify(self, part: int, parts: int) -> Iterator[Any]:
+        """Steps that raise what reading a part would."""
+        return self._blocks(BLOCK)
 
     def _table(self, block: str, numbers: Collection[str]) -> Any:
         wanted = list(self.wanted.values())
@@ -81,9 +81,11 @@ class DelimitedFile:
         table = {}
         for name, cells in zip(self.wanted, columns, strict=True):
             if name not in self._verbatim:
-                cells = with_points(cells, self.decimal)
-            table[name] = parse_numbers(cells) if name in numbers else cells
-        return pa.table(table, metadata=_FROM_TEXT)
+                cells = quantities_with_points(cells, self.decimal)
+            table[name] = (
+                pa.array(numbers_of(cells), from_pandas=True) if name in numbers else cells
+            )
+        return pa.table(table, metadata=TEXT_FILE)
 
     def _find_header(self, lines: list[str], selection: Selection, given: str | None) -> list[Any]:
         """Settle the layout and the names by the header, and return the first records' columns."""
@@ -110,7 +112,9 @@ class DelimitedFile:
         if 2 * sum(map(has_controls, lines)) > len(lines):
             raise ValueError(f"{self.path} is not a text file. Save it as CSV or Parquet.")
         # One message, whether or not some record happens to hold the name that was asked for.
-        named = "".join(f" with the column {name!r}" for name in selection.named[:1])
+        named = "".join(
+            f" with the column {name!r}" for name in selection.named[: selection.quotable]
+        )
         message = (
             f"No header{named} is in the first {header.HEADER_LINES} lines of {self.path}. If the "
             "file has none, or its names look like values, list all its columns in names=[...]. "
@@ -131,6 +135,25 @@ class DelimitedFile:
                 if sample is not None:
                     return sample
         raise self._ragged(f"the {len(names)} in names=", "names")
+
+    def _pass_headings(self, lines: list[str], sample: list[Any]) -> list[Any]:
+        """Leave out a header that `names` replace, and a row of units under a header.
+
+        To a fit they are unusable rows, but each would shift all predictions by one.
+        """
+        if not self.header_lines and (line := header.renamed(lines, self.layout, self.names)):
+            sample = self._try(self.layout, line.end, self.names) or sample
+        following = header.read_lines(lines, self.layout)
+        line = next((c for c in following if c.start >= self.header_lines and c.filled), None)
+        if line is None or not header.is_heading(line, sample):
+            return sample
+        what = "a row of units" if self.header_lines else "a header"
+        warnings.warn(
+            f"Line {line.end} of {self.path} has words where the other records have numbers, so "
+            f"it was taken for {what}, and has no prediction.",
+            stacklevel=2,
+        )
+        return self._try(self.layout, line.end, self.names) or sample
 
     def _try(
         self,

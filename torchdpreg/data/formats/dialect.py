@@ -11,7 +11,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchdpreg.data.columns.numbers import parse_numbers
+from torchdpreg.data.columns.quantities import ANY_UNIT, parse_quantities
 from torchdpreg.data.columns.text import matches
 from torchdpreg.options import about
 
@@ -56,7 +56,7 @@ def find_decimal(columns: Sequence[Any], delimiter: str, origin: str) -> str | N
     if delimiter == "," and not matches(cells, ",").true_count:
         return "."
     marked = pc.if_else(matches(cells, "[.,]"), cells, None)
-    point, comma = parse_numbers(marked, "."), parse_numbers(marked, ",")
+    point, comma = (parse_quantities(marked, ANY_UNIT, mark) for mark in ".,")
 
     def votes(test: Any) -> int:
         by_column = test.fill_null(False).to_numpy(zero_copy_only=False)

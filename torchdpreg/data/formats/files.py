@@ -3,56 +3,91 @@
 import copy
 import glob
 import os
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
-from typing import IO, Any, Self
+from typing import Any, Self
 
-import pyarrow as pa
+from tqdm import tqdm
 
-from torchdpreg.data.formats.binary import NumpyFile, ParquetFile
-from torchdpreg.data.formats.delimited import DelimitedFile, TextOptions
-from torchdpreg.data.formats.selection import Column, Selection, check_names
-from torchdpreg.data.formats.signatures import is_numpy, is_parquet
-from torchdpreg.data.schema import Levels
+from torchdpreg.data.columns.names import Column
+from torchdpreg.data.declared import Declared
+from torchdpreg.data.formats.binary import FeatherFile, NumpyFile, ParquetFile
+from torchdpreg.data.formats.cache import NoSpaceError, ParsedTables
+from torchdpreg.data.formats.decoding import head_of
+from torchdpreg.data.formats.delimited import DelimitedFile
+from torchdpreg.data.formats.dialect import TextOptions
+from torchdpreg.data.formats.json_lines import JsonLinesFile
+from torchdpreg.data.formats.selection import Selection
+from torchdpreg.data.formats.signatures import is_feather, is_json_lines, is_numpy, is_parquet
 from torchdpreg.data.shards import Shardable
 from torchdpreg.data.spool import Cache, private_file
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
-File = DelimitedFile | ParquetFile | NumpyFile
+TextFile = DelimitedFile | JsonLinesFile
+File = TextFile | ParquetFile | FeatherFile | NumpyFile
 
+# What is read in a folder. The second group may be copies or logs, so it is read only without the
+# first.
 _SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".parquet", ".npy")
+_MORE_SUFFIXES = (".feather", ".arrow", ".jsonl", ".ndjson", ".zip")
+# Seconds before the first read of a file shows its progress on a terminal.
+PROGRESS_DELAY = 2.0
 
 
 def open_file(path: Path, selection: Selection, options: TextOptions) -> File:
     """The reader that a file's first bytes call for."""
     with open(path, "rb") as file:
-        magic = file.read(6)
+        magic = file.read(8)
+    if selection.names is None and not head_of(path).strip(b" \t\r\n\xef\xbb\xbf\xff\xfe"):
+        raise ValueError(f"{path} is empty. Check the step that wrote it.")
     if is_parquet(path, magic):
         return ParquetFile(path, selection)
+    if is_feather(path, magic):
+        return FeatherFile(path, selection)
     if is_numpy(path, magic):
         return NumpyFile(path, selection)
-    return DelimitedFile(path, selection, options)
+    reader = JsonLinesFile if is_json_lines(path, head_of(path)) else DelimitedFile
+    return reader(path, selection, options)
 
 
 def list_files(paths: Paths) -> list[Path]:
     """The files that paths, folders or patterns name. One named twice is refused."""
     files: list[Path] = []
-    for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
-        if path.is_dir():
-            found = [
-                p for p in path.iterdir() if p.suffix.lower() in _SUFFIXES and p.name[0] not in "._"
-            ]
-        else:
-            found = [path] if path.exists() else list(map(Path, glob.glob(str(path))))
-        if not found or not all(file.is_file() for file in found):
-            raise FileNotFoundError(f"There is no CSV, TSV, Parquet or .npy file at {path}.")
+    alone = isinstance(paths, str | os.PathLike)
+    for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
+        if not (found := _files_at(Path(given))):
+            # A list of strings may be private texts.
+            where = given if alone or not isinstance(given, str) else "one of the listed paths"
+            raise FileNotFoundError(
+                f"There is no CSV, TSV, JSON Lines, Parquet, Feather or .npy file at {where}."
+            )
         files += sorted(found)
     identities = {(status.st_dev, status.st_ino) for status in map(Path.stat, files)}
     if not files or len(identities) < len(files):
         raise ValueError("Name at least one file, and none twice: its rows would count twice.")
     return files
+
+
+def _files_at(path: Path) -> list[Path]:
+    """None of these tests raises, whatever text the path is made of."""
+    if os.path.isdir(path):
+        shown = [p for p in path.iterdir() if p.name[0] not in "._"]
+        groups = ([p for p in shown if p.suffix.lower() in s] for s in (_SUFFIXES, _MORE_SUFFIXES))
+        found = next(filter(None, groups), [])
+    elif os.path.exists(path) or "\0" in str(path):
+        found = [path]
+    else:
+        found = list(map(Path, glob.glob(str(path))))
+    return found if all(map(os.path.isfile, found)) else []
+
+
+def _shown(steps: Iterator[Any], path: Path) -> Iterator[Any]:
+    """`steps`, with the time so far on a terminal. Nothing shows until the first is asked for."""
+    layout = f"Reading {path.name!r}".replace("{", "{{").replace("}", "}}") + " [{elapsed}]"
+    yield from tqdm(steps, disable=None, delay=PROGRESS_DELAY, leave=False, bar_format=layout)
 
 
 class FileRows(Shardable):
@@ -66,30 +101,26 @@ class FileRows(Shardable):
         paths: Paths,
         target: Column | Sequence[Column] | None,
         features: Sequence[Column] | None = None,
-        levels: Levels | None = None,
+        declared: Declared | None = None,
         options: TextOptions | None = None,
         cache: Cache = True,
         *,
         names: Sequence[Column] | None = None,
         exclude: Sequence[Column] | None = None,
-        person: Column | None = None,
-        day_first: bool | None = None,
     ) -> None:
-        if not isinstance(day_first, bool | None):
-            raise TypeError("day_first must be True, False or None.")
-        selection = Selection.of(target, features, levels, names, exclude, person)
+        selection = Selection.of(target, features, declared, names, exclude)
         if not selection.named and names is None:
             raise ValueError("Name the target, or for a table without one, the features.")
         self.files: list[File] = []
         for path in list_files(paths):
             self.files.append(open_file(path, selection, options or TextOptions()))
             selection = selection.settled(self.files[0].wanted)
-        self.selection, self.person, self.day_first = selection, selection.person, day_first
-        self.levels = {k: v for k, v in selection.levels.items() if k not in selection.targets}
+        levels = {k: v for k, v in selection.declared.levels.items() if k not in selection.targets}
+        self.selection, self.declared = selection, replace(selection.declared, levels=levels)
         self._flat = isinstance(target, str | Integral)
         self._numbers: frozenset[str] = frozenset()
         self._cache = cache
-        self._parsed: dict[tuple[int, ...], _Parsed] = {}
+        self._parsed: dict[tuple[int, ...], ParsedTables] = {}
         self._verified: set[tuple[int, int, int]] = set()
         if cache is not False:
             private_file(None if cache is True else cache).close()
@@ -125,17 +156,22 @@ class FileRows(Shardable):
             if index % parts != part:
                 return iter(())
             part, parts = 0, 1
-        tables = file.tables(part, parts, self._numbers)
-        if self._cache is False or not isinstance(file, DelimitedFile):
-            if (index, part, parts) not in self._verified:
-                file.verify(part, parts)
-                self._verified.add((index, part, parts))
-            return tables
-        key = (os.getpid(), part, parts)
-        if key not in self._parsed:
-            self._parsed[key] = _Parsed(private_file(None if self._cache is True else self._cache))
-        status = file.path.stat()
-        return self._parsed[key].tables((index, status.st_size, status.st_mtime_ns), tables)
+        if self._cache is not False and isinstance(file, TextFile):
+            key, status = (os.getpid(), part, parts), file.path.stat()
+            if key not in self._parsed:
+                self._parsed[key] = ParsedTables(None if self._cache is True else self._cache)
+            fresh = _shown(file.tables(part, parts, self._numbers), file.path)
+            try:
+                version = (index, status.st_size, status.st_mtime_ns)
+                return self._parsed[key].tables(version, fresh, file.path)
+            except NoSpaceError:
+                if not self._numbers:
+                    raise
+                self._cache = False  # A copy with numbers is made in mid-fit, and only saves time.
+        if (index, part, parts) not in self._verified:
+            deque(_shown(file.verify(part, parts), file.path), maxlen=0)
+            self._verified.add((index, part, parts))
+        return file.tables(part, parts, self._numbers)
 
     def _pair(self, table: Any) -> tuple[Any, Any]:
         targets = list(self.selection.targets)
@@ -144,41 +180,3 @@ class FileRows(Shardable):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_parsed": {}}
-
-
-class _Parsed:
-    """Parsed tables in a private file."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file = file
-        self._places: dict[tuple[int, ...], list[tuple[int, int, Any]]] = {}
-
-    def tables(self, key: tuple[int, ...], fresh: Iterator[Any]) -> Iterator[Any]:
-        if key not in self._places:
-            self._places[key] = [self._write(b) for table in fresh for b in table.to_batches()]
-        return (self._read(*place) for place in self._places[key])
-
-    def _write(self, batch: Any) -> tuple[int, int, Any]:
-        return self._file.seek(0, os.SEEK_END), self._file.write(batch.serialize()), batch.schema
-
-    def _read(self, start: int, size: int, schema: Any) -> Any:
-        self._file.seek(start)
-        return pa.table(pa.ipc.read_record_batch(pa.py_buffer(self._file.read(size)), schema))
-
-    def __del__(self) -> None:
-        self._file.close()
-
-
-def read_columns(
-    path: str | os.PathLike[str],
-    columns: Sequence[str],
-    levels: Levels | None = None,
-    names: Sequence[Column] | None = None,
-    options: TextOptions | None = None,
-) -> Iterator[Any]:
-    """Some columns of a file, row for row, as Arrow tables. The first has no rows."""
-    selection = Selection(
-        (), tuple(columns), levels or {}, check_names("names", names), fitted=True
-    )
-    file = open_file(Path(path), selection, options or TextOptions())
-    return chain([file.empty()], file.tables(0, 1))

@@ -15,8 +15,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchdpreg.data.columns.dates import parse_dates
-from torchdpreg.data.columns.levels import TRUTH, tidy
-from torchdpreg.data.columns.numbers import is_missing, parse_numbers
+from torchdpreg.data.columns.names import tidy
+from torchdpreg.data.columns.numbers import TRUTH, is_missing, parse_numbers
 from torchdpreg.data.columns.text import matches, replaced, tidied
 from torchdpreg.data.formats.records import Layout
 from torchdpreg.data.formats.selection import Selection
@@ -98,6 +98,21 @@ def is_header(line: Line, lines: Sequence[str], below: Sequence[Any], selection:
     if any(word in typed for word, _ in words):
         return (all_named or _is_series(values)) and _none_recurs(words)
     return _is_series(values) and _YEARS.issuperset(values) and _none_recurs(columns)
+
+
+def renamed(lines: Sequence[str], layout: Layout, names: Sequence[str]) -> Line | None:
+    """The header that `names` stand in for: a line with most of them, and no record above it."""
+    for line in read_lines(lines, layout):
+        same = sum(tidy(a) == tidy(b) for a, b in zip(line.cells, names, strict=False))
+        if 2 * same > len(names) and not _follows_a_record(line, lines):
+            return line
+    return None
+
+
+def is_heading(line: Line, columns: Sequence[Any]) -> bool:
+    """Whether the first record of `columns` has words over two columns of values, and no value."""
+    words = _words(line.cells, [cells[1:] for cells in columns])
+    return has_only_words(line) and sum(starmap(_heads_values, words)) >= 2
 
 
 def has_only_words(line: Line) -> bool:

@@ -4,35 +4,28 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
-from torchdpreg.data.columns.levels import tidy
-from torchdpreg.data.schema import MAX_FEATURES, Levels, check_declared, find_columns
+from torchdpreg.data.columns.names import Column, check_names, find_columns, tidy
+from torchdpreg.data.declared import Declared
+from torchdpreg.data.schema import MAX_FEATURES
 from torchdpreg.options import about
-
-Column = str | int
-
-
-def check_names(option: str, names: Any) -> tuple[str, ...] | None:
-    """A user's list of columns, as text."""
-    if isinstance(names, str | bytes) or not isinstance(names, Iterable | None):
-        raise TypeError(f"{option} must be a list of column names.")
-    return None if names is None else tuple(map(str, names))
 
 
 @dataclass(frozen=True)
 class Selection:
-    """The targets, the features (by default every other named column), and declared levels."""
+    """The targets, the features (by default every other named column), and what was declared."""
 
     targets: tuple[str, ...]
     features: tuple[str, ...] | None
-    levels: Levels
+    declared: Declared
     # A name for each of the file's columns, if it has no header.
     names: tuple[str, ...] | None = None
     exclude: tuple[str, ...] = ()
-    person: str | None = None
     # Whether the features are a fitted model's, and so are known to be names.
     fitted: bool = False
+    # Whether errors may repeat the targets. A list of them could be somebody's values.
+    quotable: bool = True
 
     def __post_init__(self) -> None:
         named = [name for name in self.names or () if name]
@@ -44,21 +37,19 @@ class Selection:
         cls,
         target: Column | Sequence[Column] | None,
         features: Sequence[Column] | None = None,
-        levels: Levels | None = None,
+        declared: Declared | None = None,
         names: Sequence[Column] | None = None,
         exclude: Sequence[Column] | None = None,
-        person: Column | None = None,
     ) -> Self:
         """A selection from a user's arguments, checked."""
-        if not isinstance(person, str | Integral | None):
-            raise TypeError("person must be the name of one column.")
+        one = isinstance(target, str | Integral)
         return cls(
-            check_names("target", [target] if isinstance(target, str | Integral) else target) or (),
+            check_names("target", [target] if one else target) or (),
             check_names("features", features),
-            check_declared(levels),
+            declared or Declared(),
             check_names("names", names),
             check_names("exclude", exclude) or (),
-            None if person is None else str(person),
+            quotable=one or target is None,
         )
 
     @property
@@ -69,7 +60,13 @@ class Selection:
     @property
     def typed(self) -> tuple[str, ...]:
         """Every name of a column that is among the arguments, and so is public."""
-        return (*self.named, *self.levels, *self.exclude, *self._people)
+        return (
+            *self.named,
+            *self.declared.levels,
+            *self.declared.names,
+            *self.exclude,
+            *self._people,
+        )
 
     @property
     def least_columns(self) -> int:
@@ -79,15 +76,16 @@ class Selection:
     @property
     def level_text(self) -> str:
         """All the declared levels, run together."""
-        return "".join(str(level) for levels in self.levels.values() for level in levels)
+        return "".join(str(level) for levels in self.declared.levels.values() for level in levels)
 
     @property
     def _people(self) -> tuple[str, ...]:
-        return () if self.person is None else (self.person,)
+        return () if self.declared.person is None else (self.declared.person,)
 
     def is_verbatim(self, name: str) -> bool:
         """Whether a column's cells are labels, to be left as they are spelled."""
-        return tidy(name) in map(tidy, (*self.levels, *self._people))
+        labels = (*self.declared.levels, *self.declared.categorical, *self._people)
+        return tidy(name) in map(tidy, labels)
 
     def check_width(self, columns: int, path: Path) -> None:
         """Refuse too many columns at once, since reading so wide a file is slow."""
@@ -109,7 +107,9 @@ class Selection:
         """The position in `names` of each feature, then of the person, then of each target."""
         others = (*self._people, *self.targets)
         try:
-            taken = find_columns(others, names)
+            taken = find_columns(self._people, names)
+            taken += find_columns(self.targets, names, self.quotable)
+            self.declared.checked(names)
             unwanted = {*find_columns(self.exclude, names), *taken[: len(self._people)]}
             listed = self.features
             if listed is None:
@@ -126,4 +126,6 @@ class Selection:
     def settled(self, wanted: Iterable[str]) -> Self:
         """For further files, since the first settles the features and their order."""
         others = (*self._people, *self.targets)
-        return replace(self, features=tuple(n for n in wanted if n not in others), exclude=())
+        features = tuple(name for name in wanted if name not in others)
+        declared = replace(self.declared, targets=self.targets, found=True)
+        return replace(self, features=features, declared=declared, exclude=())

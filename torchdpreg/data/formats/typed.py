@@ -7,10 +7,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchdpreg.data.columns.containers import is_from_text_file, is_table
+from torchdpreg.data.columns.convert import to_arrow
 from torchdpreg.data.columns.numbers import is_missing, parse_numbers
-from torchdpreg.data.formats.delimited import DelimitedFile
 from torchdpreg.data.formats.dialect import SAMPLE_RECORDS
-from torchdpreg.data.formats.files import FileRows
+from torchdpreg.data.formats.files import FileRows, TextFile
 
 
 class AsNumbers:
@@ -29,23 +29,23 @@ class AsNumbers:
         if is_table(y):
             y = self._table(y)
         elif y is not None and self._rows.selection.targets[0] in self._numbers:
-            y = pa.chunked_array([parse_numbers(y)])
+            y = pa.chunked_array([parse_numbers(to_arrow(y))])
         return self._table(x), y
 
     def _table(self, table: Any) -> Any:
         columns = {
-            name: parse_numbers(cells) if name in self._numbers else cells
+            name: parse_numbers(to_arrow(cells)) if name in self._numbers else cells
             for name, cells in zip(table.column_names, table.columns, strict=True)
         }
         return pa.table(columns, metadata=table.schema.metadata)
 
     @cached_property
     def _numbers(self) -> set[str]:
-        files = [file for file in self._rows.files if isinstance(file, DelimitedFile)]
+        files = [file for file in self._rows.files if isinstance(file, TextFile)]
         tables = (table for file in files for table in file.tables(0, 1) if len(table))
         sample = next(tables, files[0].empty() if files else pa.table({}))[:SAMPLE_RECORDS]
         free = (name for name in sample.column_names if not self._rows.selection.is_verbatim(name))
-        return {name for name in free if _holds_numbers(sample[name])}
+        return {name for name in free if _holds_numbers(to_arrow(sample[name]))}
 
 
 def _holds_numbers(cells: Any) -> bool:

@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpreg.data.columns.containers import library_of
-from torchdpreg.data.columns.levels import as_float
+from torchdpreg.data.arrays import as_float, split_columns
+from torchdpreg.data.columns.containers import is_table, library_of
+from torchdpreg.data.columns.convert import to_arrow
+from torchdpreg.data.columns.features import numbers_of
 
 Pair = tuple[Any, Any]
 
@@ -185,7 +187,8 @@ def _input(x: Any) -> Any:
         parts = [_input(part) for part in x]
         return x._make(parts) if hasattr(x, "_make") else parts
     if library_of(x):
-        x = x.to_numpy()
+        columns = [numbers_of(to_arrow(column)) for column in split_columns(x)]
+        return (np.stack(columns, axis=1) if is_table(x) else columns[0])[None]
     array: np.ndarray = np.asanyarray(x)
     if array.dtype.kind in "OUS":
         array = as_float(np.array(x, dtype=object))

@@ -8,15 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpreg.data.columns.containers import (
-    columns_of,
-    is_numeric,
-    is_table,
-    library_of,
-    take_rows,
-    values_of,
-)
-from torchdpreg.data.columns.ids import cells_of
+from torchdpreg.data.arrays import split_columns
+from torchdpreg.data.columns.containers import take_rows
+from torchdpreg.data.columns.convert import to_arrow
+from torchdpreg.data.columns.ids import content_of
 from torchdpreg.data.loading.batches import Pair
 
 # The digest ends at either limit. The second bounds the copies that are held of a stream of images.
@@ -39,23 +34,17 @@ def _columns(data: Any) -> Iterator[Iterable[bytes]]:
     """For each array or column in `data`, the bytes of each of its first rows."""
     if isinstance(data, dict):
         data = tuple(data.values())
-    if is_table(data):
-        data = tuple(columns_of(take_rows(data, 0, _ROWS))[1])
     if isinstance(data, list) and not all(getattr(part, "ndim", 0) for part in data):
-        yield (repr(row).encode() for row in data)
-    elif isinstance(data, list | tuple):
+        data = np.fromiter(data, object, len(data))
+    if isinstance(data, list | tuple):
         for part in data:
             yield from _columns(part)
-    elif library_of(data):
-        first = take_rows(data, 0, _ROWS)
-        yield map(_row_bytes, values_of(first) if is_numeric(first) else cells_of(first))
+    elif isinstance(data, Tensor):
+        yield (row.detach().to("cpu", torch.float64).numpy().tobytes() for row in data[:_ROWS])
+    elif isinstance(data, np.ndarray) and data.dtype.kind in "biuf":
+        yield (row.astype(np.float64).tobytes() for row in data[:_ROWS])
     elif data is not None:
-        yield map(_row_bytes, data[:_ROWS])
-
-
-def _row_bytes(row: Any) -> bytes:
-    if isinstance(row, Tensor):
-        row = row.detach().to("cpu", torch.float64).numpy()
-    if isinstance(row, np.ndarray | np.generic) and row.dtype.kind in "biuf":
-        return row.astype(np.float64).tobytes()
-    return repr(row).encode()
+        first = take_rows(data, 0, _ROWS)
+        yield (
+            word.tobytes() for word in content_of(map(to_arrow, split_columns(first)), len(first))
+        )

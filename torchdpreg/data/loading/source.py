@@ -9,7 +9,7 @@ from typing import Any
 
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset, default_collate
 
-from torchdpreg.data.loading.arrays import dense
+from torchdpreg.data.arrays import dense
 from torchdpreg.data.loading.batches import CollateAlone, Pair, Pairs, split
 from torchdpreg.data.loading.digest import digest_of
 from torchdpreg.data.loading.loaders import check_hidden_loaders, is_split, once_each

@@ -1,0 +1,131 @@
+"""X and y that are no tables: tensors, arrays, lists and sparse matrices."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdpreg.data.columns.containers import columns_of, is_table, library_of
+from torchdpreg.data.columns.convert import holds, to_arrow
+from torchdpreg.data.columns.features import numbers_of
+
+# Entries of a sparse matrix that are dense at a time: 16 MB in float64.
+_DENSE_ENTRIES = 2**21
+
+
+def as_array(data: Any, name: str, numeric: bool = True) -> Tensor | np.ndarray:
+    """`data` as a tensor or an array, after checking its dtype."""
+    if isinstance(data, Tensor):
+        if data.is_complex() or data.layout != torch.strided or data.is_quantized or data.is_meta:
+            raise TypeError(f"{name} must be a dense, real tensor. Convert it first.")
+        return data
+    if library_of(data) and not is_table(data) and holds(data) in ("numbers", "objects"):
+        return numbers_of(to_arrow(data))
+    data = from_list(data, name, numeric) if isinstance(data, list | tuple) else dense(data)
+    if not isinstance(data, np.ndarray):
+        raise TypeError(
+            f"{name} must be a tensor, array or data frame, or a series of numbers, not "
+            f"{type(data).__name__}."
+        )
+    if data.dtype.kind not in ("biufO" if numeric else "biufOUT"):
+        raise TypeError(f"{name} has dtype {data.dtype}. Convert it to real numbers.")
+    if isinstance(data, np.ma.MaskedArray) and numeric:
+        data = np.where(np.ma.getmaskarray(data), math.nan, data.data)
+    return np.asarray(data)
+
+
+def as_tensor(data: Any, name: str) -> Tensor:
+    """Numbers as a tensor, which may share their memory."""
+    array = as_array(data, name)
+    if isinstance(array, Tensor):
+        return array
+    plain = array.dtype in (np.float32, np.float64) and array.dtype.isnative and array.flags.aligned
+    if not plain or any(stride < 0 or stride % array.itemsize for stride in array.strides):
+        array = as_float(array)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")  # Never written.
+        return torch.from_numpy(array)
+
+
+def as_float(values: np.ndarray) -> np.ndarray:
+    """An array in float64. An object that is no Python number is read as a table's cell is."""
+    if values.dtype != object:
+        with np.errstate(all="ignore"):
+            return values.astype(np.float64)
+    cells = values.reshape(-1)
+    plain = np.array([type(v) is float or (type(v) is int and abs(v) < 2**53) for v in cells], bool)
+    numbers = np.where(plain, cells, math.nan).astype(np.float64)
+    if not plain.all():
+        numbers[~plain] = numbers_of(to_arrow(cells[~plain]))
+    return numbers.reshape(values.shape)
+
+
+def from_list(data: Sequence[Any], name: str, numeric: bool) -> np.ndarray:
+    """A list as an array whose dtype does not depend on the values."""
+    try:
+        objects = np.array(data, dtype=object)
+    except ValueError as error:
+        raise ValueError(f"The rows of {name} must all have the same length.") from error
+    return as_float(objects) if numeric else objects
+
+
+def split_columns(data: Any) -> list[Any]:
+    """The columns of a table, series, list or array, each as `to_arrow` takes it."""
+    if library_of(data):
+        return columns_of(data)[1] if is_table(data) else [data]
+    data = from_list(data, "y", numeric=False) if isinstance(data, list | tuple) else data
+    data = np.asarray(data) if isinstance(data, np.matrix) else data
+    return list(data.reshape(len(data), math.prod(data.shape[1:])).T)
+
+
+def check_matrix(x: Any) -> Any:
+    """`x`, if it has one row for each example."""
+    if x.ndim > 2:
+        raise ValueError(
+            f"X must have shape (rows, features); it has {x.ndim} dimensions. The unit of privacy "
+            "is one row, so reshaping to (-1, features) would protect single tokens or pixels, "
+            "not examples. Pool or flatten each example into one row, or reshape and declare "
+            "rows_per_person."
+        )
+    if x.ndim < 2:
+        raise ValueError("X must have shape (rows, features). For one feature, use X[:, None].")
+    return x
+
+
+def is_sparse(data: object) -> bool:
+    """Whether `data` is a SciPy sparse matrix or array."""
+    return any(cls.__module__.startswith("scipy.sparse") for cls in type(data).__mro__)
+
+
+def dense(data: Any) -> Any:
+    """A SciPy sparse matrix as an array. Anything else is returned as it is."""
+    return data.toarray() if is_sparse(data) else data
+
+
+class DenseSlices:
+    """A SciPy sparse matrix whose slices of rows are arrays."""
+
+    def __init__(self, matrix: Any) -> None:
+        self._matrix = matrix.tocsr()
+        self.shape: tuple[int, ...] = matrix.shape
+        self.batch_size = max(_DENSE_ENTRIES // max(self.shape[-1], 1), 1)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        return np.asarray(self._matrix[rows].toarray())
+
+
+def check_aligned(x: Any, y: Any) -> None:
+    """Refuse pandas X and y whose labels say that their rows do not belong together."""
+    labelled = all(library_of(part) == "pandas" and hasattr(part, "index") for part in (x, y))
+    if labelled and len(x) == len(y) and not x.index.equals(y.index):
+        raise ValueError(
+            "X and y have different indexes, and rows are paired by position. Pass "
+            "y.loc[X.index] to pair them by label, or y.to_numpy() if their order is right."
+        )

@@ -1,0 +1,116 @@
+"""JSON Lines: an object on each line. Each is parsed alone, and its values are untyped cells."""
+
+import json
+import warnings
+from collections import Counter
+from collections.abc import Collection, Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from torchdpreg.data.columns.containers import TEXT_FILE
+from torchdpreg.data.columns.convert import to_arrow
+from torchdpreg.data.columns.features import numbers_of
+from torchdpreg.data.columns.names import tidy
+from torchdpreg.data.formats.decoding import detect_encoding, open_text
+from torchdpreg.data.formats.dialect import SAMPLE_RECORDS, TextOptions, is_common
+from torchdpreg.data.formats.records import LONGEST_RECORD
+from torchdpreg.data.formats.selection import Selection
+from torchdpreg.options import about
+
+# Cells in a table.
+_BATCH_ENTRIES = 2**18
+# Numbers stay as they are written, so that none is too long to convert.
+_DECODER = json.JSONDecoder(parse_int=str, parse_float=str, strict=False)
+
+
+class JsonLinesFile:
+    """Names are published, so a key is a column only if most of the first records have it.
+
+    A key that the user names needs only as many records as a dialect does.
+    """
+
+    def __init__(self, path: Path, selection: Selection, options: TextOptions) -> None:
+        self.path, self.encoding = path, detect_encoding(path, options.encoding)
+        sample = list(map(_record, islice(self._lines(), SAMPLE_RECORDS)))
+        orders = Counter(tuple(record) for record in sample if record is not None)
+        if 2 * orders.total() <= len(sample):
+            raise ValueError(
+                f"{path} is not JSON Lines, which has one whole object on each line. Save it so, "
+                "or pass a data frame."
+            )
+        keys = Counter(key for record in sample for key in record or ())
+        usual, count = orders.most_common(1)[0]
+        stored = sorted(key for key in keys if 2 * keys[key] > len(sample))
+        stored = list(usual) if 2 * count > len(sample) and set(usual) == set(stored) else stored
+        rare = {key for key in keys if is_common(keys[key], len(sample))} - set(stored)
+        # Writers leave nulls out, so the rows to predict from may all lack a column.
+        possible = selection.typed if selection.fitted and keys.keys() & selection.typed else rare
+        known = set(map(tidy, stored))
+        stored += [
+            k for k in dict.fromkeys(selection.typed) if k in possible and tidy(k) not in known
+        ]
+        if selection.features is None and rare - set(stored):
+            message = f"Keys that most records of {path} lack are left out. Name them in features=."
+            warnings.warn(about(UserWarning(message), "features"), stacklevel=2)
+        selection.check_width(len(stored), path)
+        self.names = selection.rename(stored, path)
+        self.wanted = selection.resolve(self.names, path)
+        self._keys = [stored[j] for j in self.wanted.values()]
+
+    def describe(self) -> str:
+        """How the file is read."""
+        return f"JSON Lines, encoding {self.encoding}"
+
+    def empty(self, numbers: Collection[str] = ()) -> Any:
+        """The wanted columns, with no rows."""
+        return self._table([], numbers)
+
+    def tables(self, part: int, parts: int, numbers: Collection[str] = ()) -> Iterator[Any]:
+        """The wanted columns of every `parts`-th batch: `numbers` as float64, the rest as text."""
+        lines, size = self._lines(), max(_BATCH_ENTRIES // len(self.names), 1)
+        for batch in islice(iter(lambda: list(islice(lines, size)), []), part, None, parts):
+            yield self._table(batch, numbers)
+
+    def verify(self, part: int, parts: int) -> Iterator[Any]:
+        """Steps that raise what reading a part would."""
+        return self._lines()
+
+    def _table(self, lines: list[str], numbers: Collection[str]) -> Any:
+        records, table = list(map(_record, lines)), {}
+        for name, key in zip(self.wanted, self._keys, strict=True):
+            values = (None if record is None else _cell(record.get(key)) for record in records)
+            cells = to_arrow(np.fromiter(values, object, len(records)))
+            table[name] = (
+                pa.array(numbers_of(cells), from_pandas=True) if name in numbers else cells
+            )
+        return pa.table(table, metadata=TEXT_FILE)
+
+    def _lines(self) -> Iterator[str]:
+        with open_text(self.path, self.encoding, "\n") as text:
+            while line := text.readline(LONGEST_RECORD + 1):
+                if len(line) > LONGEST_RECORD:
+                    raise ValueError(
+                        f"{self.path} has a line of over {LONGEST_RECORD:,} characters. Save it "
+                        "with one object on each line."
+                    )
+                if line.strip():
+                    yield line
+
+
+def _record(line: str) -> dict[str, Any] | None:
+    try:
+        record = _DECODER.decode(line)
+    except (ValueError, RecursionError):
+        return None
+    return record if isinstance(record, dict) else None
+
+
+def _cell(value: object) -> object:
+    """As in any text file, "" is an empty cell, and None is one that cannot be read."""
+    return (
+        "" if value is None or value != value else None if isinstance(value, list | dict) else value
+    )
