@@ -105,7 +105,7 @@ def zoned_times_as_python_objects(patch):
 
 def any_key_is_a_column(patch):
     real = json_lines.Counter
-    patch.setattr(json_lines, "Counter", lambda keys: real(dict.fromkeys(keys, 10 ** 6)))
+    patch.setattr(json_lines, "Counter", lambda keys: real(dict.fromkeys(keys, 10**6)))
 
 
 def every_level_shows(patch):

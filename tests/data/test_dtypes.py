@@ -2,6 +2,7 @@
 
 import inspect
 import random
+import re
 import warnings
 
 import numpy as np
@@ -90,6 +91,9 @@ def write_arrow(column, path):
     write(pa.table({"a": column, "y": [1] * len(column)}), path)
 
 
+# The writer itself loses these. pandas writes bytes as b'...', Arrow and pandas write some durations
+# as bare ticks, and polars writes 128-bit integers in a form that Arrow refuses.
+LOSSY = r"(binary|uuid).*pyarrow\]-csv|^duration.*-csv|category.*timedelta.*-parquet|Int128-parquet"
 TRIPS = [
     pytest.param(case, write, f"a.{ending}", id=f"{case.name}-{ending}")
     for library, write, endings in (
@@ -99,7 +103,7 @@ TRIPS = [
     )
     for case in CASES[library]
     for ending in endings
-    if holds(case.make(case.ordinary)) != "nested"
+    if holds(case.make(case.ordinary)) != "nested" and not re.search(LOSSY, f"{case.name}-{ending}")
 ]
 
 

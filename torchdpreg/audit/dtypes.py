@@ -260,6 +260,16 @@ def _polars() -> Iterator[Case]:
         yield cast(dtype, pl.Int64, [second * 1000 for second in _SECONDS], _limits("q"))
     for dtype in (pl.List(pl.Int8), pl.Array(pl.Int8, 1)):
         yield typed(dtype, [[1], [2]], [[None]])
+    if hasattr(pl, "Map"):
+        yield typed(pl.Map(pl.String, pl.Int8), [{"a": 1}, {"a": 2}], [{}])
+    if hasattr(pl, "Extension"):
+        marked = pl.Extension("marked", pl.Int8)
+        yield Case(
+            "polars Extension",
+            lambda v: pl.Series(list(v), dtype=pl.Int8).ext.to(marked),
+            (1, 7),
+            [-128],
+        )
     yield typed(pl.Struct({"a": pl.Int8}), [{"a": 1}, {"a": 2}], [{"a": None}])
 
 

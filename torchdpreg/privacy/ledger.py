@@ -121,7 +121,7 @@ class PrivacyLedger:
         entries = self.entries
         unused = not any(entry.released.delta or entry.cost.epsilon for entry in entries)
         if unused and check_delta(delta) <= total(entry.cost for entry in entries).delta:
-            # No threshold on levels was applied. That this rule is tried depends on the calls alone.
+            # No threshold was applied. Whether this rule is tried depends on the calls alone.
             entries = tuple(replace(e, reserved=replace(e.reserved, delta=0.0)) for e in entries)
         return epsilon_of(entries, check_delta(delta))
 

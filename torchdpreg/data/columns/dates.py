@@ -46,10 +46,11 @@ _ORDERED = (
     r"(?P<FIRST>\d\d?)\. ?(?P<SECOND>\d\d?)\. ?(?P<year>\d{4})",
     r"(?P<FIRST>\d\d)\.(?P<SECOND>\d\d)\.(?P<year>\d\d)",
 )
-_DURATION = rf"(?P<days>-?\d{{1,15}}) days?,? \+?{_TIME}"
+_WHOLE_DAYS = r"(?P<days>-?\d{1,15}) days?"
+_DURATION = rf"{_WHOLE_DAYS},? \+?{_TIME}"
 # How pandas writes whole days, years, quarters and weeks. They make no column one of dates.
 _PERIODS = (
-    r"(?P<days>-?\d{1,15}) days?",
+    _WHOLE_DAYS,
     r"(?P<year>\d{4})",
     r"(?P<year>\d{4})[- ]?q(?P<quarter>[1-4])",
     r"(?P<year>\d{4})-(?P<month>\d\d)-(?P<day>\d\d)/\d{4}-\d\d-\d\d",
@@ -74,8 +75,8 @@ def parse_dates(cells: Any, day_first: bool) -> Any:
 
 
 def parse_durations(cells: Any) -> Any:
-    """Cells such as `1 days 12:00:00` as float64 days, or null."""
-    return _read(cells, [_DURATION])
+    """Cells such as `1 days 12:00:00` and `3 days` as float64 days, or null."""
+    return _read(cells, [_DURATION, _WHOLE_DAYS])
 
 
 def parse_days(cells: Any, day_first: bool | None) -> Any:

@@ -95,7 +95,7 @@ class _Known:
     def _as_numbers(self, text: Any) -> Any:
         numbers = parse_numbers(text, ".", self._truth)
         numbers = filled(numbers, text, lambda some: parse_numbers(some, ",", False), ",")
-        numbers = filled(numbers, text, parse_durations, " days?,? ")
+        numbers = filled(numbers, text, parse_durations, r"\d days?")
         return pc.if_else(pc.less(pc.abs(numbers), _EXACT), numbers, None)
 
 

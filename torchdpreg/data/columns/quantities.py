@@ -16,14 +16,18 @@ from torchdpreg.data.columns.text import ascii_digits, each_distinct, filled, ma
 ANY_UNIT = "*"
 
 _NUMBER = r"[+\-\x{2212}]?\p{Sc}?(?:\d+(?:[.,' \x{a0}\x{202f}]\d+)*|[.,]\d+)%?"
+# Roughly the letters of any script, and a degree sign. The exact class takes 20 ms to compile.
+_LETTERS = r"a-z\x{b0}\x{b5}\x{c0}-\x{1fff}\x{2100}-\x{214f}\x{3040}-\x{d7ff}"
+# A longer one is a part of a sentence or an address.
+_LONGEST_UNIT = 24
 _QUANTITY = (
     r"(?i)^(?P<before>\s*(?:[<>\x{2264}\x{2265}]=?|under|over|up to|(?:less|more) than)?\s*)"
     rf"(?P<low>{_NUMBER})(?:(?P<dash>\s*(?:[-\x{{2013}}\x{{2014}}]|to)\s*)(?P<high>{_NUMBER}))?"
     r"(?P<after>[\s\p{Zs}]*\+?[\s\p{Zs}]*)"
-    r"(?P<unit>[\p{L}\x{b0}][\p{L}\x{b0}/. ]{0,23}[23\x{b2}\x{b3}]?)?(?P<end>\s*\+?\s*)$"
+    rf"(?P<unit>[{_LETTERS}][{_LETTERS}/. ]*[23\x{{b2}}\x{{b3}}]?)?(?P<end>\s*\+?\s*)$"
 )
 # Every quantity starts so, which spares most text the slow reading.
-_PROMISING = r"(?i)^\s*(?:under|over|up to|less than|more than)?[^\p{L}\p{Nd}]*\p{Nd}"
+_PROMISING = r"(?i)^\s*(?:under|over|up to|less than|more than)?[^a-z]*\p{Nd}"
 _OPEN_END = r"(^| )(or|and) (more|less|fewer|over|under|above|below|older|younger|up)$"
 # `1st` and `2nd class` are names, and not amounts.
 _ORDINAL = r"^(st|nd|rd|th)\b"
@@ -88,9 +92,10 @@ def _parsed(cells: Any, decimal: str) -> tuple[Any, Any]:
     units = pc.utf8_lower(pc.utf8_normalize(pc.utf8_trim(parts["unit"], ". "), "NFKC"))
     units = pc.replace_substring_regex(units, _OPEN_END, "")
     units = pc.replace_substring_regex(
-        units, r"^(inch)es\b|^(\p{L}+[^su ])s\b", r"\1\2"
+        units, r"^(inch)es\b|^([a-z]+[^su ])s\b", r"\1\2"
     )  # A plural.
     # A code such as 555-0123 is no range.
     real = pc.and_not(pc.less_equal(low, high), matches(units, _ORDINAL))
+    real = pc.and_(real, pc.less_equal(pc.utf8_length(units), _LONGEST_UNIT))
     middle = pc.add(pc.divide(low, 2.0), pc.divide(high, 2.0))
     return pc.if_else(real, middle, None), pc.if_else(real, units, None)
