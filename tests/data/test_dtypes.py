@@ -91,8 +91,8 @@ def write_arrow(column, path):
     write(pa.table({"a": column, "y": [1] * len(column)}), path)
 
 
-# The writer itself loses these. pandas writes bytes as b'...', Arrow and pandas write some durations
-# as bare ticks, and polars writes 128-bit integers in a form that Arrow refuses.
+# The writer itself loses these. pandas writes bytes as b'...', Arrow and pandas write some
+# durations as bare ticks, and polars writes 128-bit integers in a form that Arrow refuses.
 LOSSY = r"(binary|uuid).*pyarrow\]-csv|^duration.*-csv|category.*timedelta.*-parquet|Int128-parquet"
 TRIPS = [
     pytest.param(case, write, f"a.{ending}", id=f"{case.name}-{ending}")

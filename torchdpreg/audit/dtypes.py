@@ -26,7 +26,7 @@ _FLOATS, _ODD_FLOATS = (1.0, -2.5, 0.125), (math.inf, math.nan, -0.0, 6e4)
 # 2023-11-14 at midnight and later, and the last second of 9999.
 _SECONDS, _LAST_SECOND = (1_699_920_000, 1_700_000_000, 1_699_920_001), 253_402_300_799
 _DATES = tuple(datetime.datetime(2024, 2, day, hour) for day, hour in ((3, 0), (4, 0), (5, 6)))
-_OBJECTS = (
+_OBJECTS: tuple[Any, ...] = (
     *(10**5000, 10**300, "\ud800", b"\xff", [1], {}, 1j, np.zeros(2), np.ma.masked, object),
     *(Decimal("sNaN"), Decimal("1e999999"), datetime.datetime.max, datetime.timedelta.min),
 )

@@ -15,6 +15,8 @@ from torchdpreg.data.columns.features import numbers_of
 
 # Entries of a sparse matrix that are dense at a time: 16 MB in float64.
 _DENSE_ENTRIES = 2**21
+# The scalars that become a float64 without fail.
+_PLAIN = frozenset({float, bool, *(np.dtype(code).type for code in "?bhilqBHILQefd")})
 
 
 def as_array(data: Any, name: str, numeric: bool = True) -> Tensor | np.ndarray:
@@ -57,7 +59,8 @@ def as_float(values: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             return values.astype(np.float64)
     cells = values.reshape(-1)
-    plain = np.array([type(v) is float or (type(v) is int and abs(v) < 2**53) for v in cells], bool)
+    tests = (type(v) in _PLAIN or (type(v) is int and abs(v) < 2**53) for v in cells)
+    plain = np.fromiter(tests, bool, len(cells))
     numbers = np.where(plain, cells, math.nan).astype(np.float64)
     if not plain.all():
         numbers[~plain] = numbers_of(to_arrow(cells[~plain]))

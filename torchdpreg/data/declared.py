@@ -92,11 +92,11 @@ class Declared:
         return next(alike, self.na_values.get(None))
 
 
-def check_levels(what: str, levels: Any) -> tuple[Level, ...]:
+def check_levels(what: str, levels: object) -> tuple[Level, ...]:
     """Declared classes or levels, as a tuple of distinct plain values."""
     if levels is DEFAULT_CLASSES:
         return DEFAULT_CLASSES
-    if isinstance(levels, str | bytes | set | frozenset) or not hasattr(levels, "__iter__"):
+    if isinstance(levels, str | bytes | set | frozenset) or not isinstance(levels, Iterable):
         raise TypeError(f"{what} must be an ordered list of values, such as ['no', 'yes'].")
     plain = tuple(v.item() if isinstance(v, np.generic | Tensor) else v for v in levels)
     if not all(isinstance(v, str | int | float) and v == v for v in plain):
