@@ -112,7 +112,7 @@ def settled_rows(schema: Schema, rows: Rows) -> Rows:
     """Rows that were read before a survey, as its `schema` would read them."""
     if rows.cells is None:
         return rows
-    cells = {int(name): to_arrow(rows.cells[name]) for name in rows.cells.column_names}
+    cells = {int(name): rows.cells[name].combine_chunks() for name in rows.cells.column_names}
     before, readings, parts = iter(rows.x.numpy().T), schema.all_readings, []
     for j, span in enumerate(schema.spans):
         if j in cells:

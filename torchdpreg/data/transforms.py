@@ -13,7 +13,6 @@ import pyarrow as pa
 import torch
 from torch import Tensor
 
-from torchdpreg.data.columns.convert import to_arrow
 from torchdpreg.data.columns.features import kinds_of
 from torchdpreg.data.columns.levels import level_text
 from torchdpreg.data.columns.quantities import units_of
@@ -61,8 +60,9 @@ class Texts(Transform):
         readings, texts = self.schema.all_readings, {}
         for key in self.keys:
             j = max(key, ~key)
-            read = partial(level_text, na_values=readings[j].na_values) if key == j else units_of
-            texts[str(key)] = each_distinct(to_arrow(rows.cells[str(j)]), read)
+            read = partial(level_text, na_values=readings[j].na_values)
+            cells = rows.cells[str(j)].combine_chunks()
+            texts[str(key)] = each_distinct(cells, read) if key == j else units_of(cells)
         return replace(rows, cells=pa.table(texts))
 
 
@@ -84,8 +84,8 @@ class Kinds(Transform):
 
     def apply(self, rows: Rows) -> Rows:
         rows = _with_target(rows)
-        kinds = np.stack([kinds_of(to_arrow(rows.cells[str(j)])) for j in self.columns], axis=1)
-        return Rows(torch.from_numpy(kinds), rows.y)
+        kinds = np.stack([kinds_of(rows.cells[str(j)].combine_chunks()) for j in self.columns])
+        return Rows(torch.from_numpy(kinds.T), rows.y)
 
 
 @dataclass(frozen=True, eq=False)

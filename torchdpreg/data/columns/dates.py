@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from torchdpreg.data.columns.convert import ticks_of
 from torchdpreg.data.columns.spelling import NANOS
-from torchdpreg.data.columns.text import ascii_digits, filled, floats, matches, tidied
+from torchdpreg.data.columns.text import ascii_digits, filled, floats, matches, replaced, tidied
 
 _SECONDS_A_DAY = 86_400
 # As in POSIX, the years 69 to 99 are of the last century, and 00 to 68 of this one.
@@ -74,6 +74,12 @@ def parse_dates(cells: Any, day_first: bool) -> Any:
     return filled(nothing, cells, partial(_read, forms=[*forms, _TIME, _DURATION]), _PROMISING)
 
 
+def in_both_orders(cells: Any) -> tuple[Any, Any]:
+    """`parse_dates` with the day first, and with the month first."""
+    days, unsure = parse_dates(cells, True), pc.invert(matches(cells, r"^\d{3}"))
+    return days, replaced(days, unsure, cells, partial(parse_dates, day_first=False))
+
+
 def parse_durations(cells: Any) -> Any:
     """Cells such as `1 days 12:00:00` and `3 days` as float64 days, or null."""
     return _read(cells, [_DURATION, _WHOLE_DAYS])
@@ -84,27 +90,27 @@ def parse_days(cells: Any, day_first: bool | None) -> Any:
 
     With no order, a date whose day and month could be swapped is null.
     """
-    days = parse_dates(cells, day_first is not False)
     if day_first is None:
-        other = parse_dates(cells, False)
-        days = pc.if_else(
-            pc.not_equal(days, other).fill_null(False), None, pc.coalesce(days, other)
-        )
+        one, other = in_both_orders(cells)
+        days = pc.if_else(pc.not_equal(one, other).fill_null(False), None, pc.coalesce(one, other))
+    else:
+        days = parse_dates(cells, day_first)
     return filled(days, cells, partial(_read, forms=_PERIODS), r"\d")
 
 
 def _read(cells: Any, forms: Sequence[str]) -> Any:
+    """Each cell by the first of the forms that it has."""
     text = pc.replace_substring_regex(tidied(ascii_digits(cells)), r"[\s\p{Zs}]+", " ")
     days = pa.nulls(len(text), pa.float64())
     for form in forms:
-        found = matches(text, f"^{form}$")
-        if found.true_count:
+        if text.null_count < len(text) and (found := matches(text, f"^{form}$")).true_count:
             parts = pc.extract_regex(text.filter(found), f"^{form}$")
             fields = {field.name: parts.field(field.name) for field in parts.type}
             values = _whole_days(fields) if "year" in fields else np.zeros(len(parts))
             values += _numbers(fields["days"]) if "days" in fields else 0.0
             values += _time_of_day(fields) if "hour" in fields else 0.0
             days = pc.replace_with_mask(days, found, pa.array(values, from_pandas=True))
+            text = pc.if_else(found, None, text)
     return days
 
 

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from pyarrow import types
 
 from torchdpreg.data.columns.convert import to_strings
-from torchdpreg.data.columns.dates import parse_dates, parse_days, typed_days
+from torchdpreg.data.columns.dates import in_both_orders, parse_days, typed_days
 from torchdpreg.data.columns.levels import positions_in, without
 from torchdpreg.data.columns.numbers import is_missing, parse_numbers
 from torchdpreg.data.columns.quantities import parse_quantities, units_of
@@ -76,9 +76,10 @@ def kinds_of(text: Any) -> np.ndarray:
 def _kinds(text: Any) -> Any:
     kinds = np.where(floats(matches(text, r"^0\d+$")), float(Cell.PADDED), float(Cell.NUMBER))
     rest = np.flatnonzero(np.isnan(floats(parse_numbers(text, truth=False))))
-    text = text.take(rest)
-    day, month = (floats(parse_dates(text, day_first)) for day_first in (True, False))
-    unit_lengths = floats(pc.binary_length(units_of(text)))
+    if not len(text := text.take(rest)):
+        return pa.array(kinds)
+    day, month = map(floats, in_both_orders(text))
+    unit_lengths = floats(pc.binary_length(units_of(pc.if_else(day == month, None, text))))
     tests = {
         np.nan: np.asarray(is_missing(text)),
         Cell.YES_OR_NO: np.isfinite(floats(parse_numbers(text))),

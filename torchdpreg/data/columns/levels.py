@@ -112,8 +112,11 @@ def _coarse(numbers: Any) -> Any:
 
 
 def _cleaned(text: Any) -> Any:
-    text = pc.utf8_normalize(text, "NFKC")
-    return pc.utf8_trim_whitespace(pc.replace_substring_regex(text, r"\s\s+|[\t-\r]", " "))
+    def clean(some: Any) -> Any:
+        some = pc.utf8_normalize(some, "NFKC")
+        return pc.utf8_trim_whitespace(pc.replace_substring_regex(some, r"\s\s+|[\t-\r]", " "))
+
+    return replaced(text, matches(text, "[^!-~]"), text, clean)
 
 
 def _respelled(text: Any) -> Any:

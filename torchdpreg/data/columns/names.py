@@ -40,6 +40,7 @@ def find_columns(wanted: Sequence[str], names: Sequence[str], quote: bool = True
     loose: dict[str, list[int]] = {}
     for j, name in enumerate(names):
         exact.setdefault(name, []).append(j)
+    for j, name in enumerate(names if set(wanted) - exact.keys() else ()):
         loose.setdefault(tidy(name), []).append(j)
     found = []
     for name in wanted:

@@ -28,6 +28,8 @@ _QUANTITY = (
 )
 # Every quantity starts so, which spares most text the slow reading.
 _PROMISING = r"(?i)^\s*(?:under|over|up to|less than|more than)?[^a-z]*\p{Nd}"
+# Plain numbers and dates, which are most cells.
+_NO_QUANTITY = r"^-?\d*\.?\d*$|^\d+-\d+-"
 _OPEN_END = r"(^| )(or|and) (more|less|fewer|over|under|above|below|older|younger|up)$"
 # `1st` and `2nd class` are names, and not amounts.
 _ORDINAL = r"^(st|nd|rd|th)\b"
@@ -48,11 +50,12 @@ def parse_quantities(cells: Any, unit: str | None = None, decimal: str = ".") ->
 
 def units_of(cells: Any) -> Any:
     """Each quantity's unit in one spelling: "" for a range or bound with none. Others are null."""
-    nothing = pa.nulls(len(cells), pa.string())
-    if not (promising := matches(cells, _PROMISING)).true_count:
-        return nothing
-    odd = pc.and_(promising, parse_numbers(cells).is_null())
-    return replaced(nothing, odd, cells, lambda some: _parsed(some, ".")[1])
+
+    def read(some: Any) -> Any:
+        return pc.if_else(parse_numbers(some).is_null(), _parsed(some, ".")[1], None)
+
+    odd = pc.if_else(matches(cells, _NO_QUANTITY), None, cells)
+    return filled(pa.nulls(len(cells), pa.string()), odd, read, _PROMISING)
 
 
 def quantities_with_points(cells: Any, decimal: str | None) -> Any:

@@ -80,6 +80,8 @@ def ascii_digits(cells: Any) -> Any:
     def translate(wide: Any) -> Any:
         return pa.array([cell.translate(_ascii()) for cell in wide.to_pylist()], cells.type)
 
+    if not pc.string_is_ascii(cells).false_count:
+        return cells
     return replaced(cells, matches(cells, _WIDE_DIGIT), cells, translate)
 
 

@@ -17,6 +17,7 @@ from torchdpreg.data.columns.quantities import quantities_with_points
 from torchdpreg.data.formats import dialect, header, records
 from torchdpreg.data.formats.decoding import detect_encoding, detect_newline, open_text, pieces
 from torchdpreg.data.formats.dialect import SAMPLE_RECORDS, TextOptions
+from torchdpreg.data.formats.header import Sample
 from torchdpreg.data.formats.records import ALIGNED, LONGEST_RECORD, Layout
 from torchdpreg.data.formats.selection import Selection
 from torchdpreg.data.formats.signatures import has_controls
@@ -27,6 +28,8 @@ DELIMITERS = ",;\t|"
 BLOCK, _HEAD = 2**22, 2**20
 # Wide records fill a block long before the sample is whole. Then this many are enough.
 _LEAST_SAMPLE = 100
+# Of the columns that nobody wants, this many are enough to tell a header by.
+_SAMPLE_COLUMNS = 256
 # Lines tried as the header of an aligned table, where any title splits into cells.
 _ALIGNED_TRIES = 6
 
@@ -35,12 +38,12 @@ class DelimitedFile:
     """A text file whose dialect is settled on opening, or else refused with the option to give."""
 
     def __init__(self, path: Path, selection: Selection, options: TextOptions) -> None:
-        self.path, self.empty_rows = path, selection.fitted
+        self.path, self.empty_rows, self._selection = path, selection.fitted, selection
         self.encoding = detect_encoding(path, options.encoding)
         self._newline = detect_newline(path, self.encoding)
         with open_text(path, self.encoding, self._newline) as text:
-            head = next(pieces(text, _HEAD), "")
-        lines = head.replace("\0", "").split("\n")[: header.HEADER_LINES]
+            head = text.read(_HEAD) + text.readline(LONGEST_RECORD)
+        lines = head.replace("\r", "").replace("\0", "").split("\n")[: header.HEADER_LINES]
         if selection.names is None:
             sample = self._find_header(lines, selection, options.delimiter)
         else:
@@ -87,7 +90,7 @@ class DelimitedFile:
             )
         return pa.table(table, metadata=TEXT_FILE)
 
-    def _find_header(self, lines: list[str], selection: Selection, given: str | None) -> list[Any]:
+    def _find_header(self, lines: list[str], selection: Selection, given: str | None) -> Sample:
         """Settle the layout and the names by the header, and return the first records' columns."""
         tried = header.candidates(lines, list(map(Layout, given or DELIMITERS)), selection)[:1]
         if given == " " or not (given or tried):
@@ -102,7 +105,8 @@ class DelimitedFile:
             selection.check_width(sum(map(bool, line.cells)), self.path)
             sample = self._try(line.layout, line.end, line.cells, labelled=line.layout.gap > 0)
             if sample is not None:
-                below = sample[len(self.names) - len(line.cells) :]
+                shift = len(self.names) - len(line.cells)
+                below = {j - shift: cells for j, cells in sample.items() if j >= shift}
                 if header.is_header(line, lines, below, selection):
                     return sample
                 break
@@ -122,7 +126,7 @@ class DelimitedFile:
         )
         raise about(ValueError(message), "names", "delimiter", "encoding")
 
-    def _take_names(self, lines: list[str], names: Sequence[str], given: str | None) -> list[Any]:
+    def _take_names(self, lines: list[str], names: Sequence[str], given: str | None) -> Sample:
         """Settle the layout that gives a cell for each name. A header of those names is skipped."""
         # A comma comes last, since it may be the decimal mark of a file with another delimiter.
         layouts = [*map(Layout, given or (reversed(DELIMITERS) if len(names) > 1 else ","))]
@@ -136,7 +140,7 @@ class DelimitedFile:
                     return sample
         raise self._ragged(f"the {len(names)} in names=", "names")
 
-    def _pass_headings(self, lines: list[str], sample: list[Any]) -> list[Any]:
+    def _pass_headings(self, lines: list[str], sample: Sample) -> Sample:
         """Leave out a header that `names` replace, and a row of units under a header.
 
         To a fit they are unusable rows, but each would shift all predictions by one.
@@ -162,7 +166,7 @@ class DelimitedFile:
         names: Sequence[str],
         labelled: bool = False,
         strict: bool = False,
-    ) -> list[Any] | None:
+    ) -> Sample | None:
         """Take on a layout. Return the first records' columns, or None if most do not fit it.
 
         `labelled` records may start with a label that has no name. Unless `strict`, a tie will do.
@@ -175,12 +179,23 @@ class DelimitedFile:
         self._width = max((len(names), named, named + 1), key=lambda width: widths[width])
         if 2 * widths[self._width] - widths.total() < (1 if strict else -1):
             return None
-        columns = records.split(block, layout, self._width, range(self._width))
+        places = self._sampled()
+        columns = records.split(block, layout, self._width, places)
         if self._width > len(names) and 2 * is_missing(columns[-1]).true_count <= len(columns[-1]):
             if not labelled:
                 return None
             self.names.insert(0, "")
-        return columns
+        return dict(zip(places, columns, strict=True))
+
+    def _sampled(self) -> list[int]:
+        """The first columns, the last, and all that may be wanted, with or without a label."""
+        if self._selection.features is None:
+            return list(range(self._width))
+        typed = set(map(tidy, self._selection.typed))
+        named = [j + k for j, name in enumerate(self.names) if tidy(name) in typed for k in (0, 1)]
+        return sorted(
+            {min(j, self._width - 1) for j in (*range(_SAMPLE_COLUMNS), *named, self._width)}
+        )
 
     def _ragged(self, expected: str, *options: str) -> ValueError:
         message = (

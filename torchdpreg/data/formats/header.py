@@ -6,7 +6,7 @@ Names are published, so a line is taken for the header only if it looks like one
 import csv
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise, starmap
 from typing import Any
 
@@ -28,6 +28,9 @@ _LONG_SERIES = 8
 # With no word to go by, a series among the names must be one of years.
 _YEARS = frozenset(range(1800, 2200))
 
+# The first records' cells, by their column's position. Of a wide file it holds some columns only.
+Sample = dict[int, Any]
+
 
 @dataclass(frozen=True, repr=False)
 class Line:
@@ -38,7 +41,7 @@ class Line:
     end: int
     cells: tuple[str, ...]
 
-    @property
+    @cached_property
     def filled(self) -> set[str]:
         """Its distinct cells, as they are matched."""
         return {tidy(cell) for cell in self.cells} - {""}
@@ -75,7 +78,7 @@ def candidates(lines: Sequence[str], layouts: Sequence[Layout], selection: Selec
     return sorted(found, key=lambda c: (bool(sought) * c.start, -len(c.filled), c.start))
 
 
-def is_header(line: Line, lines: Sequence[str], below: Sequence[Any], selection: Selection) -> bool:
+def is_header(line: Line, lines: Sequence[str], below: Sample, selection: Selection) -> bool:
     """Whether a line holds names, given the file's first `lines` and the columns `below` it."""
     all_named = selection.features is not None and set(map(tidy, selection.named)) <= line.filled
     if selection.fitted and all_named:
@@ -89,7 +92,7 @@ def is_header(line: Line, lines: Sequence[str], below: Sequence[Any], selection:
     # A name that the user knows, over a column of numbers, is no cell of that column.
     if any(word in typed and _heads_values(word, cells) for word, cells in words):
         return True
-    columns = [(tidy(name), cells) for name, cells in zip(line.cells, below, strict=False) if name]
+    columns = [(tidy(name), cells) for name, cells in _named(line.cells, below) if name]
     values = [value for value in _values(line.cells) if value is not None]
     if not values:
         return line.filled <= typed or any(starmap(_heads_values, words)) or _none_recurs(columns)
@@ -109,9 +112,9 @@ def renamed(lines: Sequence[str], layout: Layout, names: Sequence[str]) -> Line 
     return None
 
 
-def is_heading(line: Line, columns: Sequence[Any]) -> bool:
+def is_heading(line: Line, columns: Sample) -> bool:
     """Whether the first record of `columns` has words over two columns of values, and no value."""
-    words = _words(line.cells, [cells[1:] for cells in columns])
+    words = _words(line.cells, {j: cells[1:] for j, cells in columns.items()})
     return has_only_words(line) and sum(starmap(_heads_values, words)) >= 2
 
 
@@ -135,24 +138,30 @@ def _values(cells: Any) -> list[float | None]:
     return list(values.to_pylist())
 
 
-def _words(names: Sequence[str], below: Sequence[Any]) -> list[tuple[str, Any]]:
+def _named(names: Sequence[str], below: Sample) -> list[tuple[str, Any]]:
+    return [(names[j], cells) for j, cells in below.items() if j < len(names)]
+
+
+def _words(names: Sequence[str], below: Sample) -> list[tuple[str, Any]]:
     """The names that no column of numbers would hold, each with its column."""
+    columns = _named(names, below)
+    names = [name for name, _ in columns]
     missing = is_missing(pa.array(names, pa.string())).to_pylist()
     return [
         (tidy(name), cells)
-        for name, value, absent, cells in zip(names, _values(names), missing, below, strict=False)
+        for (name, cells), value, absent in zip(columns, _values(names), missing, strict=True)
         if value is None and not absent and tidy(name) not in TRUTH
     ]
 
 
-def _without_repeats(names: Sequence[str], below: Sequence[Any]) -> list[Any]:
+def _without_repeats(names: Sequence[str], below: Sample) -> Sample:
     """The columns, less copies of the whole line, which files that were joined together have."""
     copies = np.ones(len(below[0]), dtype=bool)
-    for name, cells in zip(names, below, strict=False):
+    for name, cells in _named(names, below):
         if not copies.any():
-            return list(below)
+            return below
         copies &= np.asarray(pc.equal(tidied(cells), name.lower()).fill_null(False))
-    return [cells.filter(~copies) for cells in below]
+    return {j: cells.filter(~copies) for j, cells in below.items()}
 
 
 def _heads_values(word: str, cells: Any) -> bool:
@@ -161,11 +170,11 @@ def _heads_values(word: str, cells: Any) -> bool:
     return 2 * values.count(None) < len(values) and _none_recurs([(word, cells)])
 
 
-def _mostly_heads_values(line: Line, below: Sequence[Any]) -> bool:
+def _mostly_heads_values(line: Line, below: Sample) -> bool:
     """Whether most of a line, and two cells at least, are distinct words over numbers or dates."""
     words = _words(line.cells, below)
     heads = {word for word, cells in words if word[:1].isalpha() and _heads_values(word, cells)}
-    return len(heads) >= 2 and 2 * len(heads) > sum(map(bool, line.cells))
+    return len(heads) >= 2 and 2 * len(heads) > sum(bool(n) for n, _ in _named(line.cells, below))
 
 
 def _none_recurs(columns: Collection[tuple[str, Any]]) -> bool:
