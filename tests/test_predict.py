@@ -86,6 +86,15 @@ def test_a_version_2_export_opens():
     np.testing.assert_allclose(lines.prediction, [1 + 1, 3 + 2 + 2], atol=0.3)
 
 
+def test_a_version_4_export_opens():
+    Path("rows.csv").write_text("power,age,region\n80 bhp,40,1\n100 BHP,999,2.0\n1e9,40,3\n")
+    lines = predicted(FIXTURES / "export-v4.safetensors", "rows.csv", "--clamp")
+    # It was fitted to power / 10 + age / 10, and 5 more in region 2. Ages have a mean of 50, and
+    # powers run from 50 to 150.
+    np.testing.assert_allclose(lines.prediction[:2], [8 + 4, 10 + 5 + 5], atol=0.3)
+    assert 15 + 4 - 1 < lines.prediction[2] < 30
+
+
 def test_a_label_cannot_become_a_formula(frame):
     labels = ["=1+1", "@SUM(A1)", "a;=2", "-1"]
     frame.assign(y=pd.qcut(frame["size"], 4, labels)).to_csv("rows.csv", index=False)

@@ -1,12 +1,15 @@
 """What `plot` draws."""
 
 import io
+import warnings
 
 import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib import pyplot
+from fontTools.fontBuilder import FontBuilder
+from fontTools.pens.ttGlyphPen import TTGlyphPen
+from matplotlib import font_manager, pyplot
 from matplotlib.text import Text
 
 from tests.curves.test_model import X, Y, curved
@@ -70,3 +73,35 @@ def test_what_cannot_be_drawn_is_refused(monkeypatch):
     monkeypatch.setattr(plot, "can_plot", lambda: False)
     with pytest.raises(ImportError, match=r"torchdpreg\[plot\]"):
         model.plot()
+
+
+def save_font(path, characters):
+    """A font that has just these characters, each drawn as a triangle."""
+    pen = TTGlyphPen(None)
+    pen.moveTo((0, 0))
+    pen.lineTo((0, 500))
+    pen.lineTo((500, 0))
+    pen.closePath()
+    font, glyphs = FontBuilder(1000), dict.fromkeys([".notdef", "mark"], pen.glyph())
+    font.setupGlyphOrder(list(glyphs))
+    font.setupCharacterMap(dict.fromkeys(map(ord, characters), "mark"))
+    font.setupGlyf(glyphs)
+    font.setupHorizontalMetrics(dict.fromkeys(glyphs, (600, 0)))
+    font.setupHorizontalHeader(ascent=800, descent=-200)
+    font.setupNameTable({"familyName": "Made Up", "styleName": "Regular"})
+    font.setupOS2()
+    font.setupPost()
+    font.save(path)
+
+
+@pytest.mark.parametrize("curves", [False, True])
+def test_a_name_is_drawn_in_an_installed_font_that_has_its_characters(
+    curves, monkeypatch, tmp_path
+):
+    save_font(path := str(tmp_path / "made-up.ttf"), "年齢")
+    monkeypatch.setattr(font_manager, "findSystemFonts", lambda: [path])
+    monkeypatch.setattr(font_manager.fontManager, "ttflist", [*font_manager.fontManager.ttflist])
+    model = PrivateLinearRegression(epsilon=2.0, seed=0, curves=curves)
+    model.fit(pd.DataFrame({"年齢": X.hour}), Y)
+    with warnings.catch_warnings(action="error"):  # matplotlib warns of each box that it draws.
+        assert "年齢" in texts(model.plot())

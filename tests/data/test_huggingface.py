@@ -7,7 +7,8 @@ import pytest
 import torch
 from torch.utils.data import DataLoader, TensorDataset, WeightedRandomSampler
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, assert_same_model
+from tests.tables.test_drivers import TABLE, new
 from torchdpreg.data.feed import Feed
 from torchdpreg.data.loading.batches import CollateAlone
 from torchdpreg.data.loading.source import Source
@@ -76,3 +77,11 @@ def test_accelerate_neither_pads_nor_repeats(options):
     assert sorted(seen) == list(range(11))
     with pytest.raises(ValueError, match="may repeat"):
         source(DataLoader(rows, 4, sampler=WeightedRandomSampler([1.0] * 11, 33)), 0)
+
+
+def test_a_dataset_of_plain_columns_is_a_table():
+    table = TABLE.dropna()
+    dataset = datasets.Dataset.from_pandas(TABLE).filter(lambda row: row["size"] is not None)
+    model, expected = new().fit(dataset, "y"), new().fit(table, "y")
+    assert_same_model(model, expected)
+    torch.testing.assert_close(model.predict(dataset), expected.predict(table))

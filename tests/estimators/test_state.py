@@ -61,6 +61,34 @@ def test_modules_saved_whole_by_the_first_release_work(kind):
         assert model.fit(x, y > 4).coef_.shape[-1] == 3
 
 
+@pytest.mark.parametrize("ages", [[5, 30, 80], [5, 30, 80, None]])
+def test_models_saved_whole_by_the_second_release_match_either_spelling_of_a_band(ages):
+    saved = torch.load(FIXTURES / "modules-v3.pt", weights_only=False)
+    assert any("(0.0, 18.0]" in str(part) for part in saved["model"].report().to_dict().values())
+    table = pd.DataFrame({"g": pd.Categorical([1, 2, 3, 1]), "size": [0.5, None, -1, 0]})
+    table = table[: len(ages)].assign(age=pd.cut(pd.Series(ages), [0, 18, 65, 100]))
+    table = table[saved["sklearn"].feature_names_in_]
+    loaded = PrivateLinearRegression(epsilon=1.0)
+    loaded.load_state_dict(saved["model"].state_dict())
+    for predict in (
+        saved["model"].predict,
+        saved["module"],
+        saved["sklearn"].predict,
+        loaded.predict,
+    ):
+        predicted = torch.as_tensor(predict(table)).flatten()[:3].double()
+        torch.testing.assert_close(predicted, saved["output"], rtol=1e-5, atol=1e-5)
+
+
+def test_a_version_4_state_dict_opens():
+    saved = torch.load(FIXTURES / "estimator-v4.pt", weights_only=True)
+    model = PrivateLinearRegression(epsilon=1.0)
+    model.load_state_dict(saved["state"])
+    assert model.feature_names_ == saved["features"]
+    predicted = model.predict(pd.DataFrame(saved["table"]), clamp=True)
+    torch.testing.assert_close(predicted, saved["output"])
+
+
 def test_a_version_1_ledger_opens():
     ledger = PrivacyLedger(path=shutil.copy(FIXTURES / "ledger-v1.json", "ledger.json"))
     assert ledger.cap == (5.0, 1e-6)

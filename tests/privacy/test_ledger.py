@@ -9,15 +9,20 @@ from types import SimpleNamespace
 
 import dp_accounting
 import filelock
+import pandas as pd
 import pytest
 from opacus.accountants import PRVAccountant
 
 from tests.helpers import Counting, finish, linear_data, start_python
 from torchdpreg import BudgetExceededError, PrivacyLedger, PrivateLinearRegression, StateError
+from torchdpreg.data.columns.readings import Reading
+from torchdpreg.data.schema import Schema
+from torchdpreg.estimators import driving
 from torchdpreg.privacy import ledger as ledger_module
 from torchdpreg.privacy.accounting import epsilon_for, mu_for
 from torchdpreg.privacy.gate import Gate, Terms
 from torchdpreg.privacy.records import Cost
+from torchdpreg.sklearn import PrivateRegressor
 
 MU = mu_for(1.0, 1e-6)
 
@@ -86,6 +91,29 @@ def test_pickled_copies_in_one_process_share_the_cap():
         with pytest.raises(BudgetExceededError, match="past its cap"):
             reserve(other)
         assert len(other.entries) == 1
+
+
+def test_an_uncapped_ledger_counts_the_fits_of_its_pickled_copy():
+    model = PrivateRegressor(epsilon=1.0, ledger=(ledger := PrivacyLedger()))
+    copied = pickle.loads(pickle.dumps(model.fit(*linear_data()))).fit(*linear_data())
+    assert len(ledger.entries) == len(copied.ledger.entries) == 2
+
+
+def test_the_thresholds_of_many_fits_never_use_up_a_ledgers_delta():
+    model = PrivateLinearRegression(epsilon=0.01, ledger=(ledger := PrivacyLedger()))
+    schema = Schema(1, ("a",), readings=((0, Reading("cells")),))
+    for _ in range(1200):
+        Gate.reserve(ledger, driving._terms_for(model, schema, None), "test")
+    taken = [entry.reserved.delta for entry in ledger.entries]
+    assert min(taken) > 0 and sum(taken) < 1e-6 / 9
+    assert ledger.epsilon(1e-6) < 1.01 * epsilon_for(ledger.mu, 1e-6)
+
+
+@pytest.mark.parametrize(("cells", "applied"), [(["1", "2"], False), (["Leeds", "York"], True)])
+def test_epsilon_is_finite_at_any_delta_unless_a_threshold_was_applied(cells, applied):
+    table = pd.DataFrame({"a": cells * 1000, "y": [0, 1] * 1000})
+    ledger = PrivateLinearRegression(epsilon=1.0, seed=0).fit(table, "y").ledger
+    assert ledger.epsilon(1e-12) == (math.inf if applied else epsilon_for(ledger.mu, 1e-12))
 
 
 @pytest.mark.parametrize("path", [None, "ledger.json"])

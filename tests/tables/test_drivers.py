@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.helpers import Crash, assert_same_model, torchrun, trainer
+from tests.helpers import FIXTURES, Crash, assert_same_model, torchrun, trainer
 from torchdpreg import PrivacyLedger, PrivateLinearRegression, StateError
+from torchdpreg.algorithms import count
 from torchdpreg.lightning import PrivateFit, RegressionDataModule
 
 ROWS = 4000
@@ -55,6 +56,16 @@ def test_a_resumed_fit_pays_for_its_levels_once(epoch, plain):
     assert [release.statistic for release in model.ledger.releases].count("LevelCounts") == 1
     assert model.report().epsilon == pytest.approx(2.0)
     assert_same_model(model, plain)
+
+
+@pytest.mark.parametrize("name", ["v2-survey", "v2-descent", "v3"])
+def test_a_stored_checkpoint_of_a_table_resumes_with_no_further_spend(name, monkeypatch):
+    monkeypatch.setattr(count, "KEPT_BYTES", 0)
+    TABLE.to_csv("table.csv", index=False)
+    model = fit(new(ledger=PrivacyLedger(epsilon=2.0)), FIXTURES / f"checkpoint-{name}.ckpt")
+    assert model.feature_names_ == ["size", "town=York"]
+    assert model.coef_.tolist() == pytest.approx([1, 1], abs=0.15)
+    assert model.ledger.epsilon() == pytest.approx(2.0) and len(model.ledger.entries) == 1
 
 
 def test_a_fit_cannot_be_resumed_without_its_cap_on_people(plain):
