@@ -70,3 +70,14 @@ def test_every_public_name_and_argument_is_in_the_reference(module):
     quoted = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", text))))
     words = {word for name in module.__all__ for word in public_words(getattr(module, name))}
     assert {*module.__all__, *words} - quoted == set()
+
+
+def test_the_files_to_review_exist_and_none_that_handles_rows_is_left_out():
+    page, package = (ROOT / "docs" / "privacy.md").read_text("utf-8"), ROOT / "torchdpreg"
+    section = page.partition("## What to review")[2].partition("\n## ")[0]
+    named = {package / path for path in re.findall(r"`(\w+/[\w/.]*|rows\.py)`", section)}
+    assert [path for path in named if not path.exists()] == []
+    for path in package.rglob("*.py"):
+        reads = package / "data" in path.parents and path.name != "__init__.py"
+        if reads or "from torchdpreg.rows import" in path.read_text("utf-8"):
+            assert {path, *path.parents} & named, path
