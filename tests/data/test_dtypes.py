@@ -75,6 +75,16 @@ def test_distinct_ordinary_cells_stay_distinct(case):
     assert len(set(read(column))) == (1 if unreadable else len(case.ordinary))
 
 
+@pytest.mark.parametrize("kind", [pa.decimal32(5, 2), pa.decimal64(5, 2)], ids=str)
+def test_a_decimal_beyond_its_precision_raises_nothing(kind):
+    stored = pa.array([150, 2**30], pa.int32() if kind.bit_width == 32 else pa.int64())
+    assert values_of(to_arrow(stored.view(kind)), NUMBERS).tolist() == [1.5, 2**30 / 100]
+
+
+def test_a_complex_category_changes_no_other():
+    assert read(pd.Series(pd.Categorical([1, 1j])))[0] == read(pd.Series(pd.Categorical([1])))[0]
+
+
 def write_pandas(column, path):
     frame = pd.DataFrame({"a": column, "y": 1})
     frame.to_csv(path, index=False) if path.endswith("csv") else frame.to_parquet(path)

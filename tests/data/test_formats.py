@@ -97,14 +97,14 @@ def test_a_key_that_most_records_lack_is_a_column_only_if_it_is_named():
     records = TABLE.to_dict("records")
     for record in records[::5]:
         record["rare"] = 1
-    Path("rows.jsonl").write_text("\n".join(map(json.dumps, records)))
+    write_records(records)
     with pytest.warns(UserWarning, match="features=") as caught:
         assert list(cells("rows.jsonl")[0]) == ["a", "town"]
     assert "rare" not in str(caught[0].message)
     assert FileRows("rows.jsonl", "y", ["a", "rare"]).files[0].names[-1] == "rare"
 
 
-@pytest.mark.parametrize("content", [b"", b"\xef\xbb\xbf\r\n", gzip.compress(b"")])
+@pytest.mark.parametrize("content", [b"", b"\xef\xbb\xbf\r\n", gzip.compress(b"", mtime=0)])
 def test_an_empty_file_is_called_empty(content):
     Path("rows.csv").write_bytes(content)
     with pytest.raises(ValueError, match=r"rows\.csv is empty"):
@@ -147,3 +147,59 @@ def test_two_features_of_a_file_whose_header_is_megabytes_long():
     Path("rows.csv").write_text("\n".join([",".join([*names, "y"]), *records]))
     tables = [x for x, _ in FileRows("rows.csv", "y", [names[7], names[-1]])]
     assert pa.concat_tables(tables).to_pylist()[4] == {names[7]: "11", names[-1]: "60003"}
+
+
+def test_a_wide_record_is_never_quoted_as_a_header():
+    records = [[f"w{i}_{j}" if j != 280 else "same" for j in range(300)] for i in range(20)]
+    records[0][0] = "y"
+    Path("rows.csv").write_text("\n".join(map(",".join, records)))
+    with pytest.raises(ValueError, match="No header"):
+        new().fit("rows.csv", "y", features=["x"])
+
+
+def test_a_folder_is_never_read_in_two_formats_nor_with_a_datasets_cache():
+    Path("data").mkdir()
+    for name in ("data-00000-of-00001.arrow", "cache-1f.arrow"):
+        TABLE.to_feather(f"data/{name}")
+    with pytest.raises(FileNotFoundError):
+        new().fit("data", "y")
+    assert len(cells("data/data-*.arrow")) == ROWS
+    for name in ("rows.feather", "rows.csv.zip"):
+        WRITERS[name](f"data/{name}")
+    with pytest.raises(ValueError, match="several formats"):
+        new().fit("data", "y")
+
+
+def write_records(records):
+    Path("rows.jsonl").write_text("\n".join(map(json.dumps, records)))
+
+
+def test_one_persons_many_records_choose_no_key():
+    others = TABLE.assign(who=range(ROWS)).to_dict("records")
+    write_records([{"who": "x", "secret": i} for i in range(2500)] + others)
+    with warnings.catch_warnings(action="error"):
+        assert new().fit("rows.jsonl", "y", person="who").feature_names_ == ["a", "town=York"]
+    with pytest.raises(ValueError, match="no column 'whom'") as caught:
+        new().fit("rows.jsonl", "y", person="whom")
+    assert "secret" not in str(caught.value)
+
+
+def test_a_lone_records_key_is_no_name_but_the_record_has_a_prediction():
+    model = new().fit(TABLE, "y")
+    write_records([{"secret": 1, "a": 1, "town": "York", "y": 2}])
+    with pytest.raises(ValueError, match="at least one feature") as caught:
+        new().fit("rows.jsonl", "y")
+    assert "secret" not in str(caught.value)
+    assert model.predict("rows.jsonl").item() == pytest.approx(3, abs=0.1)
+
+
+def test_a_first_record_does_not_choose_the_format():
+    write_records([[{"a": 1}], *TABLE.to_dict("records")])
+    assert len(cells("rows.jsonl")) == ROWS + 1
+    with pytest.raises(ValueError, match="leave out names="):
+        new().fit("rows.jsonl", "y", names=["town", "a", "y"])
+    Path("rows.csv").write_text('{"a": 1},1\n' + "2,3\n" * 9)
+    assert sum(len(x) for x, _ in FileRows("rows.csv", "y", names=["a", "y"])) == 10
+    Path("rows.txt").write_text(TABLE.to_json(orient="records"))
+    with pytest.raises(ValueError, match="not JSON Lines"):
+        new().fit("rows.txt", "y")

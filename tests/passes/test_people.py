@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 from torchdpreg.data.columns.containers import columns_of
 from torchdpreg.data.columns.convert import to_arrow
+from torchdpreg.data.columns.ids import digests_of
 from torchdpreg.passes import people
 from torchdpreg.passes.people import cap_people
 from torchdpreg.passes.ranks import Ranks
@@ -120,3 +121,19 @@ def test_rows_that_change_or_cannot_be_read_again_are_refused():
         cap_people(iter(batches), "id", 1, Ranks())
     with pytest.raises(TypeError, match="names a column"):
         cap_people([(np.zeros((3, 2)), None)], "id", 1, Ranks())
+
+
+@pytest.mark.parametrize(
+    ("ids", "distinct"),
+    [
+        (["000001", b"000001", b" 1 ", 1], 1),
+        (["12345678", "1.2345678E7", 12345678.0], 1),
+        ([b"   ", b" NA"], 0),
+        ([b"\x007", b"\x00 7", b"\x007 ", b"7\n", b"7\t"], 5),
+        ([Decimal("12345678901234567.01"), Decimal("12345678901234567.020")], 2),
+        ([torch.tensor(2**60), np.array(2**60 + 1), 2**60, 2**60 + 2], 3),
+    ],
+)
+def test_ids_are_one_person_if_they_are_one_value(ids, distinct):
+    digests = digests_of(to_arrow(np.fromiter(ids, object)))[1]
+    assert len(np.unique(digests, axis=0)) == distinct

@@ -9,7 +9,6 @@ from types import SimpleNamespace
 
 import dp_accounting
 import filelock
-import pandas as pd
 import pytest
 from opacus.accountants import PRVAccountant
 
@@ -107,13 +106,6 @@ def test_the_thresholds_of_many_fits_never_use_up_a_ledgers_delta():
     taken = [entry.reserved.delta for entry in ledger.entries]
     assert min(taken) > 0 and sum(taken) < 1e-6 / 9
     assert ledger.epsilon(1e-6) < 1.01 * epsilon_for(ledger.mu, 1e-6)
-
-
-@pytest.mark.parametrize(("cells", "applied"), [(["1", "2"], False), (["Leeds", "York"], True)])
-def test_epsilon_is_finite_at_any_delta_unless_a_threshold_was_applied(cells, applied):
-    table = pd.DataFrame({"a": cells * 1000, "y": [0, 1] * 1000})
-    ledger = PrivateLinearRegression(epsilon=1.0, seed=0).fit(table, "y").ledger
-    assert ledger.epsilon(1e-12) == (math.inf if applied else epsilon_for(ledger.mu, 1e-12))
 
 
 @pytest.mark.parametrize("path", [None, "ledger.json"])

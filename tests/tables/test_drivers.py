@@ -58,6 +58,15 @@ def test_a_resumed_fit_pays_for_its_levels_once(epoch, plain):
     assert_same_model(model, plain)
 
 
+def test_each_resumption_from_before_the_levels_pays_the_same_delta(plain):
+    with pytest.raises(OSError, match="crash"):
+        fit(new(), callbacks=[Crash(1, batch=0)])
+    ledger = PrivacyLedger()
+    for _ in range(4):
+        fit(new(ledger=ledger), resume="crash.ckpt")
+    assert [r.cost.delta for r in ledger.releases if r.cost.delta] == [pytest.approx(1e-9)] * 4
+
+
 @pytest.mark.parametrize("name", ["v2-survey", "v2-descent", "v3"])
 def test_a_stored_checkpoint_of_a_table_resumes_with_no_further_spend(name, monkeypatch):
     monkeypatch.setattr(count, "KEPT_BYTES", 0)

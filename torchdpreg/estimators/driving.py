@@ -166,7 +166,8 @@ def _terms_for(model: "Estimator", schema: Schema, resumed: str | None) -> Terms
         entry.id: entry.reserved.delta for entry in model.ledger.entries if entry.reserved.delta
     }
     delta = taken.get(resumed or "", most / (1 + len(taken) / LEVELS_FITS) ** 2)
-    return replace(terms, cost=Cost(mu=mu, delta=delta))
+    # A fit that was resumed before may have reserved its part several times over.
+    return replace(terms, cost=Cost(mu=mu, delta=min(delta, most)))
 
 
 def leader_for(model: "Estimator", algorithm: Steps[Result], gate: Gate, remember: bool) -> Leader:

@@ -118,12 +118,7 @@ class PrivacyLedger:
         """All that has been spent, as epsilon at `delta` (by default the cap's, or 1e-6)."""
         if delta is None:
             delta = self._cap[1] if self._cap else DEFAULT_DELTA
-        entries = self.entries
-        unused = not any(entry.released.delta or entry.cost.epsilon for entry in entries)
-        if unused and check_delta(delta) <= total(entry.cost for entry in entries).delta:
-            # No threshold was applied. Whether this rule is tried depends on the calls alone.
-            entries = tuple(replace(e, reserved=replace(e.reserved, delta=0.0)) for e in entries)
-        return epsilon_of(entries, check_delta(delta))
+        return epsilon_of(self.entries, check_delta(delta))
 
     def record_opacus(self, accountant: Any) -> None:
         """Add the steps in an Opacus accountant's `history` to the total.

@@ -109,8 +109,8 @@ def _from_pandas(array: Any) -> Any:
         # The categories' own dtype comes from the values, so only their spelling is kept.
         used, codes = np.unique(array.codes, return_inverse=True)
         categories = array.categories.array.take(used[used >= 0])
-        periods = categories.dtype.name.startswith("period")
-        text = _spelled(list(categories)) if periods else to_strings(to_arrow(categories))
+        singly = categories.dtype.name.startswith(("period", "complex"))
+        text = _spelled(list(categories)) if singly else to_strings(to_arrow(categories))
         codes -= (used < 0).sum()
         return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), text)
     if dtype.name.startswith("period"):
@@ -150,7 +150,7 @@ def _plain(array: Any) -> Any:
     if types.is_floating(kind) or types.is_null(kind):
         return array.cast(pa.float64())
     if types.is_decimal(kind) and kind.bit_width < 128:
-        return array.cast(pa.decimal128(kind.precision, kind.scale))
+        return array.cast(pa.decimal128(38, kind.scale))  # A value may exceed its precision.
     if "string" not in str(kind) and "binary" not in str(kind):
         return array
     raw = array.cast(pa.large_binary())

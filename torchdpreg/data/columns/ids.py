@@ -21,7 +21,7 @@ PERSON_WORDS = 3
 # 7, 007, +7 and 7.0. Not 1e5, which may be hexadecimal, nor 1.10, which need not be 1.1.
 _WHOLE_NUMBER = re.compile(r"(?:\+|(-))?(\d+)(?:\.0*)?", re.ASCII)
 # How programs print a large float, which is what a column of ids with a gap becomes.
-_PRINTED_FLOAT = re.compile(r"-?\d(?:\.\d+)?[eE]\+\d\d", re.ASCII)
+_PRINTED_FLOAT = re.compile(r"-?\d(?:[eE]\+\d\d|\.\d+[eE]\+?\d\d?)", re.ASCII)
 _NO_ID = frozenset(mark.encode() for mark in MISSING)
 
 
@@ -50,9 +50,11 @@ def mixed(words: np.ndarray) -> np.ndarray:
 
 
 def _key(text: str) -> bytes:
-    """The bytes that stand for an id. Text has one spelling; bytes are taken as they are."""
+    """The bytes that stand for an id. Text has one spelling; binary ids are taken as they are."""
     if text.startswith(BYTES):
-        return bytes_in(text)
+        if not (text[1:].isascii() and text[1:].isprintable()):
+            return bytes_in(text)
+        text = text[1:]
     if not text.isascii():
         # A replaced byte could make two people's ids equal.
         if "\N{REPLACEMENT CHARACTER}" in text:

@@ -1,11 +1,12 @@
 """One stored value as text. Equal values get one spelling, whatever their type, and none raises."""
 
+import contextlib
 import datetime
 import math
+import operator
 import warnings
 from collections.abc import Iterable
 from decimal import Decimal
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -72,11 +73,15 @@ def _written(value: Any) -> str | None:
         return str(bool(value))
     if isinstance(value, datetime.datetime | datetime.timedelta | np.datetime64 | np.timedelta64):
         return _written_time(getattr(value, "asm8", value))  # pandas keeps nanoseconds there.
-    whole = isinstance(value, Decimal) and value.is_finite() and value.adjusted() < _DECIMAL_DIGITS
-    if isinstance(value, Integral) or (whole and value == int(value)):
-        return str(int(value))
+    if isinstance(value, Decimal) and value.is_finite() and abs(value.adjusted()) < _DECIMAL_DIGITS:
+        if value == int(value):
+            return str(int(value))
+        if value != Decimal(repr(float(value))):  # It has more digits than a float.
+            return f"{value:f}".rstrip("0")
+    with contextlib.suppress(TypeError):
+        return str(int(operator.index(value)))
     if isinstance(value, complex | np.complexfloating):
-        return None
+        return None if value.imag else _written(value.real)
     if hasattr(value, "__float__"):
         return _written(float(value))
     if hasattr(value, "closed_left"):  # A pandas interval.

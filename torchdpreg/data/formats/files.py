@@ -30,9 +30,9 @@ TextFile = DelimitedFile | JsonLinesFile
 File = TextFile | ParquetFile | FeatherFile | NumpyFile
 
 # What is read in a folder. The second group may be copies or logs, so it is read only without the
-# first.
+# first, and in one format. .arrow is in neither: Hugging Face keeps copies of rows under it.
 _SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".parquet", ".npy")
-_MORE_SUFFIXES = (".feather", ".arrow", ".jsonl", ".ndjson", ".zip")
+_MORE_SUFFIXES = (".feather", ".jsonl", ".ndjson", ".zip")
 # Seconds before the first read of a file shows its progress on a terminal.
 PROGRESS_DELAY = 2.0
 
@@ -49,7 +49,8 @@ def open_file(path: Path, selection: Selection, options: TextOptions) -> File:
         return FeatherFile(path, selection)
     if is_numpy(path, magic):
         return NumpyFile(path, selection)
-    reader = JsonLinesFile if is_json_lines(path, head_of(path)) else DelimitedFile
+    head = head_of(path) if selection.names is None else b""  # With names, it starts with a cell.
+    reader = JsonLinesFile if is_json_lines(path, head) else DelimitedFile
     return reader(path, selection, options)
 
 
@@ -75,8 +76,15 @@ def _files_at(path: Path) -> list[Path]:
     """None of these tests raises, whatever text the path is made of."""
     if os.path.isdir(path):
         shown = [p for p in path.iterdir() if p.name[0] not in "._"]
-        groups = ([p for p in shown if p.suffix.lower() in s] for s in (_SUFFIXES, _MORE_SUFFIXES))
-        found = next(filter(None, groups), [])
+        found, more = (
+            [p for p in shown if p.suffix.lower() in s] for s in (_SUFFIXES, _MORE_SUFFIXES)
+        )
+        if not found and len({p.suffix.lower() for p in more}) > 1:
+            raise ValueError(
+                f"{path} has files in several formats, which may be copies of the same rows. Name "
+                "the files, or a pattern such as '*.feather'."
+            )
+        found = found or more
     elif os.path.exists(path) or "\0" in str(path):
         found = [path]
     else:

@@ -4,7 +4,7 @@ import json
 import warnings
 from collections import Counter
 from collections.abc import Collection, Iterator
-from itertools import islice
+from itertools import compress, islice
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ import pyarrow as pa
 from torchdpreg.data.columns.containers import TEXT_FILE
 from torchdpreg.data.columns.convert import to_arrow
 from torchdpreg.data.columns.features import numbers_of
+from torchdpreg.data.columns.ids import digests_of
 from torchdpreg.data.columns.names import tidy
 from torchdpreg.data.formats.decoding import detect_encoding, open_text
 from torchdpreg.data.formats.dialect import SAMPLE_RECORDS, TextOptions, is_common
@@ -30,22 +31,27 @@ _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, strict=False)
 class JsonLinesFile:
     """Names are published, so a key is a column only if most of the first records have it.
 
-    A key that the user names needs only as many records as a dialect does.
+    A key that the user names needs only as many records as a dialect does. If people are named,
+    each has one record among those.
     """
 
     def __init__(self, path: Path, selection: Selection, options: TextOptions) -> None:
         self.path, self.encoding = path, detect_encoding(path, options.encoding)
-        sample = list(map(_record, islice(self._lines(), SAMPLE_RECORDS)))
-        orders = Counter(tuple(record) for record in sample if record is not None)
-        if 2 * orders.total() <= len(sample):
+        if selection.names is not None:
+            raise about(ValueError(f"{path} has keys for names, so leave out names=."), "names")
+        records = list(map(_record, islice(self._lines(), SAMPLE_RECORDS)))
+        if 2 * records.count(None) >= len(records):
             raise ValueError(
                 f"{path} is not JSON Lines, which has one whole object on each line. Save it so, "
                 "or pass a data frame."
             )
-        keys = Counter(key for record in sample for key in record or ())
-        usual, count = orders.most_common(1)[0]
-        stored = sorted(key for key in keys if 2 * keys[key] > len(sample))
-        stored = list(usual) if 2 * count > len(sample) and set(usual) == set(stored) else stored
+        person = selection.declared.person
+        sample = self._one_each(person) if person else [r for r in records if r is not None]
+        keys = Counter(key for record in sample for key in record)
+        # It takes two, so that no one record decides.
+        stored = sorted(key for key in keys if keys[key] > max(len(sample) / 2, 1))
+        for order, count in Counter(map(tuple, sample)).most_common(1):
+            stored = list(order) if 2 * count > len(sample) and set(order) == {*stored} else stored
         rare = {key for key in keys if is_common(keys[key], len(sample))} - set(stored)
         # Writers leave nulls out, so the rows to predict from may all lack a column.
         possible = selection.typed if selection.fitted and keys.keys() & selection.typed else rare
@@ -53,12 +59,11 @@ class JsonLinesFile:
         stored += [
             k for k in dict.fromkeys(selection.typed) if k in possible and tidy(k) not in known
         ]
-        if selection.features is None and rare - set(stored):
+        if selection.features is None and any(keys[key] > 1 for key in rare - set(stored)):
             message = f"Keys that most records of {path} lack are left out. Name them in features=."
             warnings.warn(about(UserWarning(message), "features"), stacklevel=2)
         selection.check_width(len(stored), path)
-        self.names = selection.rename(stored, path)
-        self.wanted = selection.resolve(self.names, path)
+        self.names, self.wanted = stored, selection.resolve(stored, path)
         self._keys = [stored[j] for j in self.wanted.values()]
 
     def describe(self) -> str:
@@ -88,6 +93,16 @@ class JsonLinesFile:
                 pa.array(numbers_of(cells), from_pandas=True) if name in numbers else cells
             )
         return pa.table(table, metadata=TEXT_FILE)
+
+    def _one_each(self, person: str) -> list[dict[str, Any]]:
+        """The first record of each of the first people."""
+        records, first = filter(None, map(_record, self._lines())), dict[bytes, dict[str, Any]]()
+        while len(first) < SAMPLE_RECORDS and (batch := list(islice(records, SAMPLE_RECORDS))):
+            ids = ({tidy(k): v for k, v in record.items()}.get(tidy(person)) for record in batch)
+            present, digests = digests_of(to_arrow(np.fromiter(map(_cell, ids), object)))
+            for digest, record in zip(digests, compress(batch, present), strict=True):
+                first.setdefault(digest.tobytes(), record)
+        return list(first.values())[:SAMPLE_RECORDS]
 
     def _lines(self) -> Iterator[str]:
         with open_text(self.path, self.encoding, "\n") as text:

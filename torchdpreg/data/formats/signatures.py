@@ -20,7 +20,6 @@ _FOREIGN = {
         (),
     ),
     "a compressed Parquet, Feather or .npy file": (rb"PAR1\x15|\x93NUMPY|ARROW1\0\0", ()),
-    "a JSON array, and not JSON Lines": (rb'\s*\[\s*\{\s*"[^"\n]*"\s*:', ()),
 }
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19\x1b]")
 
@@ -41,9 +40,9 @@ def is_feather(path: Path, head: bytes) -> bool:
 
 
 def is_json_lines(path: Path, head: bytes) -> bool:
-    """Whether a text file is meant as JSON Lines. `head` is after any compression."""
+    """Whether a text file is meant as JSON. `head` is after any compression."""
     named = {".json", ".jsonl", ".ndjson"} & {ending.lower() for ending in path.suffixes[-2:]}
-    return bool(named or re.match(rb'(\xef\xbb\xbf)?\s*\{\s*"[^"\n]*"\s*:', head))
+    return bool(named or re.match(rb'(\xef\xbb\xbf)?[\s\[]*\{\s*"[^"\n]*"\s*:', head))
 
 
 def refuse_foreign(path: Path, head: bytes) -> None:
