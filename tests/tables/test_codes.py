@@ -104,6 +104,18 @@ def test_a_cell_in_a_rarer_unit_is_missing_and_never_misread():
         model.predict(pd.DataFrame({"weight": ["3 kg", "3 lb"]}))
 
 
+@pytest.mark.filterwarnings("ignore::torchdpreg.FitWarning")
+@pytest.mark.parametrize("every", [4, 25])
+def test_a_level_whose_rows_are_all_lost_to_another_unit_gets_no_slope(every):
+    gas = np.arange(ROWS) % every == 0
+    table = pd.DataFrame({"fuel": np.where(gas, "gas", np.where(GROUP, "diesel", "petrol"))})
+    table["use"] = [f"{n} km/{'kg' if g else 'l'}" for n, g in zip(AGE, gas, strict=True)]
+    model = new().fit(table, AGE / 10 + 2 * (GROUP == 0) + NOISE)
+    assert model.feature_names_ == ["fuel=gas", "fuel=petrol", "use"]
+    assert model.coef_[0] == 0 and model.coef_[1:].tolist() == pytest.approx([2, 0.1], rel=0.1)
+    assert "no usable row" in model.report().to_dict()["left_out"]["fuel=gas"]
+
+
 def test_a_target_may_have_a_unit():
     model = fit_file([f"{y:.1f} kg" for y in AGE + NOISE], age=AGE)
     assert model.coef_.item() == pytest.approx(1, abs=0.02) and "'kg'" in str(model.report())

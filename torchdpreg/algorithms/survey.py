@@ -17,7 +17,7 @@ from torchdpreg.algorithms.levels import settle_columns, share_for
 from torchdpreg.algorithms.protocol import Budget, Steps
 from torchdpreg.algorithms.transformed import transformed
 from torchdpreg.data.schema import Schema
-from torchdpreg.data.transforms import DeclaredCodes, Features, FirstLook, Transform
+from torchdpreg.data.transforms import Features, FirstLook, LevelCodes, Transform
 from torchdpreg.statistics.histograms import RowCount
 from torchdpreg.statistics.survey import CodeCounts, MissingCells
 
@@ -27,13 +27,13 @@ OPEN_PASSES = 3
 # The counts that a fit can do without are skipped unless this many passes are left after them.
 SOLVER_PASSES = 11
 # The noise that is aimed for, as a part of the rows, and the most to pay for it. Missing cells
-# matter from a few in a hundred; declared levels' counts also save locating them.
+# matter from a few in a hundred; levels' counts also save locating them.
 MISSING_NOISE, MISSING_SHARE = 0.005, 0.04
-DECLARED_NOISE, DECLARED_SHARE = 0.001, 0.08
+USED_NOISE, USED_SHARE = 0.001, 0.08
 # Only to name the columns that lose rows, noise of this part of those rows is fine.
 NAMING_NOISE = 0.08
 
-NO_ROWS = "no row has this level, or too few for this budget to see"
+NO_ROWS = "no usable row has this level, or too few for this budget to see"
 ALL_MISSING = "nearly all its cells are missing"
 
 
@@ -92,8 +92,15 @@ def survey(budget: Budget, schema: Schema, missing: str) -> Steps[dict[str, Any]
     wanted = believed if found.keep_missing else incomplete > SIGNIFICANT * found.noise
     if wanted and budget.passes > SOLVER_PASSES:
         yield from _count_missing(budget, found)
-    if schema.levels and budget.passes > SOLVER_PASSES:
-        yield from _count_declared(budget, found)
+    columns = [j for j, _ in schema.levels]
+    if believed and not found.keep_missing:
+        # Levels were found in all rows, and a small one may have lost most of its own.
+        for j, span in enumerate(found.schema.spans):
+            if any(found.rates[i] * found.rows < 2 * incomplete for i in span if i in found.rates):
+                columns.append(j)
+                found.rates = {i: rate for i, rate in found.rates.items() if i not in span}
+    if columns and budget.passes > SOLVER_PASSES:
+        yield from _count_used(budget, found, tuple(columns))
     return found.to_json()
 
 
@@ -140,14 +147,15 @@ def _count_missing(budget: Budget, found: Findings) -> Steps[None]:
                 found.left_out.update(dict.fromkeys(spans[j], ALL_MISSING))
 
 
-def _count_declared(budget: Budget, found: Findings) -> Steps[None]:
-    schema, spans = found.schema, found.schema.spans
-    statistic = CodeCounts(tuple(len(levels) for _, levels in schema.levels))
-    share = share_for(budget, statistic, DECLARED_NOISE * found.rows, DECLARED_SHARE)
+def _count_used(budget: Budget, found: Findings, columns: tuple[int, ...]) -> Steps[None]:
+    """Count these columns' levels in the rows that the fit will use, and leave out empty ones."""
+    spans = found.schema.spans
+    statistic = CodeCounts(tuple(len(spans[j]) + 1 for j in columns))
+    share = share_for(budget, statistic, USED_NOISE * found.rows, USED_SHARE)
     ask = budget.one("levels", None, statistic, share)
-    released = yield from transformed(DeclaredCodes(schema, found.keep_missing), ask)
+    released = yield from transformed(LevelCodes(found.schema, columns, found.keep_missing), ask)
     parts = np.split(released.value, np.cumsum(statistic.sizes)[:-1])
-    for (j, _), counts in zip(schema.levels, parts, strict=True):
+    for j, counts in zip(columns, parts, strict=True):
         rows = max(float(counts.sum()), float(counts.max()) + released.noise)
         for feature, count in zip(spans[j], counts[1:].tolist(), strict=True):
             if count > BELIEVED * released.noise:

@@ -29,8 +29,6 @@ BY_FEATURE = {
     **dict.fromkeys(("knots_", "knot_shares_", "curves_", "curve_errors_"), 0.0),
     "caveats_": float(Caveat.LEFT_OUT),
 }
-# Found levels are counted in all rows. Past this part dropped, their shares may not hold.
-MOST_DROPPED = 0.1
 # Columns that the warning names before it just counts them.
 _MOST_LEFT_OUT = 50
 
@@ -79,11 +77,7 @@ def _indices(features: list[int]) -> Tensor:
 def _problem(problem: Problem, found: Findings, used: list[int], flagged: list[int]) -> Problem:
     """The problem as the solver sees it. Rows that lack a feature are not its concern."""
     usable, incomplete, no_target = found.counts
-    rates = found.rates
-    if not found.keep_missing and found.rows - max(usable, 0.0) > MOST_DROPPED * found.rows:
-        declared = {i for j, _ in found.schema.levels for i in found.schema.spans[j]}
-        rates = {j: rate for j, rate in rates.items() if j in declared}
-    known = {i: rates[j] for i, j in enumerate(used) if j in rates}
+    known = {i: found.rates[j] for i, j in enumerate(used) if j in found.rates}
     known |= {len(used) + i: found.missing[j] / found.rows for i, j in enumerate(flagged)}
     indicators = found.schema.indicators
     rows = found.rows if found.keep_missing and incomplete > 0 else usable

@@ -99,16 +99,17 @@ class Features(Transform):
 
 
 @dataclass(frozen=True, eq=False)
-class DeclaredCodes(Transform):
-    """The position of each declared level, in the rows that the fit will use."""
+class LevelCodes(Transform):
+    """The position of each of some columns' levels, in the rows that the fit will use."""
 
+    columns: tuple[int, ...]
     keep_missing: bool
 
     def apply(self, rows: Rows) -> Rows:
         rows = settled_rows(self.schema, _with_target(rows))
         rows = rows if self.keep_missing else rows[rows.x.isfinite().all(dim=1)]
         spans = self.schema.spans
-        blocks = [rows.x[:, spans[j].start : spans[j].stop].double() for j, _ in self.schema.levels]
+        blocks = [rows.x[:, spans[j].start : spans[j].stop].double() for j in self.columns]
         codes = [(x * torch.arange(1, x.shape[1] + 1, device=x.device)).sum(dim=1) for x in blocks]
         return Rows(torch.stack(codes, dim=1), rows.y)
 

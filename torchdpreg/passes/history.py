@@ -47,8 +47,8 @@ class History:
 
     def usable(self) -> "History":
         """Without the answers to requests that no algorithm here would make. They stay spent."""
-        # Revisions 2 and 3 differ in the survey alone.
-        if self.revision == 2 and REVISION == 3 and "survey" in self.milestone.state:
+        # Revisions 2 and 3 differ in the survey, and in which columns it leaves to locate.
+        if self.revision == 2 and REVISION == 3 and "columns" in self.milestone.state:
             return replace(self, revision=REVISION)
         if self.revision in (FIRST_REVISION, REVISION):
             return self
