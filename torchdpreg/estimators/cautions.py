@@ -94,7 +94,7 @@ class Cautions:
         if self._blank:
             said.append(
                 f"{self._blank:,} record(s) have nothing in any column that the model reads. Each "
-                "still has its place among the results; remove them if they are empty rows."
+                "still has its place among the results; remove any that are empty rows or units."
             )
         gaps = schema.columns_of(sorted(self._gaps))
         if gaps and not self._fills:
