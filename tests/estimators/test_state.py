@@ -35,12 +35,14 @@ def test_version_1_state_dicts_open(subject):
     )
 
 
-def test_a_version_2_state_dict_opens():
-    saved = torch.load(FIXTURES / "estimator-v2.pt", weights_only=True)
+@pytest.mark.parametrize(("version", "clamp"), [(2, False), (4, True)])
+def test_a_state_dict_of_a_table_opens(version, clamp):
+    saved = torch.load(FIXTURES / f"estimator-v{version}.pt", weights_only=True)
     model = PrivateLinearRegression(epsilon=1.0)
     model.load_state_dict(saved["state"])
     assert model.feature_names_ == saved["features"]
-    torch.testing.assert_close(model.predict(pd.DataFrame(saved["table"])), saved["output"])
+    predicted = model.predict(pd.DataFrame(saved["table"]), clamp=clamp)
+    torch.testing.assert_close(predicted, saved["output"])
 
 
 @pytest.mark.parametrize("kind", ["linear", "logistic", "gaussian"])
@@ -78,15 +80,6 @@ def test_models_saved_whole_by_the_second_release_match_either_spelling_of_a_ban
     ):
         predicted = torch.as_tensor(predict(table)).flatten()[:3].double()
         torch.testing.assert_close(predicted, saved["output"], rtol=1e-5, atol=1e-5)
-
-
-def test_a_version_4_state_dict_opens():
-    saved = torch.load(FIXTURES / "estimator-v4.pt", weights_only=True)
-    model = PrivateLinearRegression(epsilon=1.0)
-    model.load_state_dict(saved["state"])
-    assert model.feature_names_ == saved["features"]
-    predicted = model.predict(pd.DataFrame(saved["table"]), clamp=True)
-    torch.testing.assert_close(predicted, saved["output"])
 
 
 def test_a_version_1_ledger_opens():

@@ -15,7 +15,6 @@ from hypothesis import strategies as st
 
 from torchdpreg.data.columns.containers import columns_of
 from torchdpreg.data.columns.convert import to_arrow
-from torchdpreg.data.columns.ids import digests_of
 from torchdpreg.passes import people
 from torchdpreg.passes.people import cap_people
 from torchdpreg.passes.ranks import Ranks
@@ -135,5 +134,4 @@ def test_rows_that_change_or_cannot_be_read_again_are_refused():
     ],
 )
 def test_ids_are_one_person_if_they_are_one_value(ids, distinct):
-    digests = digests_of(to_arrow(np.fromiter(ids, object)))[1]
-    assert len(np.unique(digests, axis=0)) == distinct
+    assert count(ids) == distinct

@@ -92,15 +92,11 @@ def survey(budget: Budget, schema: Schema, missing: str) -> Steps[dict[str, Any]
     wanted = believed if found.keep_missing else incomplete > SIGNIFICANT * found.noise
     if wanted and budget.passes > SOLVER_PASSES:
         yield from _count_missing(budget, found)
-    columns = [j for j, _ in schema.levels]
+    columns = tuple(j for j, _ in schema.levels)
     if believed and not found.keep_missing:
-        # Levels were found in all rows, and a small one may have lost most of its own.
-        for j, span in enumerate(found.schema.spans):
-            if any(found.rates[i] * found.rows < 2 * incomplete for i in span if i in found.rates):
-                columns.append(j)
-                found.rates = {i: rate for i, rate in found.rates.items() if i not in span}
+        columns += _forget_doubtful_rates(found)
     if columns and budget.passes > SOLVER_PASSES:
-        yield from _count_used(budget, found, tuple(columns))
+        yield from _count_used(budget, found, columns)
     return found.to_json()
 
 
@@ -145,6 +141,19 @@ def _count_missing(budget: Budget, found: Findings) -> Steps[None]:
             found.missing[spans[j].start] = min(count, rows)
             if found.keep_missing and rows - count < min(BELIEVED * noise, rows / 4):
                 found.left_out.update(dict.fromkeys(spans[j], ALL_MISSING))
+
+
+def _forget_doubtful_rates(found: Findings) -> tuple[int, ...]:
+    """Drop the rates of columns with a level that may have lost most rows, and return those.
+
+    Levels were found in all rows, before the incomplete ones were left out.
+    """
+    spans, rows, incomplete = found.schema.spans, found.rows, found.counts[1]
+    small = {i for i, rate in found.rates.items() if rate * rows < 2 * incomplete}
+    columns = tuple(j for j, span in enumerate(spans) if small.intersection(span))
+    doubtful = {i for j in columns for i in spans[j]}
+    found.rates = {i: rate for i, rate in found.rates.items() if i not in doubtful}
+    return columns
 
 
 def _count_used(budget: Budget, found: Findings, columns: tuple[int, ...]) -> Steps[None]:

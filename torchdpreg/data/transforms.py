@@ -58,11 +58,11 @@ class Texts(Transform):
 
     def _as_levels(self, rows: Rows) -> Rows:
         readings, texts = self.schema.all_readings, {}
-        for key in self.keys:
-            j = max(key, ~key)
+        for j in self.columns:
             read = partial(level_text, na_values=readings[j].na_values)
-            cells = rows.cells[str(j)].combine_chunks()
-            texts[str(key)] = each_distinct(cells, read) if key == j else units_of(cells)
+            texts[str(j)] = each_distinct(rows.cells[str(j)].combine_chunks(), read)
+        for j in self.units:
+            texts[str(~j)] = units_of(rows.cells[str(j)].combine_chunks())
         return replace(rows, cells=pa.table(texts))
 
 

@@ -189,11 +189,11 @@ class DelimitedFile:
 
     def _sampled(self) -> list[int]:
         """The first columns, the last, and all that may be wanted, with or without a label."""
-        typed = set(map(tidy, self._selection.typed))
+        typed, names = set(map(tidy, self._selection.typed)), list(map(tidy, self.names))
         # If a name is not found, the error lists the line's cells, so it must surely be a header.
-        if self._selection.features is None or not typed <= set(map(tidy, self.names)):
+        if self._selection.features is None or not typed <= set(names):
             return list(range(self._width))
-        named = [j + k for j, name in enumerate(self.names) if tidy(name) in typed for k in (0, 1)]
+        named = [j + k for j, name in enumerate(names) if name in typed for k in (0, 1)]
         return sorted(
             {min(j, self._width - 1) for j in (*range(_SAMPLE_COLUMNS), *named, self._width)}
         )

@@ -41,7 +41,8 @@ def open_file(path: Path, selection: Selection, options: TextOptions) -> File:
     """The reader that a file's first bytes call for."""
     with open(path, "rb") as file:
         magic = file.read(8)
-    if selection.names is None and not head_of(path).strip(b" \t\r\n\xef\xbb\xbf\xff\xfe"):
+    head = head_of(path) if selection.names is None else b""  # With names, it starts with a cell.
+    if selection.names is None and not head.strip(b" \t\r\n\xef\xbb\xbf\xff\xfe"):
         raise ValueError(f"{path} is empty. Check the step that wrote it.")
     if is_parquet(path, magic):
         return ParquetFile(path, selection)
@@ -49,7 +50,6 @@ def open_file(path: Path, selection: Selection, options: TextOptions) -> File:
         return FeatherFile(path, selection)
     if is_numpy(path, magic):
         return NumpyFile(path, selection)
-    head = head_of(path) if selection.names is None else b""  # With names, it starts with a cell.
     reader = JsonLinesFile if is_json_lines(path, head) else DelimitedFile
     return reader(path, selection, options)
 
@@ -73,23 +73,27 @@ def list_files(paths: Paths) -> list[Path]:
 
 
 def _files_at(path: Path) -> list[Path]:
-    """None of these tests raises, whatever text the path is made of."""
+    """No test of the path raises, whatever text it is made of."""
     if os.path.isdir(path):
-        shown = [p for p in path.iterdir() if p.name[0] not in "._"]
-        found, more = (
-            [p for p in shown if p.suffix.lower() in s] for s in (_SUFFIXES, _MORE_SUFFIXES)
-        )
-        if not found and len({p.suffix.lower() for p in more}) > 1:
-            raise ValueError(
-                f"{path} has files in several formats, which may be copies of the same rows. Name "
-                "the files, or a pattern such as '*.feather'."
-            )
-        found = found or more
+        found = _files_in(path)
     elif os.path.exists(path) or "\0" in str(path):
         found = [path]
     else:
         found = list(map(Path, glob.glob(str(path))))
     return found if all(map(os.path.isfile, found)) else []
+
+
+def _files_in(folder: Path) -> list[Path]:
+    shown = [p for p in folder.iterdir() if p.name[0] not in "._"]
+    if found := [p for p in shown if p.suffix.lower() in _SUFFIXES]:
+        return found
+    found = [p for p in shown if p.suffix.lower() in _MORE_SUFFIXES]
+    if len({p.suffix.lower() for p in found}) > 1:
+        raise ValueError(
+            f"{folder} has files in several formats, which may be copies of the same rows. Name "
+            "the files, or a pattern such as '*.feather'."
+        )
+    return found
 
 
 def _shown(steps: Iterator[Any], path: Path) -> Iterator[Any]:

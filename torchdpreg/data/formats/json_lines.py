@@ -50,8 +50,9 @@ class JsonLinesFile:
         keys = Counter(key for record in sample for key in record)
         # It takes two, so that no one record decides.
         stored = sorted(key for key in keys if keys[key] > max(len(sample) / 2, 1))
-        for order, count in Counter(map(tuple, sample)).most_common(1):
-            stored = list(order) if 2 * count > len(sample) and set(order) == {*stored} else stored
+        order, count = (Counter(map(tuple, sample)).most_common(1) or [((), 0)])[0]
+        if 2 * count > len(sample) and set(order) == set(stored):
+            stored = list(order)
         rare = {key for key in keys if is_common(keys[key], len(sample))} - set(stored)
         # Writers leave nulls out, so the rows to predict from may all lack a column.
         possible = selection.typed if selection.fitted and keys.keys() & selection.typed else rare
@@ -97,8 +98,9 @@ class JsonLinesFile:
     def _one_each(self, person: str) -> list[dict[str, Any]]:
         """The first record of each of the first people."""
         records, first = filter(None, map(_record, self._lines())), dict[bytes, dict[str, Any]]()
+        name = tidy(person)
         while len(first) < SAMPLE_RECORDS and (batch := list(islice(records, SAMPLE_RECORDS))):
-            ids = ({tidy(k): v for k, v in record.items()}.get(tidy(person)) for record in batch)
+            ids = ({tidy(k): v for k, v in record.items()}.get(name) for record in batch)
             present, digests = digests_of(to_arrow(np.fromiter(map(_cell, ids), object)))
             for digest, record in zip(digests, compress(batch, present), strict=True):
                 first.setdefault(digest.tobytes(), record)
