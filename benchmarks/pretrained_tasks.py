@@ -67,9 +67,9 @@ def pixels(jpegs: pd.Series) -> Tensor:
 def _of_images(backbone: str, jpegs: pd.Series) -> Tensor:
     from transformers import AutoModel
 
-    model = AutoModel.from_pretrained(backbone, dtype=torch.bfloat16)
-    batches = (pixels(jpegs[at : at + 64]).bfloat16() for at in range(0, len(jpegs), 64))
-    return torch.cat([model(batch).pooler_output.flatten(1).float() for batch in batches])
+    model = AutoModel.from_pretrained(backbone)
+    batches = (pixels(jpegs[at : at + 16]) for at in range(0, len(jpegs), 16))
+    return torch.cat([model(batch).pooler_output.flatten(1) for batch in batches])
 
 
 def _of_texts(backbone: str, texts: pd.Series) -> Tensor:
@@ -82,7 +82,7 @@ def _of_texts(backbone: str, texts: pd.Series) -> Tensor:
 
 
 def load(task: Task) -> tuple[Split, Split]:
-    """The training and test (features, target). Classes are numbered in the order of their names."""
+    """The training and test (features, target). Classes are numbered in order of name."""
     path = CACHE / f"{task.name}-{task.model}.pt"
     if not path.exists():
         rows = read(task.name)

@@ -18,6 +18,7 @@ LONG_TAIL = 3.5
 
 NOT_FOUND = "too few rows for this budget to find its scale"
 LONG_TAILED = "its tail is too long for this budget to see what it does to the target"
+FAINT = "over 10,000 times smaller than the columns that share a unit; if it matters, rescale it"
 CONSTANT = "constant, or it differs in too few rows for this budget"
 
 
@@ -38,6 +39,11 @@ class Column:
     has_codes: bool = False
     # The low edge, high edge and count of each cell in which its rows were seen.
     cells: Sequence[Sequence[float]] = ()
+    # For a column of a vector, which is known only with the others: how far a value may lie from
+    # the centre.
+    span: float = 0.0
+    # Whether it is so much smaller than a vector beside it that half precision would lose it.
+    faint: bool = False
 
     @property
     def long_tailed(self) -> bool:
@@ -48,6 +54,11 @@ class Column:
     def scale(self) -> float:
         """The unit that a fit measures the column in."""
         return max(self.deviation, self.reach / SCALES) or abs(self.centre) or 1.0
+
+
+def is_vector(columns: Sequence[Column]) -> bool:
+    """Whether most of `columns` are one vector."""
+    return 2 * sum(column.span > 0 for column in columns) > len(columns)
 
 
 def indicator(rate: float) -> Column:

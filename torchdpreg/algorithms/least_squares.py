@@ -29,6 +29,8 @@ WEAK = 22.0
 LEVERAGE = 2.0
 # The first radius, in typical gradient lengths, is this times the cube root of the signal.
 FIRST_RADIUS = 0.22
+# Noise deviations by which a gradient's squared length is lowered before it is believed.
+SURE = 2.0
 # Residuals this small, beside the target's spread, are rounding.
 LEAST_RADIUS = 1e-13
 
@@ -53,6 +55,16 @@ class _LeastSquares(Solver):
 
     def curvature(self) -> float:
         return 1.0
+
+    def concentration(self, gradient: Tensor, noise: float) -> float:
+        """Along a direction of curvature h, a target of variance one has a squared gradient of h
+        at most. An embedding's signal often lies in its widest directions, where small weights
+        fit it in a short time, and a longer descent only gathers noise."""
+        entries = gradient.numel()
+        energy = float(gradient.square().sum()) - noise**2 * (
+            entries + SURE * math.sqrt(2 * entries)
+        )
+        return max(energy / len(gradient), 1.0)
 
     def adapt(self, profile: Profile, rows: float, share: float) -> Steps[bool]:
         state = self.state
@@ -92,6 +104,9 @@ class _LeastSquares(Solver):
         spread = state.squared / (len(noise) * state.shape.mean_square * self.rows)
         sampling = state.units * math.sqrt(spread) / efficiency
         kept, weights = shrink(descent.average, state.shape, noise, sampling, state.duration)
+        # That rule takes the columns to be uncorrelated, so it sees only this part of the signal.
+        seen = 1 / state.concentration
+        kept, weights = 1 - seen * (1 - kept), descent.average.lerp(weights, seen)
         weights = geometry.settle(allow_for_typos(weights, state.shape, noise, state.typos), 0.0)
         weights[[k for k, target in enumerate(self.prepared.targets) if target.problem]] = 0.0
         return Optimum(

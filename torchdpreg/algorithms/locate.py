@@ -8,9 +8,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 
-import numpy as np
 import torch
 
 from torchdpreg.algorithms.cells import FALSE_ALARM, SURE
@@ -31,8 +29,6 @@ ZOOM_SIGNAL, ZOOMS_SHARE = 11.0, 0.15
 STRAY_SHARE = 0.17
 # A second one is made if a row had this many strays, which then hid the rarer ones.
 CROWDED = 0.2
-# Fewer lost columns than this are more likely a small table's than an embedding's.
-POOLED = 30
 # A histogram has octaves to 1e144 each way, or to 1e38 once it would pass this many entries.
 _MOST_BINS, _LEAST_BINS, _ENTRIES = 1920, 512, 2**18
 
@@ -53,7 +49,6 @@ def locate(
     for j in problem.indicators & searches.keys():
         cells = searches.pop(j).cells
         columns[j] = indicator(cells.mean_and_deviation()[0] if len(cells) else 0.5)
-    _pool(searches, source.rows, problem.features)
     # Fewer columns mean less noise, so a second look at those still lost can find them. A third
     # is for the targets alone.
     for first in (0, problem.features):
@@ -93,20 +88,6 @@ def _look(
             looked, source.rows, FALSE_ALARM / len(earlier), problem.keep_missing
         )
     return searches
-
-
-def _pool(searches: Searches, rows: float, features: int) -> None:
-    """If most columns are lost, give them their mean histogram, which is far less noisy.
-
-    That suits an embedding. A column that is much larger than the rest shows in step 3.
-    """
-    lost = [j for j, search in searches.items() if not len(search.cells) and j < features]
-    if len(lost) > max(len(searches) / 2, POOLED):
-        counts = np.mean([searches[j].looked.counts for j in lost], axis=0)
-        noise = searches[lost[0]].looked.noise / math.sqrt(len(lost))
-        mean = Search.of(Histogram(counts, noise), rows, FALSE_ALARM)
-        if mean.spread and mean.explained:
-            searches |= {j: replace(mean) for j in lost}
 
 
 def _zoom(budget: Budget, source: Source, searches: Searches, features: int) -> Steps[None]:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchdpreg.algorithms.binary import solve_binary
 from torchdpreg.algorithms.caveats import Caveat
+from torchdpreg.algorithms.heads.labels import solve_labels
 from torchdpreg.algorithms.inference import affords_intervals, without_intervals
 from torchdpreg.algorithms.prepare import Prepared, prepare
 from torchdpreg.algorithms.problem import Problem
@@ -26,10 +27,12 @@ SEPARATED = (
 
 
 def fit_logistic(budget: Budget, problem: Problem) -> Steps[Result]:
-    """Fit one logit for two classes, or one for each of more."""
+    """Fit one logit for two classes, or one for each of more classes or of several labels."""
     prepared = yield from prepare(budget, problem)
-    binary = problem.classes == 2 and _suits_binary(budget, prepared)
-    tensors, kept = yield from (solve_binary if binary else _softmax)(budget, prepared)
+    several = problem.targets > 1
+    binary = problem.classes == 2 and not several and _suits_binary(budget, prepared)
+    solve = solve_labels if several else solve_binary if binary else _softmax
+    tensors, kept = yield from solve(budget, prepared)
     unknown = dict.fromkeys(("accuracy_", "log_loss_"), vector(math.nan))
     result = prepared.result(unknown | tensors, UNKNOWN_LABEL)
     add_fallback_advice(result, prepared, kept)

@@ -6,9 +6,10 @@ from typing import Any
 
 import torch
 
-from torchdpreg.algorithms.alike import alike_columns
-from torchdpreg.algorithms.column import CONSTANT, LONG_TAILED, NOT_FOUND, SCALES, Column
+from torchdpreg.algorithms.column import CONSTANT, LONG_TAILED, NOT_FOUND, SCALES, Column, is_vector
 from torchdpreg.algorithms.count import Census, Source, count, fits_in_memory
+from torchdpreg.algorithms.heads.faint import drop_faint
+from torchdpreg.algorithms.heads.route import Route, choose_route
 from torchdpreg.algorithms.locate import locate
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, vector
@@ -41,6 +42,11 @@ class Prepared:
     targets: list[Column]
     shape: Shape
 
+    @property
+    def is_vector(self) -> bool:
+        """Whether most features are one vector, as an embedding's are."""
+        return is_vector(self.features)
+
     def view(self, budget: Budget, frame: Frame, everything: bool, reused: bool = True) -> Frame:
         """`frame` over all rows or the sample, kept in memory if it is `reused` and small."""
         source = self.census.everything if everything else self.census.sample
@@ -65,11 +71,12 @@ class Prepared:
         mean[frame.columns] = frame.centre
         scale = vector([0.0 if column.problem else column.deviation for column in self.features])
         centre = vector([column.centre for column in self.features])
-        reach = vector([SCALES * column.scale for column in self.features])
+        reach = vector([column.span or SCALES * column.scale for column in self.features])
         found = {"rows_": vector(self.census.everything.length), "mean_": mean, "scale_": scale}
         found |= {"low_": centre - reach, "high_": centre + reach, "fill_": centre}
         result = Result(found | tensors)
         result.left_out = {j: c.problem for j, c in enumerate(self.features) if c.problem}
+        drop_faint(result, self.features, self.problem.fit_intercept)
         if self.problem.weighted:
             target_problem = f"their weight is negative or no finite number, or {target_problem}"
         result.warnings = self.census.warnings(target_problem)
@@ -106,20 +113,20 @@ def find_columns(
     unknown = min(width - len(problem.rates), WIDE)
     hopeless = source.rows * budget.mu < HOPELESS * math.sqrt(max(unknown, 1))
     skipped = [j for j in range(problem.features) if hopeless and j not in problem.rates]
-    wanted = sorted({*range(width)} - {*skipped})
+    route = Route({}) if hopeless else (yield from choose_route(budget, source, problem))
+    wanted = sorted({*range(width)} - {*skipped, *route.found})
     found = dict(sorted((yield from locate(budget, source, problem, wanted)).items()))
     for j in found.keys() - range(problem.features):
         if found[j].problem == CONSTANT and found[j].deviation > RESOLVED * abs(found[j].centre):
             found[j] = replace(found[j], problem=None)  # It may vary within its one cell.
     rough = {j: c for j, c in found.items() if not c.problem and j not in problem.rates}
-    alike = alike_columns(source, {j: c for j, c in rough.items() if j < problem.features})
-    found, rough = found | alike, {j: c for j, c in rough.items() if j not in alike}
     sharp = yield from refine(budget, source, rough, problem.thrift, once=source.is_dear(width))
     if sharp is rough:  # Too dear for all the columns, but perhaps not for the targets.
         sharp = yield from refine(
             budget, source, {j: rough[j] for j in rough if j >= problem.features}
         )
-    found |= sharp
+    found |= sharp | route.found
+    found |= {j: replace(found[j], faint=True) for j in route.faint}
     columns = [found.get(j, Column(problem=NOT_FOUND)) for j in range(width)]
     features, targets = columns[: problem.features], columns[problem.features :]
     blind = source.rows * budget.mu < BLIND and not problem.curves

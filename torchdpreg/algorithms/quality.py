@@ -17,6 +17,8 @@ from torchdpreg.statistics.scores import ExplainedSquares, Mistakes
 # The share grows by one for this many of rows * mu, within these limits: a small table has nothing
 # to spare.
 AFFORDED, SHARES = 16_000.0, (0.01, 0.09)
+# A head's accuracy gains from all the budget that it can get.
+HEAD_SHARE = 0.003
 # The signal is the number of noise deviations in a count of all rows. Nothing is spent under the
 # least, and no more than gives enough: for R squared, and for a classifier's light-tailed terms.
 LEAST_SIGNAL, ENOUGH_SIGNAL, CLASSIFIER_SIGNAL = 7.0, 2500.0, 700.0
@@ -34,7 +36,8 @@ def quality_share(budget: Budget, prepared: Prepared) -> float:
     power = prepared.census.sample.rows * budget.mu / math.sqrt(prepared.problem.targets)
     share = min(clamp(power / AFFORDED, *SHARES), (ENOUGH_SIGNAL / power) ** 2)
     if prepared.problem.classes:
-        share = min((CLASSIFIER_SIGNAL / power) ** 2, SHARES[0])
+        most = HEAD_SHARE if prepared.is_vector else SHARES[0]
+        share = min((CLASSIFIER_SIGNAL / power) ** 2, most)
     return share if power * math.sqrt(share) > LEAST_SIGNAL else 0.0
 
 

@@ -63,6 +63,8 @@ class State:
     clipped: float = 0.0
     squared: float = 0.0
     typos: float = 0.0
+    # The curvature along the signal, over the mean one, as far as the first gradient proves it.
+    concentration: float = 1.0
     # For intervals: `Optimum.probed`, and the `tail_of` each averaged phase.
     probed: Tensor = field(default_factory=lambda: vector(0.0))
     tails: list[list[float]] = field(default_factory=list)
@@ -172,6 +174,8 @@ class Solver(ABC):
             released = yield from self.budget.one("solve", view, statistic, share / steps)
             total, profile = unpack(statistic, released)
             gradient, noise = total * (state.units[:, None] / rows), released.noise / rows
+            if self.prepared.is_vector and not state.duration:
+                state.concentration = self.concentration(gradient, noise)
             probe = torch.stack([state.descent.ahead, gradient]) - state.probed
             state.probed = state.probed + probe / (1 + state.descent.precision * noise**2)
             pace = self._pace(gradient)
@@ -191,11 +195,16 @@ class Solver(ABC):
         noise = state.radius / (self.rows * self.budget.mu * math.sqrt(state.whole))
         patience = self.SIZE / math.sqrt(shape.frame.width) / noise
         duration = max(DURATION * patience * curvature, LEAST_DURATION)
+        duration /= math.sqrt(state.concentration)
         stride = duration / ((SEARCH_PHASES + MAIN_PHASES) * state.steps)
         pace = Pace.of(stride, max(self.least() * 0.9, 1e-3), shape.greatest)
         # Far from the optimum the curvature misleads, so no step is longer than the fit itself.
         step = min(pace.step / curvature, self.longest() / max(float(gradient.norm()), 1e-300))
         return Pace(step, pace.momentum)
+
+    def concentration(self, gradient: Tensor, noise: float) -> float:
+        """`State.concentration`, from the `gradient` at zero."""
+        return 1.0
 
     def least(self) -> float:
         """A bound on the least curvature in the frame, beside the mean one."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.column import SPARSE, Column
+from torchdpreg.algorithms.column import SPARSE, Column, is_vector
 from torchdpreg.algorithms.count import Source
 from torchdpreg.algorithms.profile import Profile, unpack
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
@@ -24,6 +24,10 @@ WIDE_SHARE = 0.04
 # A round is made while its noise level is under this, or would leave the widest directions of
 # wide rows visible: those are about this part of the width.
 USEFUL_NOISE, WIDEST = 0.5, 0.1
+# A head's descent evens out a vector's wide directions by itself, unless they make its steps
+# unstable. Those grow with the budget, so a round's share is rows * mu / (width * this), and at
+# least the second number; and it is made if directions this part of the width would show.
+VECTOR_POWER, VECTOR_SHARE, VECTOR_WIDEST = 500.0, 0.01, 0.2
 # The least radius, in mean squared lengths. It grows with the tail up to this noise level.
 RADIUS, AFFORDABLE_NOISE = 1.25, 0.08
 # Eigenvalues under this many noise levels are raised to it before they are inverted.
@@ -60,10 +64,14 @@ def whiten(budget: Budget, source: Source, shape: Shape, columns: list[Column]) 
     share /= 2 if level() < AFFORDABLE_NOISE else 1
     if width > WIDE and USEFUL_NOISE < level() < WIDEST * shape.mean_square / 2:
         share = WIDE_SHARE
+    widest = WIDEST
+    if is_vector(columns) and level() > USEFUL_NOISE:
+        share = clamp(source.rows * budget.mu / width / VECTOR_POWER, VECTOR_SHARE, WIDE_SHARE)
+        widest = VECTOR_WIDEST
     rounds = int(ROUNDS_SHARE * budget.left / share)
     for _ in range(budget.allows(source.view, rounds, reserve=5) if width > 1 else 0):
         first = shape.noise == math.inf
-        if level() > max(USEFUL_NOISE, first * (width > WIDE) * WIDEST * shape.mean_square):
+        if level() > max(USEFUL_NOISE, first * (width > WIDE) * widest * shape.mean_square):
             break
         before = shape.radius / shape.mean_square
         shape = yield from _round(budget, source, shape, columns, share)
@@ -81,7 +89,8 @@ def _round(
     view: View = frame
     # Eight bits are enough while the square of their step is lost in the noise.
     expected = noise_level(budget.terms.noise_scale(statistic, share) / rows, width)
-    if width > WIDE and shape.radius / TOP**2 < expected:
+    # They would magnify a backbone's own rounding, which its batch can sway.
+    if width > WIDE and shape.radius / TOP**2 < expected and budget.exact:
         view, statistic = Quantised(parent=frame), ExactMoment(shape.radius, width)
     released = yield from budget.one("whiten", view, statistic, share)
     total, profile = unpack(statistic, released)

@@ -47,8 +47,9 @@ class History:
 
     def usable(self) -> "History":
         """Without the answers to requests that no algorithm here would make. They stay spent."""
-        # Revisions 2 and 3 differ in the survey, and in which columns it leaves to locate.
-        if self.revision == 2 and REVISION == 3 and "columns" in self.milestone.state:
+        # Revisions 2 to 4 differ in the survey and in locating, and then only for the columns of a
+        # vector, which the earlier ones never found.
+        if self.revision in (2, 3) and REVISION == 4 and "columns" in self.milestone.state:
             return replace(self, revision=REVISION)
         if self.revision in (FIRST_REVISION, REVISION):
             return self

@@ -98,3 +98,12 @@ class SoftmaxLoss(Loss):
         labels = rows.y.T.long()
         residuals.scatter_add_(0, labels, residuals.new_full(labels.shape, -1.0))
         return residuals, _lengths(residuals)
+
+
+@dataclass(frozen=True, eq=False)
+class LabelsLoss(Loss):
+    """The sum of the logistic losses of several labels, each with its own logit."""
+
+    def residuals(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        residuals = self.scores(rows).sigmoid_().sub_(rows.y.T.clamp(0, 1))
+        return residuals, _lengths(residuals)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdpreg.rows import Rows
 from torchdpreg.statistics.base import Counts, Statistic
 from torchdpreg.statistics.clipping import clip_factors
-from torchdpreg.statistics.frame import LONGEST, SHORTEST
+from torchdpreg.statistics.frame import LONGEST, SHORTEST, lengths
 from torchdpreg.statistics.losses import Loss
 
 # A row turns from right to wrong over this margin in logits, so that the sum is continuous in it.
@@ -44,7 +44,10 @@ class ExplainedSquares(Statistic):
 
 @dataclass(frozen=True, eq=False)
 class Mistakes(Counts):
-    """The rows whose label is not the likeliest, and the sum of min(log loss / cap, 1)."""
+    """The rows whose label is not the likeliest, and the sum of min(log loss / cap, 1).
+
+    A row with several labels adds its mean over them.
+    """
 
     loss: Loss
     cap: float
@@ -59,9 +62,33 @@ class Mistakes(Counts):
 
     def sum(self, rows: Rows) -> Tensor:
         logits, labels = self.loss.scores(rows), rows.y.T
-        if len(logits) == 1:
-            logits, labels = torch.cat([torch.zeros_like(logits), logits]), labels.clamp(0, 1)
+        if len(logits) == len(labels):
+            logits, labels = torch.stack([torch.zeros_like(logits), logits]), labels.clamp(0, 1)
+        else:
+            logits = logits[:, None]
+        labels = labels[None]
         logits -= logits.gather(0, labels.long())
         losses = logits.logsumexp(dim=0) / self.cap
         rivals = logits.scatter_(0, labels.long(), -math.inf).amax(dim=0)
-        return rows.weighed(torch.stack([rivals / _RAMP + 0.5, losses]).clamp_(0, 1)).sum(dim=1)
+        terms = torch.stack([rivals / _RAMP + 0.5, losses]).clamp_(0, 1).mean(dim=1)
+        return rows.weighed(terms).sum(dim=1)
+
+
+@dataclass(frozen=True, eq=False)
+class LabelCounts(Counts):
+    """The sum of the rows' `labels` labels of 0 or 1, each row's scaled down to length `radius`."""
+
+    labels: int
+    radius: float
+
+    @property
+    def bound(self) -> float:
+        return self.radius
+
+    @property
+    def size(self) -> int:
+        return self.labels
+
+    def sum(self, rows: Rows) -> Tensor:
+        labels = rows.y.clamp(0, 1)
+        return rows.weighed((self.radius / lengths(labels)).clamp_(max=1.0)) @ labels

@@ -1,0 +1,1 @@
+"""Embeddings: many columns that are one vector, in one unit."""

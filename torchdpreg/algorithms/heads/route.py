@@ -1,0 +1,61 @@
+"""Whether wide rows are a vector in one unit, and which columns stand apart from it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchdpreg.algorithms.cells import deviations
+from torchdpreg.algorithms.column import FAINT, Column
+from torchdpreg.algorithms.count import Source
+from torchdpreg.algorithms.heads.centre import locate_vector
+from torchdpreg.algorithms.problem import Problem
+from torchdpreg.algorithms.protocol import Budget, Steps, clamp
+from torchdpreg.algorithms.shape import WIDE
+from torchdpreg.statistics.vectors import UnitCheck
+
+# The check aims for this many noise deviations in a count of all rows, within these shares.
+SIGNAL, SHARES = 30.0, (0.002, 0.02)
+# The chance that noise sets some column apart, which would cost the budget to locate it.
+FALSE_ALARM = 1e-3
+# A column is large if it is so in this part of the rows, and small if in this part: any vector has
+# some small cells, but one large cell swamps its row.
+LARGE_ROWS, SMALL_ROWS = 0.002, 0.3
+# With more than this part of the columns apart, they are a table.
+MOST_APART = 0.25
+# With rows * mu / sqrt(columns) over this, locating some columns takes the least share that it can.
+CHEAP = 1000.0
+
+
+class Route(NamedTuple):
+    """The columns that need no locating of their own, and the faint ones among those that do."""
+
+    found: dict[int, Column]
+    faint: frozenset[int] = frozenset()
+
+
+def choose_route(budget: Budget, source: Source, problem: Problem) -> Steps[Route]:
+    """One release decides which features are a vector. A table of mixed units has none."""
+    known = problem.indicators | problem.rates.keys()
+    columns = np.array([j for j in range(problem.features) if j not in known])
+    if len(columns) < WIDE or problem.curves:
+        return Route({})
+    # A backbone's faint columns are dead units, which do no harm in the vector's own unit.
+    statistic = UnitCheck(torch.from_numpy(columns), marks_faint=budget.exact)
+    power = source.rows * budget.mu
+    share = clamp((SIGNAL / power) ** 2, *SHARES)
+    released = yield from budget.one("locate", source.view, statistic, share)
+    (large, small), vote = released.value[:-1].reshape(2, -1), released.value[-1]
+    sure = float(deviations(FALSE_ALARM / statistic.size)) * released.noise
+    apart = large > max(sure, LARGE_ROWS * source.rows * statistic.PART)
+    is_small = np.abs(small) > max(sure, SMALL_ROWS * source.rows * statistic.small_mark)
+    apart |= is_small
+    if vote > 0 or apart.mean() > MOST_APART:
+        return Route({})
+    found = yield from locate_vector(budget, source, columns[~apart].tolist())
+    # A network's dead units are faint, and so is a table's column in a far smaller unit.
+    faint = columns[is_small & (small < 0)].tolist() if found else []
+    if power < CHEAP * math.sqrt(len(faint)):
+        return Route(found | dict.fromkeys(faint, Column(problem=FAINT)))
+    return Route(found, frozenset(faint))

@@ -1,0 +1,135 @@
+"""Sums that take many columns as one vector. Each term has length one at most, whatever the width.
+
+All are continuous in a row, but for a cell that becomes zero.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchdpreg.rows import Rows
+from torchdpreg.statistics.base import Counts, Statistic
+from torchdpreg.statistics.frame import lengths
+
+
+@dataclass(frozen=True, eq=False)
+class UnitCheck(Statistic):
+    """How a row's cells compare with their own geometric mean, leaving out zeros and gaps.
+
+    A term has three parts, each within length `PART`: a mark for each large cell; one for each
+    small cell, which is negative for a faint one; and a vote, which is positive if the
+    cells' sizes are scattered.
+    """
+
+    PART: ClassVar[float] = 3**-0.5
+    # In octaves: a large cell over the length that the row would have if all were usual; a small
+    # and a faint cell over a usual one; and the mean distance at which the vote turns.
+    LARGE: ClassVar[float] = 3.5
+    SMALL: ClassVar[float] = -5.0
+    FAINT: ClassVar[float] = -14.0
+    SCATTERED: ClassVar[float] = 2.75
+    columns: Tensor
+    # Without marks for faint cells, it hardly matters whether a cell was rounded to zero.
+    marks_faint: bool = True
+
+    @property
+    def bound(self) -> float:
+        return 1.0
+
+    @property
+    def size(self) -> int:
+        return 2 * len(self.columns) + 1
+
+    @property
+    def small_mark(self) -> float:
+        """The most that a small cell adds. It leaves room for those that any row has by chance."""
+        return self.PART / math.sqrt(4 + len(self.columns) / 32)
+
+    def sum(self, rows: Rows) -> Tensor:
+        octaves = rows.columns(self.columns).abs().log2_()
+        present = octaves.isfinite()
+        cells = present.sum(dim=1, keepdim=True).double()
+        usual = octaves.nan_to_num_(0.0, 0.0, 0.0).sum(dim=1, keepdim=True) / cells.clamp(min=1)
+        octaves.sub_(usual).mul_(present)
+        large = _ramp(octaves - cells.clamp(min=1).log2() / 2, self.LARGE).mul_(self.PART)
+        faint = 1 - _ramp(octaves, self.FAINT)
+        small = 1 - _ramp(octaves, self.SMALL) - faint * (1 + self.marks_faint)
+        # A few far cells are marked, and must not carry the vote.
+        scatter = octaves.abs_().clamp_(max=-self.SMALL).sum(dim=1) / cells[:, 0].clamp(min=1)
+        votes = (2 * _ramp(scatter, self.SCATTERED) - 1) * (cells[:, 0] > 1) * self.PART
+        marks = (_clipped_sum(part, self.PART) for part in (large, small.mul_(self.small_mark)))
+        return torch.cat([*marks, votes.sum()[None]])
+
+
+def _ramp(values: Tensor, middle: float) -> Tensor:
+    """From 0 to 1, over the unit interval about `middle`."""
+    return (values - (middle - 0.5)).clamp_(0, 1)
+
+
+def _clipped_sum(terms: Tensor, radius: float) -> Tensor:
+    return (radius / lengths(terms)).clamp_(max=1.0) @ terms
+
+
+@dataclass(frozen=True, eq=False)
+class VectorStatistic(Statistic):
+    """A statistic of the vectors (x[columns] - centre) / scale, in which a gap is zero."""
+
+    columns: Tensor
+    centre: Tensor
+    scale: Tensor
+
+    @property
+    def bound(self) -> float:
+        return 1.0
+
+    @property
+    def size(self) -> int:
+        return len(self.columns)
+
+    def vectors(self, rows: Rows) -> Tensor:
+        """Finite vectors. One too long to square has an infinite length, and so no direction."""
+        return (
+            (rows.columns(self.columns) - self.centre).div_(self.scale).nan_to_num_(0.0, 0.0, 0.0)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Directions(VectorStatistic):
+    """The sum of the vectors, each scaled to length one."""
+
+    def sum(self, rows: Rows) -> Tensor:
+        vectors = self.vectors(rows)
+        return lengths(vectors).reciprocal_() @ vectors
+
+
+@dataclass(frozen=True, eq=False)
+class Spreads(VectorStatistic, Counts):
+    """The sum of the vectors' absolute values, each vector scaled to length one."""
+
+    def sum(self, rows: Rows) -> Tensor:
+        vectors = self.vectors(rows).abs_()
+        return lengths(vectors).reciprocal_() @ vectors
+
+
+@dataclass(frozen=True, eq=False)
+class Lengths(VectorStatistic, Counts):
+    """A histogram of the vectors' lengths, with each shared between the two nearest octaves.
+
+    Bin `i` is for 2^(i - OCTAVES), and the bins at both ends hold all that lies beyond them.
+    """
+
+    OCTAVES: ClassVar[int] = 256
+
+    @property
+    def size(self) -> int:
+        return 2 * self.OCTAVES + 1
+
+    def sum(self, rows: Rows) -> Tensor:
+        place = lengths(self.vectors(rows)).log2_().add_(self.OCTAVES).clamp_(0, self.size - 1)
+        below = place.long().clamp_(max=self.size - 2)
+        onward = place.sub_(below)
+        counts = onward.new_zeros(self.size).scatter_add_(0, below, 1 - onward)
+        return counts.scatter_add_(0, below + 1, onward)
