@@ -1,38 +1,33 @@
-"""A private classifier on a Hugging Face dataset, collator and model. Nothing is downloaded."""
+"""A private classifier from raw text, saved as a Hugging Face model that needs no torchdpreg."""
 
 import random
 
 from datasets import Dataset
-from torch.utils.data import DataLoader
-from transformers import BertConfig, BertModel, BertTokenizerFast, DataCollatorWithPadding, set_seed
+from transformers import AutoModelForSequenceClassification, AutoTokenizer, pipeline
 
 from torchdpreg import PrivateLogisticRegression
 
-# A tiny model with random weights, and made-up reviews. In your own program, use
-# AutoTokenizer.from_pretrained, AutoModel.from_pretrained and load_dataset.
-set_seed(0)
-MOODS = (["bad", "dull", "slow"], ["good", "fun", "great"])
-WORDS = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "film", "plot", *MOODS[0], *MOODS[1]]
-tokenizer = BertTokenizerFast(vocab={word: i for i, word in enumerate(WORDS)})
-sizes = {"hidden_size": 16, "intermediate_size": 32, "num_attention_heads": 2}
-model = BertModel(BertConfig(vocab_size=len(WORDS), num_hidden_layers=1, **sizes))
-labels = [random.randrange(2) for _ in range(2500)]
-texts = [" ".join(["film", *random.choices(MOODS[y], k=random.randint(2, 6))]) for y in labels]
+NAME, CLASSES = "sentence-transformers/all-MiniLM-L6-v2", ["negative", "positive"]
 
+# Made-up reviews. In your own program, use load_dataset.
+THINGS = ["film", "plot", "cast", "music", "ending", "script"]
+MOODS = (["bad", "dull", "awful", "boring"], ["good", "great", "lovely", "wonderful"])
+labels = [i % 2 for i in range(500)]
+texts = [f"{random.choice(MOODS[y])} {random.choice(THINGS)}" for y in labels]
 reviews = Dataset.from_dict({"text": texts, "label": labels})
-reviews = reviews.map(lambda rows: tokenizer(rows["text"]), batched=True, remove_columns="text")
-collator = DataCollatorWithPadding(tokenizer)
-train = DataLoader(reviews.select(range(2000)), batch_size=256, collate_fn=collator)
 
+tokenizer = AutoTokenizer.from_pretrained(NAME)
+model = AutoModelForSequenceClassification.from_pretrained(NAME, id2label=dict(enumerate(CLASSES)))
 
-def pooled(**batch):
-    return model(**batch).last_hidden_state[:, 2]
-
-
-head = PrivateLogisticRegression(epsilon=1.0).fit(train, backbone=pooled)
+# So few rows need a large epsilon. With thousands, take 1.
+head = PrivateLogisticRegression(epsilon=8.0)
+head.fit(tokenizer(list(reviews["text"]), truncation=True), reviews["label"], backbone=model.bert)
 print(head.report())
 
-model.eval()
-test = collator(list(reviews.select(range(2000, 2500))))
-truth = test.pop("labels")
-print(f"Held-out accuracy: {(head.predict(pooled(**test)) == truth).float().mean():.2f}")
+model.classifier = head.to_linear(per_class=True)
+model.save_pretrained("private-classifier")
+tokenizer.save_pretrained("private-classifier")
+
+classify = pipeline("text-classification", "private-classifier")
+for text in ("a wonderful story", "an awful story"):
+    print(f"{text}: {classify(text)[0]['label']}")

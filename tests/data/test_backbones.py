@@ -8,9 +8,9 @@ import torch
 from torch import nn
 from torch.ao import quantization
 from torch.nn.utils.rnn import pack_padded_sequence, pad_sequence
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, TensorDataset
 
-from torchdpreg import PrivateLinearRegression
+from torchdpreg import PrivateLinearRegression, PrivateLogisticRegression
 from torchdpreg.data.feed import Feed
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::UserWarning")
@@ -67,6 +67,12 @@ def test_state_reaches_neither_later_rows_nor_the_module():
     net = Remembering()
     assert torch.equal(features(net, [(X[:9], Y[:9]), (X[9:], Y[9:])]), X)
     assert not (net.total.any() or net.seen["rows"] or net.largest or hasattr(net, "last"))
+
+
+def test_state_does_not_pass_between_the_calls_of_a_large_batch():
+    wide = torch.randn(20, 3, 2**16, generator=GENERATOR)
+    net = nn.Sequential(nn.AdaptiveMaxPool1d(1), nn.Flatten(), Remembering())
+    assert torch.equal(features(net, [(wide, Y)]), wide.amax(dim=2))
 
 
 def test_an_embedding_does_not_show_which_tokens_it_saw():
@@ -218,3 +224,55 @@ def test_a_lazy_backbone_keeps_the_weights_that_it_made():
 )
 def test_inputs_go_in_as_the_backbone_asks(backbone, batch):
     assert torch.equal(features(backbone, [batch]), X)
+
+
+def fitted(classes=2, backbone=None):
+    x = torch.randn(500, 3, generator=torch.Generator().manual_seed(1))
+    head = PrivateLogisticRegression(epsilon=10.0, classes=range(classes), seed=0)
+    return head.fit(x, x[:, :classes].argmax(dim=1), backbone=backbone)
+
+
+@pytest.mark.parametrize("backbone", [None, nn.Tanh()], ids=["features", "backbone"])
+def test_predictions_keep_the_order_of_the_rows(backbone):
+    head = fitted(backbone=backbone)
+    expected = head.predict_proba(X if backbone is None else backbone(X))
+    # Rows of two dtypes are never in one batch.
+    rows = [(x.double() if i % 3 else x, "label") for i, x in enumerate(X)]
+    for data in (
+        X,
+        X.tolist(),
+        TensorDataset(X),
+        DataLoader(TensorDataset(X, Y), 8, shuffle=True, drop_last=True),
+        DataLoader(rows, 8),
+        [(X[:9], Y[:9]), (X[9:], Y[9:])],
+        iter(X.split(6)),
+    ):
+        torch.testing.assert_close(head.predict_proba(data, backbone=backbone).float(), expected)
+    picked = head.predict_proba(DataLoader(rows, 2, sampler=[7, 2, 7]), backbone=backbone)
+    torch.testing.assert_close(picked.float(), expected[[7, 2, 7]])
+
+
+def test_predicting_with_another_backbone_says_so():
+    with pytest.raises(ValueError, match="fitted on 3"):
+        fitted().predict(X, backbone=nn.Linear(3, 4))
+    with pytest.raises(ValueError, match="failed on every row"):
+        fitted().predict(X, backbone=nn.Linear(4, 3))
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_a_logit_for_each_class_gives_the_same_probabilities(classes):
+    head = fitted(classes)
+    for layer in (head.to_linear(per_class=True), head.to_module(per_class=True)):
+        torch.testing.assert_close(layer(X).softmax(dim=1), head.predict_proba(X))
+    with pytest.raises(ValueError, match="per_class"):
+        PrivateLinearRegression(epsilon=1e3, seed=0).fit(X, Y).to_linear(per_class=True)
+
+
+def test_the_exported_module_runs_its_backbone_as_the_fit_did():
+    net = nn.Sequential(nn.Linear(3, 4), nn.Dropout())
+    head = fitted(backbone=net)
+    model = head.to_module(backbone=net, dtype=torch.float64)
+    model(X).sum().backward()
+    assert net.training and net[0].weight.grad.any() and net[0].weight.dtype == torch.float32
+    torch.testing.assert_close(copy.deepcopy(model)(X), head(net[0](X).double()))
+    torch.testing.assert_close(torch.export.export(model, (X,)).module()(X), model(X))

@@ -1,5 +1,6 @@
-"""Backbones: a sound one, and ones that mix rows or remember them."""
+"""Backbones of tensors and of texts: sound ones, and ones that mix rows or remember them."""
 
+import pickle
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -8,9 +9,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils.data import DataLoader
 
-from torchdpreg.audit.subjects import ROWS, quick
+from torchdpreg.audit.subjects import EPSILON, ROWS, quick
 from torchdpreg.audit.trial import Check, Trial
+from torchdpreg.estimators.linear import PrivateLinearRegression
 
 # What a refusal of a backbone says.
 _REFUSAL = "(?i)backbone"
@@ -37,6 +40,29 @@ class _Remembering(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         self.last.copy_(x[-1, 0])
         return x
+
+
+class _Vocabulary:
+    """It numbers words as it meets them."""
+
+    def __init__(self) -> None:
+        self.numbers: dict[str, int] = {}
+
+    def __call__(self, text: str) -> Tensor:
+        words = text.split()
+        return torch.tensor([len(w) + self.numbers.setdefault(w, len(self.numbers)) for w in words])
+
+
+class _Padding(nn.Module):
+    """It averages over the padding to the longest text, and its tokeniser remembers words."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.tokeniser = _Vocabulary()
+
+    def forward(self, texts: list[str]) -> Tensor:
+        tokens = nn.utils.rnn.pad_sequence([*map(self.tokeniser, texts)], batch_first=True).double()
+        return torch.stack([tokens.mean(dim=1), tokens[:, 0]], dim=1)
 
 
 def in_training(width: int) -> nn.Module:
@@ -69,7 +95,21 @@ def _check(
     trial.neighbours(fit, x, torch.cat([x, 1e3 * x[:1]]), refusal=refusal)
 
 
+def _texts(as_loader: bool, trial: Trial) -> None:
+    def fit(rows: list[tuple[Any, float]]) -> Any:
+        backbone, model = _Padding(), PrivateLinearRegression(epsilon=EPSILON, seed=0)
+        data = [DataLoader(rows, 64)] if as_loader else zip(*rows, strict=True)  # type: ignore[arg-type]
+        return {"model": model.fit(*data, backbone=backbone), "backbone": pickle.dumps(backbone)}
+
+    sizes = np.random.default_rng(0).integers(1, 9, (ROWS // 2, 2))
+    rows = [(" ".join(["a" * letters] * words), float(letters)) for letters, words in sizes]
+    cells = ("a secret " * 500, None, "", 7.0)
+    trial.neighbours(fit, rows, *([(cell, 1.0), *rows] for cell in cells))
+
+
 CHECKS = (
+    Check("a list of texts, and a backbone that pads and remembers", partial(_texts, False)),
+    Check("a loader of texts, and a backbone that pads and remembers", partial(_texts, True)),
     Check("a backbone left in training mode", partial(_check, in_training, 4, None)),
     Check("a backbone that centres its batch", partial(_check, lambda _: _Centring(), 4, _REFUSAL)),
     Check("a backbone that remembers", partial(_check, lambda _: _Remembering(), 4, _REFUSAL)),

@@ -1,26 +1,26 @@
 """From whatever a user passes to `fit`, to blocks of rows that can be passed over many times."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, IterableDataset
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
 
-from torchdpreg.data.arrays import DenseSlices, check_aligned, from_list, is_sparse
+from torchdpreg.data.arrays import is_sparse
 from torchdpreg.data.columns.containers import is_from_text_file, is_table, names_of, take_columns
 from torchdpreg.data.columns.names import find_columns
 from torchdpreg.data.columns.readings import NUMBERS, Level
 from torchdpreg.data.declared import Declared
-from torchdpreg.data.loading.backbone import checked_backbone, embed_private
-from torchdpreg.data.loading.batches import CollateAlone, Pair, only_entry
-from torchdpreg.data.loading.probe import probe_backbone
-from torchdpreg.data.loading.reach import is_a
+from torchdpreg.data.loading.backbone import checked_backbone, embed_rows
+from torchdpreg.data.loading.batches import CollateAlone, Pair, only_entry, pooled, rows_in
+from torchdpreg.data.loading.forms import batches_of, targets_beside
+from torchdpreg.data.loading.probe import probe_backbone, takes_text
 from torchdpreg.data.loading.secrecy import SecretDraws, generators_of, new_key
 from torchdpreg.data.loading.source import Source
-from torchdpreg.data.loading.wrappers import training_loader, unwrap
+from torchdpreg.data.loading.texts import is_loose, objects, texts_of
+from torchdpreg.data.loading.wrappers import unwrap
 from torchdpreg.data.reader import blank_row, read_rows, schema_of
 from torchdpreg.data.sample_weights import SampleWeights, with_weights
 from torchdpreg.data.schema import Schema
@@ -28,8 +28,6 @@ from torchdpreg.data.shards import InMemory, Retyped, Shardable
 from torchdpreg.data.spool import Cache, Spool
 from torchdpreg.rows import Rows
 
-# Rows that go through a backbone at a time, when the caller gave no batches.
-BACKBONE_BATCH = 256
 # A whole batch is encoded at once only if that makes it at most this many times wider.
 _MOST_WIDENING = 4
 
@@ -61,11 +59,24 @@ class Feed:
         self._weights = None if sample_weight is None else SampleWeights(sample_weight)
         if self._weights is not None and y is None:
             self._weights.check_stream()
-        data = self._source(x, y)
+        self._draws = SecretDraws([] if backbone is None else generators_of(backbone), new_key())
+        with self._draws.active():
+            self._text = self._backbone is not None and takes_text(self._backbone, x)
+        # What a fitted model must know of how its rows were read.
+        self.settings: dict[str, Any] = {}
+        data = batches_of(
+            x,
+            y,
+            supervised=supervised,
+            labelled=classes is not None,
+            weights=self._weights,
+            backbone=backbone is not None,
+            text=self._text,
+        )
         shared = split or (data is x and isinstance(data, Shardable))
         if (reader := _reader_in(data)) is not None:
             data, shared = Retyped(reader.with_empty_rows() if public_count else reader), True
-        collate = CollateAlone(supervised, labelled=classes is not None)
+        collate = CollateAlone(supervised, labelled=classes is not None, text=self._text)
         self.source = Source(data, collate, rank, size, shared)
         # The pairs (X, y) of each pass, as the caller gave them.
         self.batches: Iterable[Pair] = self.source
@@ -80,36 +91,7 @@ class Feed:
         self.folder = None if isinstance(cache, bool) else cache
         self._spool = None if cache is False else Spool(cache)
         self.in_memory = cache is True or (isinstance(data, InMemory) and not is_sparse(x))
-        self._draws = SecretDraws([] if backbone is None else generators_of(backbone), new_key())
         self._last_pass: int | None = None
-
-    def _source(self, x: Any, y: Any) -> Any:
-        if isinstance(x, str | os.PathLike):
-            raise TypeError("A Trainer takes files as RegressionDataModule.from_files(path, ...).")
-        if y is None and hasattr(x, "train_dataloader"):
-            x = training_loader(x)
-        listed = isinstance(x, list | tuple)
-        if y is None and (self._supervised or not listed or _are_batches(x)):
-            if not (isinstance(x, Tensor | np.ndarray) or is_table(x) or is_sparse(x)):
-                if _is_map_style(x):
-                    return DataLoader(x, batch_size=BACKBONE_BATCH)
-                if not isinstance(x, Iterable):
-                    raise TypeError(f"Cannot fit a {type(x).__name__}. Pass (X, y), or a loader.")
-                return x
-            if self._supervised:
-                raise TypeError("y is missing. Call fit(X, y), or fit(loader) with (X, y) batches.")
-        if y is not None and not self._supervised:
-            raise TypeError("This estimator has no target. Call fit(X).")
-        x = from_list(x, "X", numeric=True) if listed else x
-        y = from_list(y, "y", self._classes is None) if isinstance(y, list | tuple) else y
-        check_aligned(x, y)
-        if self._weights is not None:
-            y = self._weights.attach(x, y)
-        batch_size = BACKBONE_BATCH if self._backbone is not None else None
-        if is_sparse(x):
-            x = DenseSlices(x)
-            batch_size = batch_size or x.batch_size
-        return InMemory(x, y, batch_size)
 
     def describe(self) -> Schema | None:
         """The form of the first batch, or None if there is none."""
@@ -126,8 +108,7 @@ class Feed:
         if self._backbone is None:
             x = only_entry(x)
         else:
-            with self._draws.active():
-                x = probe_backbone(self._backbone, x)
+            x, y = self._probed(self._backbone, x), targets_beside(x, y)
         schema = schema_of(x, y, self.declared, self._classes)
         if not self._survey:
             if schema.open_columns and not is_from_text_file(x):
@@ -138,6 +119,20 @@ class Feed:
         if (self._spool is None or self.person is not None) and not self.source.restarts():
             raise self._one_shot()
         return replace(schema, person=self.person, weighted=self._weights is not None)
+
+    def _probed(self, backbone: nn.Module, x: Any) -> Tensor:
+        """The features of made-up rows like `x`. From here on, X is text in all batches or none."""
+        if is_table(x):
+            if self.declared.levels or self.declared.names or self.declared.na_values:
+                raise ValueError(
+                    "levels, categorical and na_values do not apply to a backbone's input. Leave "
+                    "them out."
+                )
+            self._text = self._text or takes_text(backbone, x)
+            self.settings["text_column"] = names_of(x)[0]
+        self._text = self._text and is_loose(texts_of(x))
+        with self._draws.active():
+            return probe_backbone(backbone, x, self._text)
 
     def _without_person(self, x: Any) -> Any:
         if not is_table(x):
@@ -187,14 +182,18 @@ class Feed:
         if self._backbone is None:
             x = only_entry(x)
         else:
+            y = targets_beside(x, y)
+            if self._text and not is_loose(x := texts_of(x)):
+                x = objects([None] * rows_in(x))
             with self._draws.active():
-                x = embed_private(self._backbone, x, self.schema.width)
+                x = embed_rows(self._backbone, x, self.schema.width)
         rows = read_rows(self.schema, x, y, self._classes)
         return Rows(joinable(rows.x), joinable(rows.y), cells=rows.cells)
 
     def raw(self) -> Iterator[Pair]:
         """The pairs of one pass. (None, None) stands for one row that has no X or no y."""
-        return iter(self.batches)
+        pool = self._backbone is not None and self.source.collates
+        return pooled(self.batches) if pool else iter(self.batches)
 
     def __iter__(self) -> Iterator[Rows]:
         if self._spool is None:
@@ -242,17 +241,3 @@ def _reader_in(data: Any) -> Shardable | None:
     data = unwrap(data)[0]
     rows = data.dataset if isinstance(data, DataLoader) else data
     return rows if isinstance(rows, Shardable) and hasattr(rows, "files") else None
-
-
-def _is_map_style(data: Any) -> bool:
-    if isinstance(data, Dataset):
-        return not isinstance(data, IterableDataset)
-    return is_a(data, "datasets", "Dataset")
-
-
-def _are_batches(items: Sequence[Any]) -> bool:
-    """Whether a list holds batches, each a matrix or a tuple that starts with one, and not rows."""
-    first = items[0] if items else None
-    if isinstance(first, list | tuple) and first:
-        first = first[0]
-    return isinstance(first, Mapping) or len(getattr(first, "shape", ())) >= 2

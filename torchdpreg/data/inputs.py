@@ -1,5 +1,6 @@
 """From a table or files, and the names of their columns, to what a fit or a model reads."""
 
+import glob
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -21,6 +22,7 @@ from torchdpreg.data.declared import Declared
 from torchdpreg.data.formats.dialect import TextOptions
 from torchdpreg.data.formats.files import FileRows, list_files, open_file
 from torchdpreg.data.formats.selection import Selection
+from torchdpreg.data.loading.texts import TEXT_KEY
 from torchdpreg.data.reader import read_features
 from torchdpreg.data.schema import Schema
 from torchdpreg.data.spool import Cache
@@ -53,6 +55,16 @@ def are_paths(x: Any) -> bool:
     return all(isinstance(item, str | os.PathLike) for item in items)
 
 
+def are_files(x: Any, y: Any, target: str | None, columns: Columns, backbone: bool) -> bool:
+    """Whether a fit's X names files. For a backbone, a list is texts unless columns are named."""
+    if backbone and isinstance(x, list | tuple) and not isinstance(y, str | int):
+        named = columns != Columns() or (
+            target is not None and _names_columns(y, target == "label")
+        )
+        return named and are_paths(x)
+    return are_paths(x)
+
+
 def open_table(
     x: Any,
     y: Any,
@@ -61,9 +73,10 @@ def open_table(
     declared: Declared,
     cache: Cache | None,
     options: TextOptions,
+    backbone: bool = False,
 ) -> tuple[Any, Any, Declared | None]:
     """A feed's X, y and declarations, for a `target` that is a "number", a "label" or None."""
-    if not are_paths(x):
+    if not are_files(x, y, target, columns, backbone):
         check_no_file_options(columns.names, options)
         return _split_table(x, y, columns, declared, labelled=target == "label")
     if target is None and y is not None:
@@ -71,7 +84,8 @@ def open_table(
     if target is not None and not _names_columns(y, labelled=False):
         raise TypeError(
             "Strings as X are paths. Name the target's column, as in fit(path, 'price') or "
-            "RegressionDataModule.from_files(path, 'price')."
+            "RegressionDataModule.from_files(path, 'price'). Texts need a backbone, as in "
+            "fit(texts, labels, backbone=sentence_transformer)."
         )
     chosen: dict[str, Any] = vars(columns)
     cache = True if cache is None else cache
@@ -107,6 +121,24 @@ def file_tables(
     selection = Selection((), wanted, declared, check_names("names", names), fitted=True)
     for path in list_files(paths):
         yield from open_file(path, selection, options).tables(0, 1)
+
+
+def are_text_files(x: Any, column: str | None) -> bool:
+    """Whether X names files of texts to predict from. `column` is set if the fit read a table."""
+    if isinstance(x, list | tuple) and are_paths(x) and any(isinstance(item, str) for item in x):
+        return column is not None and all(map(os.path.isfile, x))
+    return are_paths(x)
+
+
+def text_tables(
+    paths: Any, column: str | None, names: Sequence[str] | None, options: TextOptions
+) -> Iterator[Any]:
+    """The texts of some files for a backbone: the fit's `column`, or else the one called text."""
+    if isinstance(paths, str) and not os.path.exists(paths) and not glob.glob(paths):
+        raise FileNotFoundError(
+            "One string as X is a path, and there is no such file. Pass one text as [text]."
+        )
+    return file_tables(paths, Schema(1, (column or TEXT_KEY,)), names, options)
 
 
 def _names_columns(y: Any, labelled: bool) -> bool:

@@ -1,11 +1,11 @@
 """The arguments that all estimators share, and what each kind of estimator must declare."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
 from torchdpreg.algorithms.survey import OPEN_PASSES
@@ -72,7 +72,7 @@ class Estimator(Released, ScikitHooks):
         encoding: str | None = None,
         delimiter: str | None = None,
         decimal: str | None = None,
-        backbone: nn.Module | None = None,
+        backbone: Callable[..., Any] | None = None,
         cache: Cache | None = None,
         ranks: RankMode = "auto",
         writer: Any = None,
@@ -85,7 +85,8 @@ class Estimator(Released, ScikitHooks):
         Args:
             X: a tensor, array or data frame (rows, features) in raw units; a file, folder or
                 pattern, or a list of them; or, without `y`, anything that yields the same
-                `(X, y)` batches each time it is iterated.
+                `(X, y)` batches each time it is iterated. For a backbone, also a list or column of
+                texts, or a dict of tensors such as a tokeniser's output.
             y: the targets or labels, or the name of their column in X.
             sample_weight: for the two regressions, a weight for each row, or the name of their
                 column. They are private, and need no bound; see docs/weights.md.
@@ -99,7 +100,7 @@ class Estimator(Released, ScikitHooks):
             day_first: whether 01/02/2024 is in February, if the dates themselves do not show it.
             names: the columns of a file that has no header.
             encoding, delimiter, decimal: a text file's dialect, where it cannot be detected.
-            backbone: a frozen module to run on X first.
+            backbone: a frozen module or function to run on X first; see docs/head.md.
             cache: where to keep the rows after one pass: True for memory, a folder, or False.
                 By default only a backbone's features are kept, in memory.
             ranks: under torch.distributed, whether each rank has its own rows ("sharded"), all
@@ -109,6 +110,7 @@ class Estimator(Released, ScikitHooks):
         """
         check_writer(writer)
         group = Ranks(local=ranks == "local")
+        frozen = backbone is not None
         opened: list[tuple[Any, Any, Declared | None]] = []
 
         def open_data() -> None:
@@ -116,12 +118,12 @@ class Estimator(Released, ScikitHooks):
             declared = Declared.of(levels, categorical, na_values, person, day_first)
             target = None if not self._SUPERVISED else "label" if self._classes() else "number"
             dialect = TextOptions(encoding, delimiter, decimal)
-            opened.append(open_table(X, y, target, columns, declared, cache, dialect))
+            opened.append(open_table(X, y, target, columns, declared, cache, dialect, frozen))
 
         group.from_each(open_data)  # If one rank raises, all do.
         x, targets, declared = opened[0]
         options = {"declared": declared, "sample_weight": sample_weight, "backbone": backbone}
-        options["cache"] = None if are_paths(X) else cache  # Files are cached by their reader.
+        options["cache"] = None if are_paths(X) and not frozen else cache  # A reader caches files.
         feed = driving.open_feed(self, x, targets, group, ranks, **options)
         driving.fit(self, feed, group, exact=backbone is None, writer=writer)
         return self

@@ -54,7 +54,7 @@ def fit(model: "Estimator", feed: Feed, group: Ranks, *, exact: bool, writer: An
         session.run(feed, after_release)
     finally:
         feed.close()
-    finish(model, feed.schema, session, stacklevel=4)  # Warnings point at the user's call.
+    finish(model, feed.schema, session, 4, feed.settings)  # Warnings point at the user's call.
     if log is not None:
         log.update(model.report())
 
@@ -129,12 +129,18 @@ def start(
     return Session(lead, model.ledger, empty, model._anchor.device, group)
 
 
-def finish(model: "Estimator", schema: Schema, session: Session, stacklevel: int = 3) -> None:
-    """Give the model a finished session's result."""
+def finish(
+    model: "Estimator",
+    schema: Schema,
+    session: Session,
+    stacklevel: int = 3,
+    reading: dict[str, Any] | None = None,
+) -> None:
+    """Give the model a finished session's result, and the feed's settings for `reading` rows."""
     result = session.result
     if result is None:
         raise RuntimeError("The fit has not finished. This is a bug.")
-    settings: dict[str, Any] = model._settings() | result.settings
+    settings: dict[str, Any] = model._settings() | result.settings | (reading or {})
     schema = settings.pop("schema", schema)
     names = schema.feature_names
     record = FitRecord(

@@ -2,7 +2,7 @@
 
 import warnings
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypedDict, Unpack
 
 import torch
@@ -10,7 +10,17 @@ from torch import Tensor, nn
 
 from torchdpreg.data.encoder import Encoder, clamped
 from torchdpreg.data.formats.dialect import TextOptions
-from torchdpreg.data.inputs import are_paths, check_no_file_options, features_from, file_tables
+from torchdpreg.data.inputs import (
+    are_paths,
+    are_text_files,
+    check_no_file_options,
+    features_from,
+    file_tables,
+    text_tables,
+)
+from torchdpreg.data.loading.calling import as_module
+from torchdpreg.data.loading.predicting import features_in_order, is_stream
+from torchdpreg.data.loading.stacked import Features, Stacked
 from torchdpreg.data.reader import read_rows
 from torchdpreg.data.schema import Schema
 from torchdpreg.errors import FitWarning
@@ -30,6 +40,7 @@ OPTIONAL_BUFFERS = (*_BY_FEATURE, *CURVE_BUFFERS)
 class PredictOptions(TypedDict, total=False):
     """The keywords of `predict` and `predict_proba`."""
 
+    backbone: Callable[..., Any] | None
     clamp: bool
     names: Sequence[str] | None
     encoding: str | None
@@ -86,8 +97,9 @@ class LinearModel(Estimator):
         return outputs.to(x.dtype if x.is_floating_point() else self._anchor.dtype).to(x.device)
 
     def predict(self, X: Any, **options: Unpack[PredictOptions]) -> Any:
-        """Predictions shaped like y, for a tensor, array, frame or file. It spends nothing.
+        """Predictions shaped like y, for whatever `fit` takes, in its order. It spends nothing.
 
+        `backbone` is the one that the fit had, unless X holds its features already.
         With `clamp`, each column is held to its released range. `names`, `encoding`, `delimiter`
         and `decimal` say how to read a file, as for `fit`.
         """
@@ -95,16 +107,21 @@ class LinearModel(Estimator):
         return outputs[..., 0] if self._fitted().schema.flat_target else outputs
 
     def to_linear(
-        self, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None
+        self,
+        *,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+        per_class: bool = False,
     ) -> nn.Linear:
         """A plain, frozen `nn.Linear` on raw features. Gradients pass through it to its input.
 
         By default it has the module's device, and the dtype that the module was fitted on or
         last cast to. A `FitWarning` says if that dtype is too coarse for the features' offsets.
+        With `per_class`, two classes have a logit each, whose softmax is `predict_proba`.
         """
         self._require_line("to_linear", "Use to_module(), whose layer follows an encoder.")
         width = self._fitted().schema.width
-        return self._layer(self.coef_.reshape(-1, width), self.intercept_, dtype, device)
+        return self._layer(self.coef_.reshape(-1, width), self.intercept_, dtype, device, per_class)
 
     def to_module(
         self,
@@ -112,12 +129,15 @@ class LinearModel(Estimator):
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
         clamp: bool = False,
+        per_class: bool = False,
+        backbone: Callable[..., Any] | None = None,
     ) -> nn.Sequential:
         """The fitted `encoder` and a frozen `linear` layer, for a table or a tensor of features.
 
         Unlike `to_linear`, it handles missing cells as the model does: the layer has one more
-        input for each feature whose being missing has an effect. `dtype` and `device` are the same,
-        and `clamp` is as for `predict`.
+        input for each feature whose being missing has an effect. `dtype`, `device` and
+        `per_class` are the same, and `clamp` is as for `predict`.
+        With `backbone`, a first step calls and pools it as the fit did. It is not copied or cast.
         With curves, the layer's inputs are ramps between knots, and a regression has a last step,
         `bounds`, which holds its predictions near the target's range.
         """
@@ -132,11 +152,19 @@ class LinearModel(Estimator):
             flagged = kept[1].any(dim=0).nonzero()[:, 0]
             weight = torch.cat([weight, kept[1][:, flagged]], dim=1)
             encoder = Encoder(schema, kept[0], flagged.tolist(), segments, ranges)
-        linear = self._layer(weight, bias, dtype, device)
+        linear = self._layer(weight, bias, dtype, device, per_class)
         steps = OrderedDict[str, nn.Module](encoder=encoder, linear=linear)
         if (bounds := self._bounds()) is not None:
             steps["bounds"] = Bounds(bounds)
-        return nn.Sequential(steps).to(linear.weight.device, linear.weight.dtype)
+        head = nn.Sequential(steps).to(linear.weight.device, linear.weight.dtype)
+        if backbone is None:
+            return head
+        first = Features(as_module(backbone), linear.weight, schema.width, self._text_column())
+        return Stacked(OrderedDict([("backbone", first), *steps.items()]))
+
+    def _text_column(self) -> str | None:
+        """The column that the fit's backbone read, if it read a table."""
+        return self._fitted().settings.get("text_column")
 
     def _curves(self) -> tuple[Tensor, Tensor] | None:
         """The knots, and the curves (outputs, knots, features), if the fit has any."""
@@ -184,7 +212,12 @@ class LinearModel(Estimator):
         bias: Tensor,
         dtype: torch.dtype | None,
         device: torch.device | str | None,
+        per_class: bool = False,
     ) -> nn.Linear:
+        if not isinstance(per_class, bool):
+            raise TypeError("per_class must be True or False.")
+        if per_class and self._classes() is None:
+            raise ValueError("per_class is for PrivateLogisticRegression. Leave it out.")
         dtype = dtype or self._anchor.dtype
         if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
             raise TypeError(f"dtype must be a floating torch dtype, not {dtype}.")
@@ -194,6 +227,8 @@ class LinearModel(Estimator):
             spreads = curves[1].std(dim=1) / self.scale_
             slopes = torch.where(self.scale_ > 0, spreads, 0.0)
         self._warn_of_rounding(slopes, bias, dtype)
+        if per_class and len(weight) == 1:
+            weight, bias = (torch.cat([-part, part]) / 2 for part in (weight, bias))
         # On the meta device no random weights are drawn, so torch's generator is untouched.
         layer = nn.Linear(weight.shape[1], len(weight), device="meta")
         for name, tensor in (("weight", weight), ("bias", bias)):
@@ -233,13 +268,14 @@ class LinearModel(Estimator):
         self,
         data: Any,
         *,
+        backbone: Callable[..., Any] | None = None,
         clamp: bool = False,
         names: Sequence[str] | None = None,
         encoding: str | None = None,
         delimiter: str | None = None,
         decimal: str | None = None,
     ) -> Tensor:
-        """The outputs for a tensor, array, frame or file."""
+        """The outputs for whatever `fit` takes."""
         schema, ranges = self._fitted().schema, self._clamping(clamp)
         dialect, used = (
             TextOptions(encoding, delimiter, decimal),
@@ -247,11 +283,17 @@ class LinearModel(Estimator):
         )
         fills = self._kept_cells() is not None
         cautions = Cautions(schema, fills, None if clamp else self._ranges(), used.any(dim=0))
-        if are_paths(data):
+        module, column = None if backbone is None else as_module(backbone), self._text_column()
+        files = are_paths(data) if module is None else are_text_files(data, column)
+        if not files:
+            check_no_file_options(names, dialect)
+        if files and module is None:
             empty = torch.zeros(0, schema.width, dtype=torch.float64, device="cpu")
             x = torch.cat([empty, *map(cautions.read, file_tables(data, schema, names, dialect))])
+        elif module is not None or is_stream(data, schema):
+            data = text_tables(data, column, names, dialect) if files else data
+            x = features_in_order(data, module, schema.width, cautions.read, column)
         else:
-            check_no_file_options(names, dialect)
             x = features_from(data, schema, cautions.read)
         cautions.warn(stacklevel=3)  # The line that called predict.
         x = (x if x.is_floating_point() else x.to(self._anchor.dtype)).to(self._home)

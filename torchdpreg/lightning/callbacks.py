@@ -14,6 +14,7 @@ _IDLE = tuple(
     for name in ("EarlyStopping", "StochasticWeightAveraging", "WeightAveraging")
     if hasattr(callbacks, name)
 )
+_EVAL_WARNING = "_warn_if_modules_in_eval_mode"
 
 
 class Finisher(Callback):
@@ -33,6 +34,8 @@ class Finisher(Callback):
         self = cls(finished)
         self._set(trainer, "callbacks", [c for c in trainer.callbacks if not isinstance(c, _IDLE)])
         trainer.callbacks.append(self)
+        if hasattr(trainer.fit_loop, _EVAL_WARNING):  # A backbone runs in eval mode in any case.
+            self._set(trainer.fit_loop, _EVAL_WARNING, tuple)
         self._waiting = [c for c in _checkpointers(trainer) if c.monitor is not None]
         for callback in self._waiting:
             self._set(callback, "save_top_k", 0)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
@@ -13,6 +14,8 @@ from torchdpreg.data.declared import Declared, Levels, NaValues
 from torchdpreg.data.formats.dialect import TextOptions
 from torchdpreg.data.formats.files import FileRows, Paths
 from torchdpreg.data.formats.typed import AsNumbers
+from torchdpreg.data.loading.reach import is_a
+from torchdpreg.data.loading.texts import objects
 from torchdpreg.data.shards import InMemory, Shardable
 from torchdpreg.data.spool import Cache
 from torchdpreg.data.synthetic import SyntheticRows
@@ -21,6 +24,16 @@ from torchdpreg.lightning.fit import PrivateFit
 
 def _unchanged(batch: Any) -> Any:
     return batch
+
+
+def _sliceable(data: Any) -> Any:
+    """A list or a Hugging Face column as an array. No cell is converted yet."""
+    if not (isinstance(data, list | tuple) or is_a(data, "datasets", "Column")):
+        return data
+    try:
+        return np.array(list(data), dtype=object)
+    except ValueError:  # Some of its cells are arrays, of several shapes.
+        return objects(data)
 
 
 def _loader(rows: Shardable, collate: Callable[[Any], Any] = _unchanged) -> DataLoader[Any]:
@@ -56,12 +69,13 @@ class RegressionDataModule(LightningDataModule):
         validation: tuple[Any, Any] | None = None,
         test: tuple[Any, Any] | None = None,
     ) -> "RegressionDataModule":
-        """Tensors, arrays or data frames. Every rank passes all the rows, and takes its share."""
+        """Tensors, arrays, frames or texts. Every rank passes all rows, and takes its share."""
         if batch_size is not None and (not isinstance(batch_size, int) or batch_size < 1):
             raise ValueError(f"batch_size must be a whole number above 0, not {batch_size!r}.")
 
         def loader(pair: tuple[Any, Any]) -> DataLoader[Any]:
-            return _loader(InMemory(*pair, batch_size, levels))
+            x, y = map(_sliceable, pair)
+            return _loader(InMemory(x, y, batch_size, levels))
 
         return cls(
             loader((X, y)), *(None if pair is None else loader(pair) for pair in (validation, test))

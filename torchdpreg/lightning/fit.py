@@ -8,13 +8,16 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
 from torchdpreg.data.declared import Declared, Levels, NaValues
-from torchdpreg.data.loading.backbone import checked_backbone, features_of
+from torchdpreg.data.loading.backbone import checked_backbone, embed_rows, features_of
 from torchdpreg.data.loading.batches import inputs_and_target, only_entry
-from torchdpreg.data.loading.forgetting import forgetting
+from torchdpreg.data.loading.forms import targets_beside
+from torchdpreg.data.loading.predicting import texts_in
+from torchdpreg.data.loading.probe import takes_text
+from torchdpreg.data.loading.texts import is_numeric
 from torchdpreg.data.schema import Schema
 from torchdpreg.data.spool import Cache
 from torchdpreg.errors import StateError
@@ -35,6 +38,9 @@ from torchdpreg.lightning.recipes import from_recipe, recipe_of, without_modules
 from torchdpreg.passes.history import FIRST_REVISION, History
 from torchdpreg.passes.session import Session
 
+# What Lightning takes when a Trainer has no limit.
+_DEFAULT_EPOCHS = 1000
+
 
 class PrivateFit(LightningModule):
     """Runs `estimator.fit` under a Trainer: an epoch is a pass, and it stops by itself.
@@ -48,10 +54,13 @@ class PrivateFit(LightningModule):
         levels, categorical, na_values, person, day_first, cache, ranks: as for `estimator.fit`.
     """
 
+    # Whether the backbone takes text, once a batch has made that matter.
+    _text: bool | None = None
+
     def __init__(
         self,
         estimator: Estimator,
-        backbone: nn.Module | None = None,
+        backbone: Callable[..., Any] | None = None,
         *,
         sample_weight: str | None = None,
         levels: Levels | None = None,
@@ -69,11 +78,10 @@ class PrivateFit(LightningModule):
             raise TypeError(
                 f"PrivateFit takes a torchdpreg estimator, not {type(estimator).__name__}."
             )
-        if backbone is not None:
-            backbone = checked_backbone(backbone)
+        module = None if backbone is None else checked_backbone(backbone)
         if ranks == "local":
             raise ValueError("Under a Trainer all ranks share one fit, so ranks cannot be 'local'.")
-        self.estimator, self.backbone = estimator, backbone
+        self.estimator, self.backbone = estimator, module
         self._options: dict[str, Any] = {
             "levels": levels,
             "person": person,
@@ -95,7 +103,17 @@ class PrivateFit(LightningModule):
 
     def forward(self, x: Any) -> Any:
         """The estimator's output on the backbone's features. Gradients flow through both."""
-        return self.estimator(x if self.backbone is None else features_of(self.backbone, x))
+        if self.backbone is not None:
+            width = access.schema_of(self.estimator).width
+            x = features_of(self.backbone, self._inputs(self.backbone, x), width)
+        return self.estimator(x)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # No hook runs before Lightning warns that max_epochs is unset. This fit stops by itself.
+        fitting = name == "trainer" and isinstance(value, Trainer) and value.state.fn == "fit"
+        if fitting and value.max_epochs is None and value.max_steps == -1:
+            value.fit_loop.max_epochs = _DEFAULT_EPOCHS
+        super().__setattr__(name, value)
 
     def save_hyperparameters(self, *args: Any, frame: Any = None, **options: Any) -> None:
         """As Lightning's, but no module is pickled, so checkpoints load with `weights_only`."""
@@ -145,6 +163,7 @@ class PrivateFit(LightningModule):
             **reading,
         )
         self._schema: Schema = feed.schema
+        self._reading = feed.settings
         source.instance = self._epochs = Epochs(feed, ranks_of(self.trainer))
         Finisher.join(self.trainer, self._finished)
 
@@ -197,7 +216,7 @@ class PrivateFit(LightningModule):
         optimiser.step()  # Moves global_step, which so counts passes and not batches.
         if session.result is not None:
             self._close()
-            driving.finish(self.estimator, self._schema, session)
+            driving.finish(self.estimator, self._schema, session, reading=self._reading)
             self.trainer.should_stop = True
 
     def on_fit_end(self) -> None:
@@ -276,8 +295,17 @@ class PrivateFit(LightningModule):
     def _features(self, x: Any) -> Any:
         if self.backbone is None:
             return only_entry(x)
-        with forgetting(self.backbone), torch.no_grad():  # A checkpoint may follow.
-            return features_of(self.backbone, x).clone()
+        # It must forget these rows too, since a checkpoint may follow.
+        width = access.schema_of(self.estimator).width
+        return embed_rows(self.backbone, self._inputs(self.backbone, x), width, private=False)
+
+    def _inputs(self, backbone: nn.Module, x: Any) -> Any:
+        if is_numeric(x):
+            return x
+        self._text = takes_text(backbone, x) if self._text is None else self._text
+        return (
+            texts_in(x, self.estimator._fitted().settings.get("text_column")) if self._text else x
+        )
 
     def _finished(self) -> bool:
         return self._session is not None and self._session.result is not None
@@ -286,6 +314,7 @@ class PrivateFit(LightningModule):
         if not access.is_fitted(self.estimator) and prefix == "val":
             return
         x, y = inputs_and_target(batch)
+        y = y if self.backbone is None else targets_beside(x, y)
         for name, values in access.metrics_of(self.estimator, self._features(x), y).items():
             usable: Tensor = values[values.isfinite()]
             if len(usable):

@@ -1,6 +1,6 @@
 """What a batch is made of: X and y, each built from rows that were converted alone."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,8 @@ from torchdpreg.data.arrays import as_float, split_columns
 from torchdpreg.data.columns.containers import is_table, library_of
 from torchdpreg.data.columns.convert import to_arrow
 from torchdpreg.data.columns.features import numbers_of
+from torchdpreg.data.columns.names import listed
+from torchdpreg.data.loading.texts import is_loose, is_numeric, text_key, texts_of
 
 Pair = tuple[Any, Any]
 
@@ -20,6 +22,8 @@ TARGET_KEYS = ("labels", "label", "y")
 _ARRAYS = (Tensor, np.ndarray)
 # Stands for one row that has no X or no y at all. It counts, as an unusable row.
 MISSING: Pair = (None, None)
+# Rows wait for others of their shape until they fill this many bytes, at no less than this a row.
+_POOL_BYTES, _ROW_BYTES = 2**24, 2**13
 
 
 class Pairs:
@@ -88,6 +92,11 @@ def leaves(nest: Any) -> list[Any]:
     return found
 
 
+def rows_in(x: Any) -> int:
+    """The number of rows in a batch's X."""
+    return len(leaves(x)[0])
+
+
 @dataclass(frozen=True)
 class CollateAlone:
     """Collation under which no row's values, dtype or padding depend on its neighbours.
@@ -101,6 +110,10 @@ class CollateAlone:
     theirs: Callable[[Any], Any] | None = None
     # Whether a dataset's error about one row is raised. Otherwise that row is unusable.
     strict: bool = False
+    # Whether X is text, unless its form shows it to be tensors.
+    text: bool = False
+    # Whether the rows must keep their order, and so are not joined.
+    in_order: bool = False
 
     def __call__(self, batch: Any) -> Pair:
         """A batch of one row as X and y. They are copies, since a dataset may reuse its buffer."""
@@ -114,33 +127,60 @@ class CollateAlone:
             return self._converted(batch[0])
         try:
             collated = self.theirs(batch)
-        except Exception:  # One that filters rows may be left with none, and no value may raise.
-            return MISSING
-        return MISSING if collated is None else self._mended(*split(collated, self.supervised))
+        except Exception as error:  # One that filters rows may be left with none.
+            cause = type(error).__name__  # Its message may quote a cell.
+        else:
+            return MISSING if collated is None else self._mended(collated)
+        if self.strict:
+            raise _collation_error(cause, batch)
+        return MISSING
 
-    def _mended(self, x: Any, y: Any) -> Pair:
+    def _mended(self, collated: Any) -> Pair:
         """What the user's function made of one row, with the dimension that it may squeeze."""
+        x: Any
+        y: Any
+        bare = self.text and not self.supervised and isinstance(collated, list | tuple)
+        x, y = (collated, None) if bare and len(collated) == 1 else split(collated, self.supervised)
+        if self.text and not is_numeric(x):
+            x = self._text(x, batched=True)
         if isinstance(y, list | tuple):
             y = np.array(y, dtype=object)
             y = y if self.labelled else as_float(y)
         elif getattr(y, "ndim", None) == 0:
             y = y[None]
         if not isinstance(x, Tensor | np.ndarray):
-            return x, y
+            return MISSING if x is None else (x, y)
         if x.shape[:1] == (0,):
             return MISSING
-        squeezed = x.ndim < 2 if y is None else len(y) == 1 and x.shape[:1] != (1,)
+        flat = x.ndim < 2 and not (self.text and is_loose(x))
+        squeezed = flat if y is None else len(y) == 1 and x.shape[:1] != (1,)
         return x[None] if squeezed else x, y
 
     def _converted(self, row: Any) -> Pair:
-        if not self.supervised and isinstance(row, list | tuple) and all(map(_is_cell, row)):
+        cells = not self.supervised and not self.text and isinstance(row, list | tuple)
+        if cells and all(map(_is_cell, row)):
             return as_float(np.array([row], dtype=object)), None
         x, y = row if type(row) is tuple and len(row) == 2 else inputs_and_target(row)
-        if x is None or (self.supervised and y is None and _has_target(row)):
+        if (x is None and not self.text) or (self.supervised and y is None and _has_target(row)):
             return MISSING
-        if not self.supervised:
-            return _input(x), None
-        return _input(x), self._target(y if _has_target(row) else split(row, True)[1])
+        x = self._text(x, batched=False) if self.text and not is_numeric(x) else input_of(x)
+        if x is None or not self.supervised:
+            return x, None
+        return x, self._target(y if _has_target(row) else split(row, True)[1])
+
+    def _text(self, x: Any, batched: bool) -> Any:
+        """One row's text, as a batch."""
+        if isinstance(x, Mapping):
+            try:
+                x = x[text_key(list(x))]
+            except TypeError:
+                if self.strict:
+                    raise
+                return None
+        listed = isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and x.ndim > 0)
+        if batched and listed and len(x) == 1:
+            x = x[0]
+        return texts_of([x if isinstance(x, str) else None])
 
     def _target(self, y: Any) -> Any:
         if isinstance(y, Tensor):
@@ -155,8 +195,37 @@ def join(rows: Sequence[Pair]) -> Pairs:
     """The `collate_fn` for rows that have been through `CollateAlone`."""
     groups: dict[Any, list[Pair]] = {}
     for pair in rows:
-        groups.setdefault((_form(pair[0]), _form(pair[1])), []).append(pair)
+        groups.setdefault((form_of(pair[0]), form_of(pair[1])), []).append(pair)
     return Pairs([pair for group in groups.values() for pair in _joined(group)])
+
+
+def pooled(pairs: Iterable[Pair]) -> Iterator[Pair]:
+    """Collated rows, joined across batches: in a small one, few texts have the same length."""
+    waiting: list[Pair] = []
+    size = 0
+    for pair in pairs:
+        waiting.append(pair)
+        arrays = [leaf for leaf in leaves(pair) if isinstance(leaf, _ARRAYS) and leaf.ndim]
+        rows = len(arrays[0]) if arrays else 1
+        size += max(sum(array.nbytes for array in arrays), rows * _ROW_BYTES)
+        if size >= _POOL_BYTES:
+            yield from join(waiting).pairs
+            waiting, size = [], 0
+    yield from join(waiting).pairs
+
+
+def _collation_error(cause: str, batch: Any) -> ValueError:
+    row = batch[0] if isinstance(batch, list) and batch and isinstance(batch[0], Mapping) else {}
+    texts = [str(key) for key, value in row.items() if isinstance(value, str)]
+    advice = "It must work on a list of one row."
+    if texts:
+        advice = (
+            f"The rows hold text under {listed(texts)}, which a collator cannot pad. Drop it, as "
+            f"in dataset.remove_columns({texts!r})."
+        )
+    return ValueError(
+        f"The data gave no batch, since its collate_fn raised {cause} and made no row. {advice}"
+    )
 
 
 def _copied(value: Any) -> Any:
@@ -175,16 +244,16 @@ def _is_cell(value: Any) -> bool:
     return not isinstance(value, list | tuple | Mapping) and not getattr(value, "ndim", 0)
 
 
-def _input(x: Any) -> Any:
+def input_of(x: Any) -> Any:
     """One row's X with a leading dimension of one."""
     if isinstance(x, Tensor):
         return x[None]
     if isinstance(x, Mapping):
         # Text, such as a file's name or a sentence beside its tokens, is no input to a module.
-        kept = {key: _input(value) for key, value in x.items() if not isinstance(value, str)}
+        kept = {key: input_of(value) for key, value in x.items() if not isinstance(value, str)}
         return Entries(kept) if isinstance(x, Entries) else kept
     if isinstance(x, list | tuple) and any(getattr(part, "ndim", 0) for part in x):
-        parts = [_input(part) for part in x]
+        parts = [input_of(part) for part in x]
         return x._make(parts) if hasattr(x, "_make") else parts
     if library_of(x):
         columns = [numbers_of(to_arrow(column)) for column in split_columns(x)]
@@ -195,14 +264,14 @@ def _input(x: Any) -> Any:
     return array[None]
 
 
-def _form(nest: Any) -> Any:
+def form_of(nest: Any) -> Any:
     """What rows must share to be joined. Any other kind of leaf is left in a batch of its own."""
     if isinstance(nest, Tensor) or type(nest) is np.ndarray:
         return type(nest), nest.shape[1:], nest.dtype
     if isinstance(nest, list | tuple):
-        return tuple(map(_form, nest))
+        return tuple(map(form_of, nest))
     if isinstance(nest, Mapping):
-        return tuple((key, _form(value)) for key, value in nest.items())
+        return tuple((key, form_of(value)) for key, value in nest.items())
     return None if nest is None else id(nest)
 
 
@@ -211,10 +280,11 @@ def _joined(group: list[Pair]) -> list[Pair]:
         leaf is None or getattr(leaf, "ndim", 0) for leaf in leaves(group[0])
     ):
         return group
-    return group if group[0][0] is None else [map_leaves(_concatenated, *group)]
+    return group if group[0][0] is None else [map_leaves(concatenated, *group)]
 
 
-def _concatenated(*parts: Any) -> Any:
+def concatenated(*parts: Any) -> Any:
+    """Tensors or arrays of one form, one after another."""
     if parts[0] is None:
         return None
     return torch.cat(parts) if isinstance(parts[0], Tensor) else np.concatenate(parts)

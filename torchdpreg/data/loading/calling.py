@@ -9,8 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchdpreg.data.loading.batches import Entries, leaves, map_leaves
+from torchdpreg.data.loading.batches import Entries, map_leaves, rows_in
+from torchdpreg.data.loading.forgetting import tokenisers_of
+from torchdpreg.data.loading.pretrained import encode, is_sentence_transformer, pooled_output
 from torchdpreg.data.loading.reach import reachable
+from torchdpreg.data.loading.texts import is_loose
 
 
 class Function(nn.Module):
@@ -19,10 +22,12 @@ class Function(nn.Module):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__()
         self.function = function
-        self.parts = nn.ModuleList()
+        self.parts, self.tokenisers = nn.ModuleList(), tokenisers_of(function)
+        held: set[nn.Module] = set()
         for found in reachable(function):
-            if isinstance(found, nn.Module) and all(found is not m for m in self.parts.modules()):
+            if isinstance(found, nn.Module) and found not in held:
                 self.parts.append(found)
+                held.update(found.modules())
 
     def forward(self, *inputs: Any, **keywords: Any) -> Any:
         return self.function(*inputs, **keywords)
@@ -34,16 +39,26 @@ def as_module(backbone: object) -> nn.Module:
         return backbone
     if type(backbone).__name__ == "ExportedProgram":
         return backbone.module()  # type: ignore[attr-defined,no-any-return]
-    if inspect.isfunction(backbone) or inspect.ismethod(backbone):
+    owner: Any = getattr(backbone, "__self__", None)
+    if is_sentence_transformer(owner) and backbone == owner.encode:
+        return owner  # type: ignore[no-any-return]
+    if callable(backbone) and not isinstance(backbone, type):
         return Function(backbone)
     raise TypeError(f"backbone must be an nn.Module or a function, not {type(backbone).__name__}.")
 
 
 def call(backbone: nn.Module, inputs: Any) -> Any:
     """The backbone's output for a copy of `inputs`, on its device and in its floating dtype."""
-    weight = _a_weight(backbone)
+    if is_loose(inputs):
+        texts = inputs.tolist()
+        return (
+            encode(backbone, texts)
+            if is_sentence_transformer(backbone)
+            else _of_text(backbone, texts)
+        )
+    weight = a_weight(backbone)
     inputs = map_leaves(lambda value: _placed(value, weight), inputs)
-    fixed, rows = _fixed_rows(backbone), len(leaves(inputs)[0])
+    fixed, rows = _fixed_rows(backbone), rows_in(inputs)
     if fixed is None:
         return _apply(backbone, inputs)
     # Its last batch is filled up with repeats, whose outputs are dropped.
@@ -58,9 +73,13 @@ def take(inputs: Any, index: Any) -> Any:
 
 def _apply(backbone: nn.Module, inputs: Any) -> Any:
     arguments, keywords = _arguments(backbone, inputs)
-    output = backbone(*arguments, **keywords)
-    pooled = output.get("pooler_output") if isinstance(output, Mapping) else None
-    return output if pooled is None else pooled.flatten(1)
+    return pooled_output(backbone, inputs, backbone(*arguments, **keywords))
+
+
+def _of_text(backbone: nn.Module, texts: list[str]) -> Any:
+    """The features of one text, with the dimension of rows that a backbone may squeeze away."""
+    output = pooled_output(backbone, {}, backbone(texts))
+    return output[None] if getattr(output, "ndim", None) == 1 else output
 
 
 def _arguments(backbone: nn.Module, inputs: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
@@ -92,7 +111,8 @@ def _parameters(backbone: nn.Module) -> tuple[set[str], set[str], bool]:
     return {p.name for p in plain}, required, any(p.kind is p.VAR_KEYWORD for p in every)
 
 
-def _a_weight(backbone: nn.Module) -> Tensor | None:
+def a_weight(backbone: nn.Module) -> Tensor | None:
+    """One of the backbone's tensors, which shows its device and dtype."""
     weight = next(chain(backbone.parameters(), backbone.buffers()), None)
     if weight is None and isinstance(backbone, torch.jit.ScriptModule):
         # Freezing turns the weights into constants of the graph.

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from torchdpreg.data.columns.containers import take_rows
 from torchdpreg.data.columns.convert import to_arrow
 from torchdpreg.data.columns.ids import content_of
 from torchdpreg.data.loading.batches import Pair
+from torchdpreg.data.loading.texts import is_loose
 
 # The digest ends at either limit. The second bounds the copies that are held of a stream of images.
 _ROWS, _BYTES = 4096, 2**24
@@ -43,6 +45,8 @@ def _columns(data: Any) -> Iterator[Iterable[bytes]]:
         yield (row.detach().to("cpu", torch.float64).numpy().tobytes() for row in data[:_ROWS])
     elif isinstance(data, np.ndarray) and data.dtype.kind in "biuf":
         yield (row.astype(np.float64).tobytes() for row in data[:_ROWS])
+    elif is_loose(data) and any(isinstance(row, dict) for row in data[:_ROWS]):
+        yield (b"".join(chain.from_iterable(_columns(row))) for row in data[:_ROWS])
     elif data is not None:
         first = take_rows(data, 0, _ROWS)
         yield (

@@ -19,7 +19,7 @@ from torch.utils.data import (
     default_collate,
 )
 
-from torchdpreg.data.loading.batches import MISSING, CollateAlone, Pair, join
+from torchdpreg.data.loading.batches import MISSING, CollateAlone, Pair, Pairs, join
 from torchdpreg.data.loading.reach import is_a
 from torchdpreg.data.loading.secrecy import SecretWorker
 from torchdpreg.data.loading.wrappers import hidden_loaders
@@ -60,7 +60,8 @@ def once_each(
         return DataLoader(dataset, loader.batch_size, collate_fn=collate_fn)
 
     sampler, batch_size = _unbatched(loader._index_sampler, loader.batch_sampler is not None)
-    indices = _indices(sampler, dataset)
+    listed = collate.in_order and isinstance(sampler, list | tuple | range)
+    indices = sampler if listed else _indices(sampler, dataset)
     dataset, collate_fn = _collation(loader, collate)
     return DataLoader(
         dataset,
@@ -157,7 +158,7 @@ def _collation(loader: DataLoader[Any], collate: CollateAlone) -> tuple[Any, Any
     elif _holds_tensors(dataset):
         return dataset, theirs
     alone = _OneAfterAnother if isinstance(dataset, IterableDataset) else _OneByOne
-    return alone(dataset, collate), join
+    return alone(dataset, collate), Pairs if collate.in_order else join
 
 
 def _holds_tensors(dataset: Any) -> bool:

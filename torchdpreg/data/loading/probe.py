@@ -4,6 +4,7 @@ No private value is used, so the outcome says nothing of the data.
 """
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
@@ -13,9 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchdpreg.data.columns.containers import is_table
 from torchdpreg.data.loading.backbone import BackboneError, embed, features_of, mixing_error
-from torchdpreg.data.loading.batches import Entries, leaves, map_leaves
+from torchdpreg.data.loading.batches import Entries, leaves, map_leaves, rows_in
 from torchdpreg.data.loading.calling import take
+from torchdpreg.data.loading.pretrained import TOKEN_KEYS, is_sentence_transformer, random_poolers
+from torchdpreg.data.loading.texts import is_column, is_loose, is_numeric, objects
+from torchdpreg.errors import FitWarning
 
 # Makes values of a shape, in float64; the flag says whether they are for a floating dtype.
 Recipe = Callable[[tuple[int, ...], bool, torch.Generator], Tensor]
@@ -32,6 +37,14 @@ _ULPS = 8
 _FAR = 64.0
 # The least value in each row of the last trial. Twice the largest fits in float16 and int16.
 _WIDE_SIZES = (200, 2, 16_000, 2000, 20, 8000, 500)
+# Tokens in a made-up row. A real row's number is private, and may be more than the model takes.
+_TOKENS = 8
+# Made-up texts: some that are as long as each other, and so share a batch; and some that are not.
+_TEXTS = (
+    "the old man|one big dog|her new car|his red hat|our own way|any bad day|two hot air",
+    "Thank you!|No|This was the best film that I saw in 2020.|Where is my order?|"
+    "It is late, and it does not work.|good|Please call me back tomorrow",
+)
 
 
 def _unit(shape: tuple[int, ...], floating: bool, generator: torch.Generator) -> Tensor:
@@ -62,55 +75,132 @@ def _wide(shape: tuple[int, ...], floating: bool, generator: torch.Generator) ->
     return draws * sizes.view(-1, *[1] * (len(shape) - 1))
 
 
-def probe_backbone(backbone: nn.Module, like: Any) -> Tensor:
+def takes_text(backbone: nn.Module, x: Any) -> bool:
+    """Whether `x` is to be read as text. The backbone decides that, and no cell does.
+
+    A backbone takes text if it gives features for a made-up one.
+    """
+    if is_numeric(x):
+        return False
+    if is_sentence_transformer(backbone):
+        return True
+    failure: BaseException | None = None
+    for texts in _text_trials(backbone):
+        try:
+            _materialise(backbone, texts[:1])
+            embed(backbone, texts[:1])
+        except Exception as error:
+            failure = error.__cause__ or error
+        else:
+            return True
+    strings = isinstance(x, list | tuple) and x and all(isinstance(cell, str) for cell in x)
+    typed = isinstance(x, np.ndarray) and x.dtype.kind in "OUT" and x.ndim == 1
+    if strings or typed or is_column(x) or is_table(x):
+        raise TypeError(
+            "With a backbone, a list of strings, a column or a table is text, and on made-up texts "
+            f"this backbone raised {failure!r}. Pass a SentenceTransformer or a function of a list "
+            "of strings; or pass tensors, such as a tokeniser's output. If it takes only certain "
+            "strings, set backbone.example_input_array to a list of a few PUBLIC ones."
+        ) from failure
+    return False
+
+
+def probe_backbone(backbone: nn.Module, like: Any, text: bool = False) -> Tensor:
     """Refuse a backbone that mixes rows shaped `like` a batch. Returns some of their features.
 
     A trial counts only if its features are finite and differ between rows.
     """
-    features, failure = _try_all(backbone, _trials(backbone, like))
-    if features is None:  # A last resort, since such values can make sound layers round coarsely.
-        wide = map_leaves(partial(_made_up, _wide, torch.Generator().manual_seed(0)), like)
-        features = _try_all(backbone, [wide])[0]
-    if features is None:
-        outcome = "its features were constant or not finite"
-        raise ValueError(
-            "The backbone could not be checked for mixing rows: on made-up rows shaped like X, "
-            f"{outcome if failure is None else f'it raised {failure!r}'}. If it does take such an "
-            "X, set backbone.example_input_array to a batch of a few distinct PUBLIC inputs."
-        ) from failure
-    return features
+    failure = None
+    for trials in [_text_trials(backbone)] if text else _rounds(backbone, like):
+        # Texts that each go through alone have no company to be mixed with.
+        alone = text and not is_sentence_transformer(backbone)
+        found, error = _try_all(backbone, trials, alone)
+        if found is not None:
+            _warn_of_random_pooler(backbone, found[0])
+            return found[1]
+        failure = failure or error
+    outcome = "its features were constant or not finite"
+    raise ValueError(
+        "The backbone could not be checked for mixing rows: on made-up rows shaped like X, "
+        f"{outcome if failure is None else f'it raised {failure!r}'}. If it does take such an "
+        "X, set backbone.example_input_array to a batch of a few distinct PUBLIC inputs."
+    ) from failure
+
+
+def _rounds(backbone: nn.Module, like: Any) -> Iterator[Iterable[Any]]:
+    """Sets of trials. Each is for a backbone on which none of the earlier ones counted."""
+    if is_loose(like):
+        like = next((row for row in like if row is not None), None)
+    if isinstance(like, Mapping) and getattr(like.get("input_ids"), "ndim", 0) == 2:
+        tokens = torch.zeros(0, _TOKENS, dtype=torch.int64, device="cpu")
+        short = {k: tokens for k in TOKEN_KEYS & like.keys() if getattr(like[k], "ndim", 0) == 2}
+        yield _trials(backbone, (Entries if isinstance(like, Entries) else dict)({**like, **short}))
+    yield _trials(backbone, like)
+    # A last resort, since such values can make sound layers round coarsely.
+    yield [map_leaves(partial(_made_up, _wide, torch.Generator().manual_seed(0)), like)]
 
 
 def _try_all(
-    backbone: nn.Module, trials: Iterable[Any]
-) -> tuple[Tensor | None, BaseException | None]:
-    """The features of the first trial that counts, and the first error that the backbone raised."""
-    features, failure = None, None
+    backbone: nn.Module, trials: Iterable[Any], alone: bool
+) -> tuple[tuple[Any, Tensor] | None, BaseException | None]:
+    """The rows and features of the first trial that counts, and the backbone's first error."""
+    found, failure = None, None
     for rows in trials:
         try:
             _materialise(backbone, rows)
             first = embed(backbone, take(rows, slice(4)))
             if first.shape[:1] != (4,):
                 raise mixing_error("it does not return one row for each input row")
-            if _check_trial(backbone, rows, first) and features is None:
-                features = first
+            if (_check_trial(backbone, rows, first) or alone) and found is None:
+                found = take(rows, slice(4)), first
         except BackboneError as error:
             failure = failure or error.__cause__
-    return features, failure
+    return found, failure
 
 
 def _trials(backbone: nn.Module, like: Any) -> Iterator[Any]:
     generator = torch.Generator().manual_seed(0)
     for recipe in (_unit, _signed, _large):
         yield map_leaves(partial(_made_up, recipe, generator), like)
-    for module in (backbone, getattr(backbone, "function", None), *getattr(backbone, "parts", ())):
-        example = getattr(module, "example_input_array", None)
-        if example is not None:
-            if isinstance(like, Entries) and isinstance(example, Mapping):
-                example = Entries(example)
-            example = map_leaves(torch.as_tensor, example)
-            yield take(example, torch.arange(_ROWS) % len(leaves(example)[0]))
-            return
+    if (example := _example(backbone)) is not None and not _are_texts(example):
+        if isinstance(like, Entries) and isinstance(example, Mapping):
+            example = Entries(example)
+        example = map_leaves(torch.as_tensor, example)
+        yield take(example, torch.arange(_ROWS) % rows_in(example))
+
+
+def _text_trials(backbone: nn.Module) -> Iterator[np.ndarray]:
+    yield from (objects(texts.split("|")) for texts in _TEXTS)
+    if _are_texts(example := _example(backbone)):
+        yield objects(example[i % len(example)] for i in range(_ROWS))
+
+
+def _example(backbone: nn.Module) -> Any:
+    owners = (backbone, getattr(backbone, "function", None), *getattr(backbone, "parts", ()))
+    examples = (getattr(owner, "example_input_array", None) for owner in owners)
+    return next((example for example in examples if example is not None), None)
+
+
+def _are_texts(example: Any) -> bool:
+    return isinstance(example, list | tuple) and bool(example) and isinstance(example[0], str)
+
+
+def _warn_of_random_pooler(backbone: nn.Module, rows: Any) -> None:
+    """Spoil each such pooler's output, to see whether the features come from it."""
+    for pooler in random_poolers(backbone):
+        with pooler.register_forward_hook(lambda _, __, output: output * math.nan):
+            used = False
+            with suppress(BackboneError):
+                used = bool(embed(backbone, rows).isnan().any())
+        if used:
+            warnings.warn(
+                "The backbone's pooler was not in its checkpoint, so it is drawn at random on each "
+                "load, and the head will be useless with any other copy of the model. Save this "
+                "one with save_pretrained, or pool in a function, such as "
+                "backbone=lambda pixel_values: model(pixel_values).last_hidden_state[:, 0].",
+                FitWarning,
+                stacklevel=2,
+            )
 
 
 def _made_up(recipe: Recipe, generator: torch.Generator, like: Any) -> Tensor:
@@ -166,5 +256,5 @@ def _company(rows: Any) -> Iterator[Any]:
         return torch.cat([value[:1], others])
 
     yield take(rows, [0, 0, 0, 0])
-    if any(value.is_floating_point() for value in leaves(rows)):
+    if not is_loose(rows) and any(value.is_floating_point() for value in leaves(rows)):
         yield from (map_leaves(partial(scaled, factor), rows) for factor in (_FAR, math.nan))

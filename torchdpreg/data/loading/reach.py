@@ -46,11 +46,16 @@ def is_a(value: object, package: str, name: str) -> bool:
     return type(value).__name__ == name and str(type(value).__module__).startswith(package)
 
 
+def is_closed(kind: type) -> bool:
+    """Whether objects of this class are never looked into."""
+    return str(kind.__module__).startswith(_CLOSED_PACKAGES)
+
+
 def _children(value: Any) -> list[Any]:
     kind = type(value)
     if kind is FunctionType:
         return [*(value.__closure__ or ()), value.__defaults__, *_globals_named(value)]
-    if str(kind.__module__).startswith(_CLOSED_PACKAGES):
+    if is_closed(kind):
         return []
     if kind in (list, tuple, dict, set) and len(value) > _LONGEST:
         return []

@@ -10,10 +10,12 @@ from typing import Any
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset, default_collate
 
 from torchdpreg.data.arrays import dense
-from torchdpreg.data.loading.batches import CollateAlone, Pair, Pairs, split
+from torchdpreg.data.columns.containers import is_table
+from torchdpreg.data.loading.batches import CollateAlone, Pair, Pairs, join, split
 from torchdpreg.data.loading.digest import digest_of
 from torchdpreg.data.loading.loaders import check_hidden_loaders, is_split, once_each
 from torchdpreg.data.loading.secrecy import SecretDraws, generators_of, new_key
+from torchdpreg.data.loading.texts import texts_of
 from torchdpreg.data.loading.wrappers import unwrap
 from torchdpreg.data.shards import InMemory, Shardable
 
@@ -55,6 +57,8 @@ class Source:
         self._opened: Iterator[Pair] | None = None
         self._draws = SecretDraws(self._generators, self._key)
         self._batches = self._part(*((rank, size) if shared else (0, 1)))
+        # Whether its pairs are copies of rows that were each converted alone.
+        self.collates = getattr(self._batches, "collate_fn", None) is join
         if self.is_stream:
             check_hidden_loaders(self.dataset)
         with SecretDraws(self._generators, self._key).active():
@@ -140,11 +144,12 @@ class Source:
                 yield from batch.pairs
             else:
                 x, y = split(batch, self._collate.supervised)
-                yield dense(x), y
+                text = self._collate.text and x is not None and not is_table(x)
+                yield texts_of(x) if text else dense(x), y
 
     def _raise_the_datasets_error(self) -> None:
         """If no row at all can be read, the fault is in the dataset's code: let its error show."""
-        if self._loader is not None and not self._ours and not self.is_stream and self._alone:
+        if self._loader is not None and not self._ours and not self.reads_once and self._alone:
             batches = once_each(self._loader, 0, 1, replace(self._collate, strict=True))
             next(self._pairs(batches, SecretDraws(self._generators, self._key)), None)
 
