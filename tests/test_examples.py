@@ -2,11 +2,15 @@
 
 import gzip
 import re
+import runpy
 
 import numpy as np
 import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tests.helpers import ROOT, run_python
+from tests.pretrained import downloaded
 from torchdpreg import PrivacyLedger
 
 
@@ -21,9 +25,24 @@ def test_diamonds():
     assert "epsilon 1, delta 1e-06" in output
 
 
-def test_lightning_script(tmp_path):
-    assert float(re.search(r"coefficient: (\S+)", run("lightning_script"))[1]) < 0.1
-    assert list(tmp_path.glob("lightning_logs/*/events.out.tfevents.*"))
+def test_huggingface_from_text_to_a_saved_model_and_back(capsys):
+    downloaded("sentence-transformers/all-MiniLM-L6-v2")
+    held = runpy.run_path(ROOT / "examples" / "huggingface.py")
+    assert "epsilon 8, delta 1e-06" in capsys.readouterr().out
+    texts, labels, loaded = held["texts"][:100], held["labels"][:100], held["classify"].model
+    tokens = held["tokenizer"](texts, padding=True, return_tensors="pt")
+    found = loaded(**tokens).logits.softmax(dim=1)
+    expected = held["head"].predict_proba(tokens, backbone=held["model"].bert)
+    torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
+    assert (found.argmax(dim=1).numpy() == labels).mean() > 0.7
+
+
+def test_lightning_images_logs_the_spend(capsys, tmp_path):
+    downloaded("facebook/dinov2-small")
+    runpy.run_path(ROOT / "examples" / "lightning_images.py")
+    assert float(re.search(r"accuracy: (\S+)", capsys.readouterr().out)[1]) > 0.7
+    events = EventAccumulator(str(tmp_path / "lightning_logs" / "version_0")).Reload()
+    assert events.Scalars("privacy/epsilon")[-1].value == pytest.approx(8.0, rel=0.01)
 
 
 def test_ddp_charges_one_fit():

@@ -200,3 +200,14 @@ def test_lightning_cli_reads_a_file_and_classes_from_yaml(monkeypatch):
     monkeypatch.setattr(sys, "argv", ["cli", "fit", "--config", "fit.yaml"])
     model = load(LightningCLI(PrivateFit).trainer.checkpoint_callback.best_model_path).estimator
     assert model.predict(torch.tensor([[2.0, 0.0], [0.0, 2.0]])).tolist() == ["yes", "no"]
+
+
+def test_a_frozen_backbone_and_no_limit_give_no_warning():
+    rows = DataLoader(TensorDataset(*tensors(*linear_data(2000))), 500)
+    module = PrivateFit(PrivateLinearRegression(epsilon=5.0, seed=0), torch.nn.Tanh().eval())
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        before = list(warnings.filters)
+        trainer().fit(module, rows)
+        assert warnings.filters == before
+    assert [str(warning.message) for warning in caught] == []

@@ -14,7 +14,22 @@ _IDLE = tuple(
     for name in ("EarlyStopping", "StochasticWeightAveraging", "WeightAveraging")
     if hasattr(callbacks, name)
 )
-_EVAL_WARNING = "_warn_if_modules_in_eval_mode"
+# The fit stops by itself, a backbone is meant to be in eval mode, and validation is optional. The
+# last is torch's warning to Lightning.
+_NEEDLESS = (
+    r"`max_epochs` was not set|Found \d+ module\(s\) in eval mode"
+    r"|You defined a `validation_step` but have no|`isinstance\(treespec, LeafSpec\)`"
+)
+
+
+def ignore_needless_warnings() -> None:
+    """Until the `Finisher` leaves, drop the warnings that the user of a fit cannot act on."""
+    warnings.filterwarnings("ignore", _NEEDLESS)
+
+
+def _heed_all_warnings() -> None:
+    filters: Any = warnings.filters
+    filters[:] = [each for each in filters if getattr(each[1], "pattern", None) != _NEEDLESS]
 
 
 class Finisher(Callback):
@@ -34,8 +49,7 @@ class Finisher(Callback):
         self = cls(finished)
         self._set(trainer, "callbacks", [c for c in trainer.callbacks if not isinstance(c, _IDLE)])
         trainer.callbacks.append(self)
-        if hasattr(trainer.fit_loop, _EVAL_WARNING):  # A backbone runs in eval mode in any case.
-            self._set(trainer.fit_loop, _EVAL_WARNING, tuple)
+        self._undo.callback(_heed_all_warnings)
         self._waiting = [c for c in _checkpointers(trainer) if c.monitor is not None]
         for callback in self._waiting:
             self._set(callback, "save_top_k", 0)

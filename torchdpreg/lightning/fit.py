@@ -25,7 +25,7 @@ from torchdpreg.estimators import access, driving
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.estimators.driving import RankMode
 from torchdpreg.lightning import checkpoint
-from torchdpreg.lightning.callbacks import Finisher
+from torchdpreg.lightning.callbacks import Finisher, ignore_needless_warnings
 from torchdpreg.lightning.epochs import (
     Batch,
     Epochs,
@@ -37,9 +37,6 @@ from torchdpreg.lightning.epochs import (
 from torchdpreg.lightning.recipes import from_recipe, recipe_of, without_modules
 from torchdpreg.passes.history import FIRST_REVISION, History
 from torchdpreg.passes.session import Session
-
-# What Lightning takes when a Trainer has no limit.
-_DEFAULT_EPOCHS = 1000
 
 
 class PrivateFit(LightningModule):
@@ -109,10 +106,9 @@ class PrivateFit(LightningModule):
         return self.estimator(x)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        # No hook runs before Lightning warns that max_epochs is unset. This fit stops by itself.
-        fitting = name == "trainer" and isinstance(value, Trainer) and value.state.fn == "fit"
-        if fitting and value.max_epochs is None and value.max_steps == -1:
-            value.fit_loop.max_epochs = _DEFAULT_EPOCHS
+        # Lightning gives some of its warnings before it calls any hook.
+        if name == "trainer" and isinstance(value, Trainer) and value.state.fn == "fit":
+            ignore_needless_warnings()
         super().__setattr__(name, value)
 
     def save_hyperparameters(self, *args: Any, frame: Any = None, **options: Any) -> None:
