@@ -222,6 +222,16 @@ def test_refusals_come_before_the_spend_and_quote_no_cell(data, backbone, messag
     assert "secret" not in str(caught.value) and not model.ledger.entries
 
 
+@pytest.mark.parametrize("tokens", [False, True], ids=["texts", "tokens"])
+def test_ranks_can_tell_whether_they_hold_the_same_rows(tokens):
+    def digest(texts):
+        x = {"input_ids": [list(text.encode()) for text in texts]} if tokens else texts
+        backbone = nn.EmbeddingBag(256, 2) if tokens else padded_mean
+        return Feed(x, [0, 1], supervised=True, classes=None, backbone=backbone).fingerprint(0)
+
+    assert digest(["a", "bc"]) == digest(["a", "bc"]) != digest(["a", "bd"])
+
+
 def test_the_exported_module_takes_texts(head):
     model = head.to_module(backbone=padded_mean, per_class=True)
     torch.testing.assert_close(model(TEXTS).softmax(dim=1), head.predict_proba(FEATURES))

@@ -3,6 +3,7 @@
 import copy
 import runpy
 import sys
+import warnings
 from pathlib import Path
 
 import pytest

@@ -159,6 +159,11 @@ def finish(
         warnings.warn(message, FitWarning, stacklevel=stacklevel)
 
 
+def text_column_of(model: "Estimator") -> str | None:
+    """The column that the fit's backbone read, if it read a table."""
+    return model._fitted().settings.get("text_column")
+
+
 def _terms_for(model: "Estimator", schema: Schema, resumed: str | None) -> Terms:
     """The terms of a fit of such data, with a part of delta set aside if it may find levels."""
     terms = model._terms()

@@ -27,6 +27,7 @@ from torchdpreg.errors import FitWarning
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.estimators.cautions import Cautions
 from torchdpreg.estimators.curves import CURVE_BUFFERS, Bounds, as_ramps, sum_of_curves
+from torchdpreg.estimators.driving import text_column_of
 from torchdpreg.estimators.report import FitRecord
 from torchdpreg.passes.devices import onto
 
@@ -159,12 +160,8 @@ class LinearModel(Estimator):
         head = nn.Sequential(steps).to(linear.weight.device, linear.weight.dtype)
         if backbone is None:
             return head
-        first = Features(as_module(backbone), linear.weight, schema.width, self._text_column())
+        first = Features(as_module(backbone), linear.weight, schema.width, text_column_of(self))
         return Stacked(OrderedDict([("backbone", first), *steps.items()]))
-
-    def _text_column(self) -> str | None:
-        """The column that the fit's backbone read, if it read a table."""
-        return self._fitted().settings.get("text_column")
 
     def _curves(self) -> tuple[Tensor, Tensor] | None:
         """The knots, and the curves (outputs, knots, features), if the fit has any."""
@@ -283,7 +280,7 @@ class LinearModel(Estimator):
         )
         fills = self._kept_cells() is not None
         cautions = Cautions(schema, fills, None if clamp else self._ranges(), used.any(dim=0))
-        module, column = None if backbone is None else as_module(backbone), self._text_column()
+        module, column = None if backbone is None else as_module(backbone), text_column_of(self)
         files = are_paths(data) if module is None else are_text_files(data, column)
         if not files:
             check_no_file_options(names, dialect)

@@ -299,9 +299,7 @@ class PrivateFit(LightningModule):
         if is_numeric(x):
             return x
         self._text = takes_text(backbone, x) if self._text is None else self._text
-        return (
-            texts_in(x, self.estimator._fitted().settings.get("text_column")) if self._text else x
-        )
+        return texts_in(x, driving.text_column_of(self.estimator)) if self._text else x
 
     def _finished(self) -> bool:
         return self._session is not None and self._session.result is not None

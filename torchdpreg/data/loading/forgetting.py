@@ -117,8 +117,9 @@ def tokenisers_of(function: object) -> list[Any]:
 
 def _is_helper(value: object) -> bool:
     """Whether an object's attributes are the backbone's, unlike a logger's or a Trainer's."""
-    package = str(type(value).__module__).partition(".")[0]
-    shared = package in (*sys.stdlib_module_names, "torchdpreg") or is_closed(type(value))
+    module = str(type(value).__module__)
+    shared = module.partition(".")[0] in sys.stdlib_module_names or is_closed(type(value))
+    shared |= module.startswith("torchdpreg.privacy")  # No spend may ever be undone.
     return not shared and type(getattr(value, "__dict__", None)) is dict
 
 
