@@ -8,13 +8,16 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
 from torchdpreg.data.declared import Declared, Levels, NaValues
-from torchdpreg.data.loading.backbone import checked_backbone, features_of
+from torchdpreg.data.loading.backbone import checked_backbone, embed_rows, features_of
 from torchdpreg.data.loading.batches import inputs_and_target, only_entry
-from torchdpreg.data.loading.forgetting import forgetting
+from torchdpreg.data.loading.forms import targets_beside
+from torchdpreg.data.loading.predicting import texts_in
+from torchdpreg.data.loading.probe import takes_text
+from torchdpreg.data.loading.texts import is_numeric
 from torchdpreg.data.schema import Schema
 from torchdpreg.data.spool import Cache
 from torchdpreg.errors import StateError
@@ -22,7 +25,7 @@ from torchdpreg.estimators import access, driving
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.estimators.driving import RankMode
 from torchdpreg.lightning import checkpoint
-from torchdpreg.lightning.callbacks import Finisher
+from torchdpreg.lightning.callbacks import Finisher, ignore_needless_warnings
 from torchdpreg.lightning.epochs import (
     Batch,
     Epochs,
@@ -48,10 +51,13 @@ class PrivateFit(LightningModule):
         levels, categorical, na_values, person, day_first, cache, ranks: as for `estimator.fit`.
     """
 
+    # Whether the backbone takes text, once a batch has made that matter.
+    _text: bool | None = None
+
     def __init__(
         self,
         estimator: Estimator,
-        backbone: nn.Module | None = None,
+        backbone: Callable[..., Any] | None = None,
         *,
         sample_weight: str | None = None,
         levels: Levels | None = None,
@@ -69,11 +75,10 @@ class PrivateFit(LightningModule):
             raise TypeError(
                 f"PrivateFit takes a torchdpreg estimator, not {type(estimator).__name__}."
             )
-        if backbone is not None:
-            backbone = checked_backbone(backbone)
+        module = None if backbone is None else checked_backbone(backbone)
         if ranks == "local":
             raise ValueError("Under a Trainer all ranks share one fit, so ranks cannot be 'local'.")
-        self.estimator, self.backbone = estimator, backbone
+        self.estimator, self.backbone = estimator, module
         self._options: dict[str, Any] = {
             "levels": levels,
             "person": person,
@@ -95,7 +100,16 @@ class PrivateFit(LightningModule):
 
     def forward(self, x: Any) -> Any:
         """The estimator's output on the backbone's features. Gradients flow through both."""
-        return self.estimator(x if self.backbone is None else features_of(self.backbone, x))
+        if self.backbone is not None:
+            width = access.schema_of(self.estimator).width
+            x = features_of(self.backbone, self._inputs(self.backbone, x), width)
+        return self.estimator(x)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning gives some of its warnings before it calls any hook.
+        if name == "trainer" and isinstance(value, Trainer) and value.state.fn == "fit":
+            ignore_needless_warnings()
+        super().__setattr__(name, value)
 
     def save_hyperparameters(self, *args: Any, frame: Any = None, **options: Any) -> None:
         """As Lightning's, but no module is pickled, so checkpoints load with `weights_only`."""
@@ -145,6 +159,7 @@ class PrivateFit(LightningModule):
             **reading,
         )
         self._schema: Schema = feed.schema
+        self._reading = feed.settings
         source.instance = self._epochs = Epochs(feed, ranks_of(self.trainer))
         Finisher.join(self.trainer, self._finished)
 
@@ -197,7 +212,7 @@ class PrivateFit(LightningModule):
         optimiser.step()  # Moves global_step, which so counts passes and not batches.
         if session.result is not None:
             self._close()
-            driving.finish(self.estimator, self._schema, session)
+            driving.finish(self.estimator, self._schema, session, reading=self._reading)
             self.trainer.should_stop = True
 
     def on_fit_end(self) -> None:
@@ -276,8 +291,15 @@ class PrivateFit(LightningModule):
     def _features(self, x: Any) -> Any:
         if self.backbone is None:
             return only_entry(x)
-        with forgetting(self.backbone), torch.no_grad():  # A checkpoint may follow.
-            return features_of(self.backbone, x).clone()
+        # It must forget these rows too, since a checkpoint may follow.
+        width = access.schema_of(self.estimator).width
+        return embed_rows(self.backbone, self._inputs(self.backbone, x), width, private=False)
+
+    def _inputs(self, backbone: nn.Module, x: Any) -> Any:
+        if is_numeric(x):
+            return x
+        self._text = takes_text(backbone, x) if self._text is None else self._text
+        return texts_in(x, driving.text_column_of(self.estimator)) if self._text else x
 
     def _finished(self) -> bool:
         return self._session is not None and self._session.result is not None
@@ -286,6 +308,7 @@ class PrivateFit(LightningModule):
         if not access.is_fitted(self.estimator) and prefix == "val":
             return
         x, y = inputs_and_target(batch)
+        y = y if self.backbone is None else targets_beside(x, y)
         for name, values in access.metrics_of(self.estimator, self._features(x), y).items():
             usable: Tensor = values[values.isfinite()]
             if len(usable):
