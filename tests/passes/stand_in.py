@@ -1,7 +1,8 @@
 """A stand-in for a GPU, whose tensors live on the CPU but follow a device's rules.
 
 It refuses mixed devices and NumPy, and if told to, float64 (as Apple's GPUs do) and other
-operations. It counts the operations that would make a real device wait.
+operations. Its int8 product takes only the sizes that CUDA's does. It counts the operations that
+would make a real device wait.
 """
 
 from collections import Counter
@@ -66,6 +67,8 @@ class StandIn(TorchDispatchMode):
             raise RuntimeError(f"Expected all tensors to be on the same device, in {name}.")
         if name in self.refused or (name == "bincount" and len(tensors) > 1):
             raise RuntimeError(f"{name} does not have a deterministic implementation.")
+        if name == "_int_mm" and (len(args[0]) <= 16 or any(n % 8 for n in args[1].shape)):
+            raise RuntimeError("_int_mm needs over 16 rows, and sizes that are multiples of 8.")
         masked = name.startswith("index") and any(t.dtype == torch.bool for t in tensors[1:])
         if name in WAITING or masked or not stays:
             self.waits[name] += 1

@@ -1,5 +1,6 @@
 """Fits on a stand-in device, and the use of threads."""
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import pytest
@@ -15,7 +16,9 @@ from torchdpreg.algorithms import softmax, solver
 from torchdpreg.lightning import PrivateFit
 from torchdpreg.passes import sweep
 from torchdpreg.passes.devices import CPU, Places
+from torchdpreg.passes.threads import threads_for
 from torchdpreg.statistics.base import Total
+from torchdpreg.statistics.products import exact_product
 
 LINEAR = partial(PrivateLinearRegression, epsilon=30.0, seed=0)
 HEAD = partial(PrivateLogisticRegression, epsilon=30.0, seed=0, classes=range(3))
@@ -144,3 +147,26 @@ def test_small_sums_use_one_thread_and_the_setting_is_restored(monkeypatch, fail
         assert seen == {1} and torch.get_num_threads() == 2
     finally:
         torch.set_num_threads(1)
+
+
+def test_a_thread_that_starts_during_small_work_gets_the_callers_threads():
+    torch.set_num_threads(2)
+    try:
+        before = torch.__config__.parallel_info()
+        with threads_for(1), ThreadPoolExecutor(1) as pool:
+            assert (torch.get_num_threads(), pool.submit(torch.get_num_threads).result()) == (1, 2)
+            assert "mkl_get_max_threads() : 2" not in torch.__config__.parallel_info()
+        assert torch.__config__.parallel_info() == before
+    finally:
+        torch.set_num_threads(1)
+
+
+@pytest.mark.parametrize("sizes", [(2, 3, 2), (16, 16, 8), (24, 16, 8), (17, 1025, 9)])
+def test_a_devices_int8_kernel_is_used_at_any_size(sizes):
+    rows, terms, columns = sizes
+    values = torch.arange((rows + columns) * terms).mul(37).to(torch.int8).reshape(-1, terms)
+    left, right = values[:rows], values[rows:].T.contiguous()
+    with StandIn() as stand_in:
+        there = left.to(stand_in.device), right.to(stand_in.device)
+        assert exact_product(*there).cpu().long().equal(left.long() @ right.long())
+        assert stand_in.ran["_int_mm"] and not stand_in.ran["mm"]

@@ -68,6 +68,14 @@ def test_products_are_those_of_big_integers_up_to_overflow(either_product, terms
         assert products.exact_product(left[:1], rows.T).tolist() == expected[:1]
 
 
+def test_the_cpus_kernel_is_not_used_while_onednn_is_off(monkeypatch):
+    monkeypatch.setattr(products, "product_on", lambda device: lambda left, right: "kernel")
+    rows = torch.ones(2, 3, dtype=torch.int8)
+    assert products.exact_product(rows, rows.T) == "kernel"
+    monkeypatch.setattr(torch.backends.mkldnn, "enabled", False)
+    assert products.exact_product(rows, rows.T).tolist() == [[3, 3], [3, 3]]
+
+
 def test_a_product_that_could_overflow_is_refused():
     rows = torch.ones(2, products.MOST_TERMS + 1, dtype=torch.int8)
     with pytest.raises(RuntimeError, match="not be exact"):

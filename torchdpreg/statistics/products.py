@@ -18,6 +18,8 @@ MOST_TERMS = 2**17 - 1
 FLOAT_TERMS = 2**10
 # Without these, torch's int8 product on a CPU is a plain loop, far slower than float32.
 _INT8_INSTRUCTIONS = "avx512_vnni"
+# CUDA's int8 kernel takes over 16 rows, and sizes that 8 divides.
+_LEAST_ROWS, _SIZE_STEP = 17, 8
 
 
 def exact_product(left: Tensor, right: Tensor) -> Tensor:
@@ -26,7 +28,9 @@ def exact_product(left: Tensor, right: Tensor) -> Tensor:
         raise RuntimeError("This product would not be exact. This is a bug.")
     # The int8 kernel misreads the strides of some matrices that have one row or column.
     thin = min(*left.shape, right.shape[1]) < 2
-    return (portable_product if thin else product_on(left.device))(left, right)
+    # Without oneDNN, which a user can switch off at any time, a CPU's kernel is a plain loop too.
+    slow = left.is_cpu and not torch.backends.mkldnn.enabled
+    return (portable_product if thin or slow else product_on(left.device))(left, right)
 
 
 def portable_product(left: Tensor, right: Tensor) -> Tensor:
@@ -39,7 +43,22 @@ def portable_product(left: Tensor, right: Tensor) -> Tensor:
 
 def native_product(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right` in int32, by a kernel whose name is private to torch and may be missing."""
-    return torch._int_mm(left, right)
+    if left.is_cpu:
+        return torch._int_mm(left, right)
+    # Left by rows and right by columns, since cuBLAS refuses some other layouts.
+    product = torch._int_mm(_padded(left, _LEAST_ROWS), _padded(right.T, 1).T)
+    return product[: len(left), : right.shape[1]].contiguous()
+
+
+def _padded(matrix: Tensor, least_rows: int) -> Tensor:
+    """A contiguous `matrix`, with zeros up to sizes that a device's kernel takes."""
+    rows, terms = matrix.shape
+    sizes = [size + -size % _SIZE_STEP for size in (max(rows, least_rows), terms)]
+    if sizes == [rows, terms]:
+        return matrix.contiguous()
+    padded = matrix.new_zeros(sizes)
+    padded[:rows, :terms] = matrix
+    return padded
 
 
 @cache
