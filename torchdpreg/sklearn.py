@@ -10,18 +10,22 @@ from torch import Tensor, nn
 
 from torchdpreg import errors
 from torchdpreg.data.arrays import is_sparse, split_columns
-from torchdpreg.data.columns.containers import columns_of, is_table, library_of
-from torchdpreg.data.columns.convert import holds, to_arrow
+from torchdpreg.data.columns.class_labels import as_stored
+from torchdpreg.data.columns.containers import as_column, as_table, columns_of, is_table, library_of
+from torchdpreg.data.columns.convert import holds, to_arrow, to_vectors
 from torchdpreg.data.columns.features import numbers_of, values_of
 from torchdpreg.data.columns.levels import positions_in
 from torchdpreg.data.columns.names import Column, find_columns
 from torchdpreg.data.columns.readings import NUMBERS, Level
+from torchdpreg.data.columns.vectors import matrix_of
 from torchdpreg.data.declared import Levels, NaValues, check_levels
 from torchdpreg.data.inputs import are_paths
+from torchdpreg.data.reader import without_lone_column
+from torchdpreg.data.widths import is_vector_target
 from torchdpreg.estimators.access import outputs_of, schema_of
 from torchdpreg.estimators.class_weight import ClassWeight
 from torchdpreg.estimators.linear import PrivateLinearRegression
-from torchdpreg.estimators.logistic import PrivateLogisticRegression, probabilities_of
+from torchdpreg.estimators.logistic import PrivateLogisticRegression
 from torchdpreg.estimators.regression import Regression
 from torchdpreg.estimators.report import Report
 from torchdpreg.estimators.summary import Summary
@@ -140,7 +144,8 @@ class _Wrapper(BaseEstimator):  # type: ignore[misc]
         self.model_, self.n_features_in_ = model, schema.inputs
         self.coef_, self.intercept_ = _numpy(model.coef_), _numpy(model.intercept_)[()]
         self.__dict__.pop("feature_names_in_", None)
-        numbered = library_of(x) == "pandas" and not all(isinstance(c, str) for c in x.columns)
+        labels = getattr(x, "columns", ()) if library_of(x) == "pandas" else ()
+        numbered = not all(isinstance(label, str) for label in labels)
         if schema.names is not None and not numbered:
             self.feature_names_in_ = np.array(schema.names, dtype=object)
 
@@ -149,11 +154,18 @@ class _Wrapper(BaseEstimator):  # type: ignore[misc]
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
         return self.model_
 
+    def _scored(self, x: Any, y: Any, predicted: np.ndarray) -> list[Any]:
+        """The cells of each target or label."""
+        y, schema = _named(x, y, len(predicted)), schema_of(self.model_)
+        y = matrix_of(to_vectors(y), schema.targets) if is_vector_target(schema, y) else y
+        return list(map(to_arrow, split_columns(y)))
+
     def _inputs(self, x: Any) -> Any:
         """`x` as the fitted model takes it, if it has the form that scikit-learn demands."""
         schema = schema_of(self._model())
-        x = _features(x, schema.names)
-        if are_paths(x) or (is_table(x) and schema.names is not None):
+        x = _features(as_table(x), schema.names)
+        x = without_lone_column(schema, x)
+        if are_paths(x) or (is_table(x) and (schema.names is not None or schema.vectors)):
             return x
         shape = np.shape(x)
         if len(shape) != 2:
@@ -161,10 +173,10 @@ class _Wrapper(BaseEstimator):  # type: ignore[misc]
                 "X must have shape (rows, features). Reshape your data: X[None] is one row, and "
                 "X[:, None] is one feature."
             )
-        if shape[1] != schema.inputs:
+        if shape[1] != (width := schema.width if schema.vectors else schema.inputs):
             raise ValueError(
                 f"X has {shape[1]} features, but {type(self).__name__} is expecting "
-                f"{schema.inputs} features as input."
+                f"{width} features as input."
             )
         return x
 
@@ -208,10 +220,8 @@ class PrivateRegressor(RegressorMixin, _Wrapper):  # type: ignore[misc]
         """R squared over the rows that have a target and a prediction. It is NOT private."""
         predicted = self.predict(X)
         predicted = predicted.reshape(len(predicted), -1)
-        readings, columns = (
-            dict(schema_of(self.model_).target_readings),
-            _columns(X, y, len(predicted)),
-        )
+        readings = dict(schema_of(self.model_).target_readings)
+        columns = self._scored(X, y, predicted)
         targets = np.stack(
             [values_of(c, readings.get(k, NUMBERS)) for k, c in enumerate(columns)], 1
         )
@@ -263,17 +273,19 @@ class PrivateClassifier(ClassifierMixin, _Wrapper):  # type: ignore[misc]
         self.ledger, self.seed = ledger, seed
 
     def decision_function(self, X: Any, *, clamp: bool = False) -> np.ndarray:
-        """Logits: (rows,) for two classes, else (rows, classes)."""
+        """Logits: (rows,) for two classes, else (rows, classes) or (rows, labels)."""
         logits = _numpy(self._logits(X, clamp))
         return logits[:, 0] if logits.shape[1] == 1 else logits
 
     def predict_proba(self, X: Any, *, clamp: bool = False) -> np.ndarray:
-        """Probabilities (rows, classes), in the order of `classes_`."""
-        return _numpy(probabilities_of(self._logits(X, clamp).double()))
+        """Probabilities (rows, classes), in the order of `classes_`; or (rows, labels)."""
+        return np.asarray(np.exp(self.predict_log_proba(X, clamp=clamp)))
 
     def predict_log_proba(self, X: Any, *, clamp: bool = False) -> np.ndarray:
         """The logarithm of `predict_proba`, which does not underflow."""
         logits = self._logits(X, clamp).double()
+        if schema_of(self.model_).targets > 1:
+            return _numpy(nn.functional.logsigmoid(logits))
         if logits.shape[1] == 1:
             return _numpy(nn.functional.logsigmoid(torch.cat([-logits, logits], dim=1)))
         return _numpy(logits.log_softmax(dim=1))
@@ -283,16 +295,19 @@ class PrivateClassifier(ClassifierMixin, _Wrapper):  # type: ignore[misc]
         return _numpy(self._model().predict(self._inputs(X), clamp=clamp))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Accuracy, in which an undeclared or missing label is a miss. It is NOT private."""
+        """The share of rows whose labels are all right; a missing one is not. It is NOT private."""
         predicted, classes = self.predict(X), self.classes_.tolist()
-        (labels,) = _columns(X, y, len(predicted))
-        hits = positions_in(classes, labels) == positions_in(classes, to_arrow(predicted))
+        stored = as_stored(classes, _named(X, y, len(predicted))) or classes
+        pairs = zip(self._scored(X, y, predicted), split_columns(predicted), strict=True)
+        each = [positions_in(stored, a) == positions_in(classes, to_arrow(b)) for a, b in pairs]
+        hits = np.all(each, axis=0)
         return float(np.average(hits, weights=_weights(X, sample_weight, len(hits))))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.poor_score = True
-        tags.classifier_tags.multi_class = isinstance(self.classes, Sized) and len(self.classes) > 2
+        classes = getattr(self.classes, "names", self.classes)
+        tags.classifier_tags.multi_class = isinstance(classes, Sized) and len(classes) > 2
         return tags
 
     def _logits(self, x: Any, clamp: bool) -> Tensor:
@@ -304,7 +319,8 @@ class PrivateClassifier(ClassifierMixin, _Wrapper):  # type: ignore[misc]
 
     def _targets(self, y: Any) -> Any:
         # Metrics could not compare the predictions with such labels, once the budget was spent.
-        if _holds_text(y) == (not isinstance(check_levels("classes", self.classes)[0], str)):
+        classes = check_levels("classes", self.classes)
+        if _holds_text(y) == (not isinstance((as_stored(classes, y) or classes)[0], str)):
             raise TypeError(
                 "One of y and classes is text, and the other numbers. Classes are never read "
                 "from the labels: declare them as y has them, as in classes=['no', 'yes']."
@@ -329,6 +345,7 @@ def _numpy(values: Tensor | np.ndarray) -> np.ndarray:
 
 def _array_like(data: Any) -> Any:
     """An object that only offers `__array__`, as an array. Anything else is returned as it is."""
+    data = as_column(data)
     known = isinstance(data, Tensor | np.ndarray) or library_of(data) or is_sparse(data)
     data = np.asarray(data) if hasattr(data, "__array__") and not known else data
     if isinstance(data, np.ndarray) and data.dtype.kind == "c":
@@ -354,19 +371,20 @@ def _holds_text(y: Any) -> bool | None:
     return {"text": True, "numbers": False}.get(holds(y.reshape(-1) if not library_of(y) else y))
 
 
-def _columns(x: Any, given: Any, rows: int) -> list[Any]:
-    """The cells of values to score with, which may be named as a column of `x`."""
+def _named(x: Any, given: Any, rows: int) -> Any:
+    """Values to score with, which may be named as a column of `x`."""
     if isinstance(given, str):
-        if not is_table(x):
+        if not is_table(x := as_table(x)):
             raise TypeError("To score by a column's name, X must be a data frame.")
         names, columns = columns_of(x)
         given = columns[find_columns([given], names)[0]]
     if len(given := _array_like(given)) != rows:
         raise ValueError("X, y and sample_weight must have the same number of rows.")
-    return list(map(to_arrow, split_columns(given)))
+    return given
 
 
 def _weights(x: Any, given: Any, rows: int) -> np.ndarray:
     """Weights to score with. As in a fit, a row with a bad one counts for nothing."""
-    weights = np.ones(rows) if given is None else numbers_of(_columns(x, given, rows)[0])
+    column = np.ones(rows) if given is None else split_columns(_named(x, given, rows))[0]
+    weights = numbers_of(to_arrow(column))
     return np.where(np.isfinite(weights) & (weights > 0), weights, 0.0)

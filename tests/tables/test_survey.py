@@ -282,7 +282,7 @@ def test_a_person_has_at_most_so_many_rows():
         ((TABLE, "town"), {}, "use a classifier"),
         ((SIZE[:, None], "price"), {}, "must be a data frame"),
         ((SIZE[:, None], PRICE), {"person": 0}, "data frame"),
-        ((pa.table({"a": [[1]]}), [1.0]), {}, "neither numbers, text nor dates"),
+        ((pa.table({"a": [["b"]]}), [1.0]), {}, "neither numbers, text nor dates"),
         (("table.csv",), {}, "Name the target"),
     ],
 )

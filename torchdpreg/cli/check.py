@@ -26,9 +26,11 @@ from torchdpreg.data.columns.levels import level_text, positions_in, without
 from torchdpreg.data.columns.names import tidy
 from torchdpreg.data.columns.quantities import units_of
 from torchdpreg.data.columns.readings import Cell, Reading
+from torchdpreg.data.columns.vectors import lengths_of, matrix_of
 from torchdpreg.data.declared import Declared
 from torchdpreg.data.formats.files import list_files, open_file
 from torchdpreg.data.formats.selection import Selection
+from torchdpreg.data.widths import common_width
 from torchdpreg.estimators.report import printable
 
 BANNER = (
@@ -91,11 +93,13 @@ class _Column:
         self._kinds, self._counts = np.zeros(len(Cell)), Counter[str]()
         self._texts, self._units, self._numbers = Counter[str](), Counter[str](), Counter[float]()
         # The two least and the two greatest values, each with its rows.
-        self._ends = Counter[float]()
+        self._ends, self._lengths = Counter[float](), Counter[int]()
 
     def tally(self, cells: Any) -> None:
         """Count the cells' kinds, texts and units."""
         self._counts.update(rows=len(cells), missing=int(self._absent(cells).sum()))
+        if self._reading.kind == "vectors":
+            self._lengths.update(lengths_of(cells)[~self._absent(cells)].tolist())
         if not self._reading.is_open:
             return
         text = text_of(without(self._reading.na_values, cells))
@@ -107,6 +111,8 @@ class _Column:
     def settle(self) -> None:
         """Choose the reading, as a fit does."""
         rows, reading = self._counts["rows"], self._reading
+        if width := common_width(self._lengths, rows):
+            self._reading = Reading("vectors", width=width)
         if not reading.is_open or self._levels or self._is_id:
             return
         kinds = KindCounts(self._kinds, 0.0) if reading.kind == "cells" else None
@@ -128,6 +134,10 @@ class _Column:
             return absent
         if empty or self._reading.kind in ("levels", "unread"):
             return np.zeros(len(cells), dtype=bool)  # A text feature's gaps have a level to go to.
+        if self._reading.kind == "vectors":
+            lost = np.isnan(matrix_of(cells, self._reading.width or 1)[:, 0])
+            self._counts["unreadable"] += int((lost & ~absent).sum())
+            return np.asarray(lost)
         values = (
             positions_in(self._levels, cells) if self._levels else values_of(cells, self._reading)
         )
@@ -157,6 +167,8 @@ class _Column:
         reading, distinct = self._reading, len(self._texts)
         if self._levels or self._is_id:
             return f"{len(self._levels)} levels" if self._levels else "ids"
+        if reading.kind == "vectors":
+            return f"vectors of {reading.width:,}" if reading.width else "lists of no one length"
         if self._problem == NO_ORDER:
             return "dates whose order is unclear: add --day-first or --month-first"
         if reading.kind in ("levels", "unread"):

@@ -10,13 +10,15 @@ from torch import Tensor
 from torchdpreg.cli.export import dump, encoding_of
 from torchdpreg.cli.inputs import open_rows
 from torchdpreg.cli.outputs import check_output, replacing
+from torchdpreg.data.columns.convert import holds
 from torchdpreg.data.formats.files import list_files
-from torchdpreg.estimators.access import picture_of
+from torchdpreg.estimators.access import picture_of, schema_of
 from torchdpreg.estimators.linear import PrivateLinearRegression
 from torchdpreg.estimators.logistic import PrivateLogisticRegression
 from torchdpreg.estimators.plot import NEEDS_MATPLOTLIB, can_plot
 from torchdpreg.estimators.regression import Regression
 from torchdpreg.estimators.report import printable
+from torchdpreg.estimators.summary import unshown_entries
 from torchdpreg.privacy.ledger import PrivacyLedger
 from torchdpreg.storage import write_atomically
 
@@ -44,7 +46,10 @@ def fit(arguments: Namespace) -> None:
         if arguments.classes
         else PrivateLinearRegression(**options)
     )
-    model.fit(open_rows(arguments, cache=not arguments.no_cache))
+    rows = open_rows(arguments, cache=not arguments.no_cache)
+    if holds(rows.files[0].empty()[arguments.target]) == "vectors":
+        raise ValueError("--target must hold one value a row. Fit a target of vectors from Python.")
+    model.fit(rows)
     facts = {
         "target": arguments.target,
         "classes": arguments.classes,
@@ -82,7 +87,7 @@ def _curves(model: Regression) -> dict[str, list[object]]:
     return {name: model.get_buffer(f"{name}_").tolist() for name in names}
 
 
-def _curve_table(model: Regression, knots: Tensor) -> str:
+def _curve_table(model: Regression, knots: Tensor, unshown: set[str]) -> list[str]:
     """Each feature's knots and range, and the most that its curve moves an output."""
     curves = model.curves_.reshape(-1, *knots.shape)
     spans = (curves.amax(dim=1) - curves.amin(dim=1)).amax(dim=0)
@@ -93,16 +98,24 @@ def _curve_table(model: Regression, knots: Tensor) -> str:
     lines += [
         f"{name:<{pad}}" + "".join(f" {value:12.5g}" for value in row)
         for name, row in zip(names, values.tolist(), strict=True)
-        if row[0] > 1
+        if row[0] > 1 and name not in unshown
     ]
-    return "\n".join(lines)
+    return lines
 
 
 def _table(model: Regression, classes: list[str] | None) -> str:
+    unshown = set(map(printable, unshown_entries(schema_of(model))))
     if model.knots_ is not None:
-        return _curve_table(model, model.knots_)
-    if classes is None or len(classes) == 2:
+        lines = _curve_table(model, model.knots_, unshown)
+    elif classes is None or len(classes) == 2:
         return str(model.summary())
+    else:
+        lines = _class_table(model, classes, unshown)
+    more = f"{len(unshown):,} more entries of vectors are in --json and --output."
+    return "\n".join(lines + [more] * bool(unshown))
+
+
+def _class_table(model: Regression, classes: list[str], unshown: set[str]) -> list[str]:
     names = [printable(name) for name in ("intercept", *model.feature_names_)]
     pad = max(map(len, names))
     values = torch.cat([model.intercept_[None], model.coef_.T]).tolist()
@@ -110,5 +123,6 @@ def _table(model: Regression, classes: list[str] | None) -> str:
     lines += [
         f"{n:<{pad}}" + "".join(f" {v:12.5g}" for v in row)
         for n, row in zip(names, values, strict=True)
+        if n not in unshown
     ]
-    return "\n".join(lines)
+    return lines

@@ -9,12 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpreg.data.columns.containers import columns_of, is_table, library_of
+from torchdpreg.data.columns.containers import columns_of, is_column, is_table, library_of
 from torchdpreg.data.columns.convert import holds, to_arrow
 from torchdpreg.data.columns.features import numbers_of
 
 # Entries of a sparse matrix that are dense at a time: 16 MB in float64.
 _DENSE_ENTRIES = 2**21
+# The width that is allowed for where a column may hold vectors.
+_VECTOR_ENTRIES = 1024
 # The scalars that become a float64 without fail.
 _PLAIN = frozenset({float, bool, *(np.dtype(code).type for code in "?bhilqBHILQefd")})
 
@@ -95,8 +97,20 @@ def check_matrix(x: Any) -> Any:
             "rows_per_person."
         )
     if x.ndim < 2:
-        raise ValueError("X must have shape (rows, features). For one feature, use X[:, None].")
+        raise ValueError(
+            "X must have shape (rows, features), or be a column of vectors of which most have one "
+            "length. For one feature, use X[:, None]."
+        )
     return x
+
+
+def entries_per_row(x: Any) -> int:
+    """About the width of some rows in memory, by their form alone."""
+    if is_table(x) or is_column(x):
+        columns = split_columns(x)
+        wide = any(holds(column) in ("vectors", "objects") for column in columns)
+        return max(len(columns), _VECTOR_ENTRIES * wide, 1)
+    return max(x.shape[-1], 1) if len(x.shape) > 1 else 1
 
 
 def is_sparse(data: object) -> bool:

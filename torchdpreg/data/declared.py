@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from torch import Tensor
 
+from torchdpreg.data.columns.class_labels import is_class_label
 from torchdpreg.data.columns.names import Column, check_names, find_columns, tidy
 from torchdpreg.data.columns.readings import Level
 from torchdpreg.data.columns.spelling import spell
@@ -96,6 +97,8 @@ def check_levels(what: str, levels: object) -> tuple[Level, ...]:
     """Declared classes or levels, as a tuple of distinct plain values."""
     if levels is DEFAULT_CLASSES:
         return DEFAULT_CLASSES
+    if is_class_label(levels):  # The integers that its column holds.
+        levels = range(levels.num_classes)  # type: ignore[attr-defined]
     if isinstance(levels, str | bytes | set | frozenset) or not isinstance(levels, Iterable):
         raise TypeError(f"{what} must be an ordered list of values, such as ['no', 'yes'].")
     plain = tuple(v.item() if isinstance(v, np.generic | Tensor) else v for v in levels)

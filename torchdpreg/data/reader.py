@@ -6,6 +6,7 @@ Only a batch's form can raise: its shapes, dtypes and names.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,40 +14,68 @@ import pyarrow as pa
 import torch
 from torch import Tensor
 
-from torchdpreg.data.arrays import as_array, as_tensor, check_matrix, split_columns
+from torchdpreg.data.arrays import (
+    as_array,
+    as_tensor,
+    check_matrix,
+    dense,
+    from_list,
+    split_columns,
+)
 from torchdpreg.data.columns.containers import (
     columns_of,
+    is_column,
     is_from_text_file,
     is_table,
     library_of,
     names_of,
 )
-from torchdpreg.data.columns.convert import holds, to_arrow
+from torchdpreg.data.columns.convert import holds, to_arrow, to_vectors
 from torchdpreg.data.columns.features import features_of, text_of, values_of
 from torchdpreg.data.columns.levels import positions_in, without
 from torchdpreg.data.columns.names import find_columns
 from torchdpreg.data.columns.quantities import ANY_UNIT
 from torchdpreg.data.columns.readings import NUMBERS, Kind, Level, Reading
+from torchdpreg.data.columns.vectors import lengths_of, matrix_of
 from torchdpreg.data.declared import DEFAULT_CLASSES, Declared
 from torchdpreg.data.schema import FLOATS, MAX_FEATURES, MAX_OUTPUTS, Schema
+from torchdpreg.data.widths import LONE_X, LONE_Y, Pairs, is_vector_target, widths_of
 from torchdpreg.rows import Rows
 
 _KINDS: dict[str, Kind] = {"text": "cells", "objects": "cells", "categories": "categories"}
 _KINDS |= {"numbers": "numbers", "days": "days"}
+_NO_WIDTH = (
+    "holds lists, but most of the first rows do not agree on a length. Make them vectors of one "
+    "length; for few rows, or a stream that is read once, give them a fixed-size list dtype."
+)
 
 
-def schema_of(x: Any, y: Any, declared: Declared, classes: Sequence[Level] | None) -> Schema:
-    """Describe a batch, or raise an error that names what is wrong with its form."""
-    targets, flat = (0, True) if y is None else _target_shape(y, classes is not None)
-    if y is not None and not is_from_text_file(x):
-        _check_targets(y, classes)
+def schema_of(
+    x: Any, y: Any, declared: Declared, classes: Sequence[Level] | None, batches: Pairs = ()
+) -> Schema:
+    """Describe a batch, or raise an error that names what is wrong with its form.
+
+    `batches` are all the rows from the first on, by which the widths of vectors are judged.
+    """
+    widths = widths_of(x, y, batches)
+    if widths.get(LONE_Y, 0) > 1:
+        targets, flat, y = widths[LONE_Y], False, None
+    else:
+        targets, flat = (0, True) if y is None else _target_shape(y, classes is not None)
+    if y is not None:
+        _check_targets(y, classes, typed=not is_from_text_file(x))
     if is_table(x):
-        schema = _table_schema(x, y, declared, classes is not None)
+        schema = _table_schema(x, y, declared, classes is not None, widths)
     elif declared.levels or declared.categorical or declared.na_values:
         raise ValueError(
             "levels, categorical and na_values are about a table's columns, so X must be a data "
             "frame or an Arrow table."
         )
+    elif LONE_X in widths:
+        reading = Reading("vectors", width=widths[LONE_X])
+        schema = Schema(1, tuple(names_of(x)) or None, readings=((0, reading),))
+    elif is_column(x) and holds(x) == "vectors":
+        raise TypeError(f"X {_NO_WIDTH}")
     else:
         array = check_matrix(as_array(x, "X"))
         dtype = "torch." + str(array.dtype).removeprefix("torch.")
@@ -59,11 +88,26 @@ def schema_of(x: Any, y: Any, declared: Declared, classes: Sequence[Level] | Non
             f"not {schema.width:,} and {targets:,}. Pool or project wide features with a "
             "fixed map first."
         )
+    if len(schema.vectors) == schema.inputs:  # Its layer is to follow the model that made them.
+        schema = replace(schema, dtype=str(torch.float32))
     return replace(schema, targets=targets, flat_target=flat)
+
+
+def without_lone_column(schema: Schema, x: Any) -> Any:
+    """An X that is one column of vectors as the table or matrix that was fitted. Others stay."""
+    if not is_column(x) or holds(x) not in ("vectors", "objects"):
+        return x
+    vectors = to_vectors(x)
+    if schema.vectors and schema.inputs == 1:
+        return pa.table([vectors], schema.column_names)
+    # Objects with no vector among them are one row's numbers.
+    is_matrix = holds(x) == "vectors" or (lengths_of(vectors) > 0).any()
+    return matrix_of(vectors, schema.width) if is_matrix and schema.width == schema.inputs else x
 
 
 def read_features(schema: Schema, x: Any) -> Tensor:
     """`x` as a real tensor (..., width). It may share memory with `x`."""
+    x = without_lone_column(schema, x)
     features = encode(schema, cells_of(schema, x), len(x)) if is_table(x) else as_tensor(x, "X")
     if features.ndim == 0 or features.shape[-1] != schema.width:
         raise ValueError(
@@ -82,6 +126,8 @@ def read_rows(schema: Schema, x: Any, y: Any, classes: Sequence[Level] | None) -
     features = check_matrix(features).detach()
     if y is None and schema.targets:
         raise ValueError("Every batch must be a pair (X, y).")
+    if is_vector_target(schema, y):
+        y = matrix_of(to_vectors(y), schema.targets)
     if y is not None and _target_shape(y, classes is not None)[0] != schema.targets:
         raise ValueError(f"Every batch's y must have {schema.targets} column(s).")
     if y is not None and len(y) != len(features):
@@ -89,7 +135,7 @@ def read_rows(schema: Schema, x: Any, y: Any, classes: Sequence[Level] | None) -
     if y is None:
         targets = features[:, :0]
     elif classes is not None:
-        targets = _side_by_side([positions_in(classes, to_arrow(split_columns(y)[0]))])
+        targets = _labels(y, classes).reshape(len(features), schema.targets)
     elif library_of(y) or schema.target_readings:
         given = dict(enumerate(map(to_arrow, split_columns(y)), schema.inputs))
         targets, cells = _targets(schema, given), cells | given
@@ -113,13 +159,11 @@ def settled_rows(schema: Schema, rows: Rows) -> Rows:
     if rows.cells is None:
         return rows
     cells = {int(name): rows.cells[name].combine_chunks() for name in rows.cells.column_names}
-    before, readings, parts = iter(rows.x.numpy().T), schema.all_readings, []
+    before, readings, parts, start = rows.x.numpy(), schema.all_readings, [], 0
     for j, span in enumerate(schema.spans):
-        if j in cells:
-            next(before)
-            parts += _read(cells[j], readings[j], len(rows))
-        else:
-            parts += [next(before) for _ in span]
+        stop = start + (1 if j in cells else len(span))
+        parts += _read(cells[j], readings[j], len(rows)) if j in cells else [before[:, start:stop]]
+        start = stop
     y = rows.y.clone()
     for k, reading in schema.target_readings:
         if schema.inputs + k in cells and not reading.is_open:  # A cell in another unit is lost.
@@ -132,13 +176,14 @@ def settled_rows(schema: Schema, rows: Rows) -> Rows:
 def cells_of(schema: Schema, table: Any) -> dict[int, Any]:
     """The table's columns that are needed, in the one form, by their position in the schema."""
     names, columns = columns_of(table)
-    if schema.names is None:
-        if len(names) != schema.inputs:
-            raise ValueError(f"X has {len(names)} columns, but {schema.inputs} were expected.")
-        return dict(enumerate(map(to_arrow, columns)))
-    needed = schema.needed_columns
-    found = needed if tuple(names) == schema.names else find_columns(schema.needed_names, names)
-    return {j: to_arrow(columns[position]) for j, position in zip(needed, found, strict=True)}
+    if schema.names is None and len(names) != schema.inputs:
+        raise ValueError(f"X has {len(names)} columns, but {schema.inputs} were expected.")
+    needed, vectors, in_place = schema.needed_columns, schema.vectors, (None, tuple(names))
+    found = needed if schema.names in in_place else find_columns(schema.needed_names, names)
+    return {
+        j: (to_vectors if j in vectors else to_arrow)(columns[position])
+        for j, position in zip(needed, found, strict=True)
+    }
 
 
 def encode(schema: Schema, cells: dict[int, Any], rows: int) -> Tensor:
@@ -166,24 +211,56 @@ def _targets(schema: Schema, cells: dict[int, Any]) -> Tensor:
     return _side_by_side([values_of(cells[j], readings[j]) for j in cells])
 
 
+def _labels(y: Any, classes: Sequence[Level]) -> Tensor:
+    """Each label's position among the classes, or NaN."""
+
+    def positions(column: Any) -> np.ndarray:
+        found = positions_in(classes, cells := to_arrow(column))
+        if holds(column) != "objects" or not _are_words(tuple(classes)):
+            return found
+        # No dtype could show beforehand that these are integers, which then count the classes.
+        return np.where(np.isnan(found), positions_in(range(len(classes)), cells, False), found)
+
+    return _side_by_side(list(map(positions, _by_dtype(y))))
+
+
+def _by_dtype(y: Any) -> list[Any]:
+    """A table's columns, or all of an array's cells as one column."""
+    y = from_list(y, "y", numeric=False) if isinstance(y, list | tuple) else dense(y)
+    return split_columns(y if library_of(y) else y.reshape(-1, 1))
+
+
 def _side_by_side(features: list[np.ndarray]) -> Tensor:
-    return torch.from_numpy(np.stack(features, dtype=np.float64)).T.contiguous()
+    """Columns (rows,) and blocks (rows, several) as one matrix. A lone block is not copied."""
+    blocks = [part if part.ndim == 2 else part[:, None] for part in features]
+    if len(features) == 1 and features[0].ndim == 2:
+        return as_tensor(features[0], "X")
+    if any(block.shape[1] > 1 for block in blocks):
+        return torch.from_numpy(np.concatenate(blocks, axis=1, dtype=np.float64))
+    # Single columns are quicker to join along their length.
+    columns = np.concatenate([block.T for block in blocks], dtype=np.float64)
+    return torch.from_numpy(columns).T.contiguous()
 
 
-def _table_schema(x: Any, y: Any, declared: Declared, labelled: bool) -> Schema:
+def _table_schema(
+    x: Any, y: Any, declared: Declared, labelled: bool, widths: dict[str | int, int]
+) -> Schema:
     names, columns = columns_of(x)
     targets = [] if y is None else split_columns(y)
-    called = declared.targets or names_of(y) or [""] * len(targets)
+    called = [] if y is None else declared.targets or names_of(y) or [""] * len(targets)
     levels = dict(
         zip(find_columns([*declared.levels], names), declared.levels.values(), strict=True)
     )
     readings = {}
     for j in sorted(set(range(len(names))) - set(levels)):
-        if (kind := _KINDS.get(holds(columns[j]))) is None:
-            raise TypeError(
-                f"Column {names[j]!r} holds neither numbers, text nor dates. Convert it, or leave "
-                "it out."
-            )
+        if names[j] in widths and not declared.is_categorical(names[j]):
+            readings[j] = Reading("vectors", width=widths[names[j]])
+            continue
+        if (kind := _KINDS.get(held := holds(columns[j]))) is None:
+            fault = "holds neither numbers, text nor dates, nor vectors of numbers."
+            if held == "vectors":
+                fault = "holds vectors, which are no codes." if names[j] in widths else _NO_WIDTH
+            raise TypeError(f"Column {names[j]!r} {fault} Convert it, or leave it out.")
         kind = "categories" if declared.is_categorical(names[j]) else kind
         day_first = None if kind == "numbers" else declared.day_first
         readings[j] = Reading(kind, day_first=day_first, na_values=declared.marks_of(names[j]))
@@ -205,33 +282,42 @@ def _target_shape(y: Any, labelled: bool) -> tuple[int, bool]:
         shape = y.shape if is_table(y) else (len(y),)
     else:
         shape = as_array(y, "y", numeric=not labelled).shape
-    if len(shape) not in (1, 2) or 0 in shape[1:] or (labelled and shape[1:] not in ((), (1,))):
-        wanted = "one label for each row" if labelled else "shape (rows,) or (rows, targets)"
+    if len(shape) not in (1, 2) or 0 in shape[1:]:
         raise ValueError(
-            f"y must have {wanted}; it has {len(shape)} dimension(s), ending {tuple(shape[1:])}."
+            f"y must have shape (rows,) or (rows, {'labels' if labelled else 'targets'}); it has "
+            f"{len(shape)} dimension(s), ending {tuple(shape[1:])}."
         )
     return (1, True) if len(shape) == 1 else (shape[-1], False)
 
 
-def _check_targets(y: Any, classes: Sequence[Level] | None) -> None:
-    """Refuse a y whose dtype shows that the budget would go on no row."""
+def _check_targets(y: Any, classes: Sequence[Level] | None, typed: bool) -> None:
+    """Refuse a y whose dtype shows that the budget would go on no row. Text files have none."""
+    held = set(map(holds, _by_dtype(y)))
+    if "vectors" in held:
+        raise TypeError(
+            "A y of lists must be one column, and most of its first rows must agree on a length "
+            "of two or more. For several labels a row, give a 0 or 1 for every label, and not "
+            "the numbers of those that apply."
+        )
+    if not typed:
+        return
     if classes is None:
-        if library_of(y) and not set(map(holds, split_columns(y))) <= {"numbers", "objects"}:
+        if library_of(y) and not held <= {"numbers", "objects"}:
             raise TypeError(
                 "y must be numeric. For text labels, use a classifier. If it holds numbers with "
                 "a unit, pass it as an array of objects, as in y=column.to_numpy()."
             )
         return
-    held = holds(split_columns(y)[0])
-    if (held == "text" and classes is DEFAULT_CLASSES) or (
-        held == "numbers" and _are_words(classes)
-    ):
+    text = "text" in held and classes is DEFAULT_CLASSES
+    if text or ("numbers" in held and _are_words(tuple(classes))):
         raise TypeError(
-            f"The labels are {held}, and the classes are not. Classes are never read from the "
-            "labels: declare them as y has them, as in classes=['no', 'yes'] or classes=[1, 2]."
+            f"The labels are {'text' if text else 'numbers'}, and the classes are not. Classes "
+            "are never read from the labels: declare them as y has them, as in "
+            "classes=['no', 'yes'] or classes=[1, 2]."
         )
 
 
-def _are_words(classes: Sequence[Level]) -> bool:
+@lru_cache(maxsize=16)
+def _are_words(classes: tuple[Level, ...]) -> bool:
     text = to_arrow(np.array(classes, dtype=object))
     return bool(np.isnan(values_of(text, NUMBERS)).all())

@@ -64,13 +64,18 @@ class Schema:
     @property
     def width(self) -> int:
         """The number of features: a column with levels gives one for each but its first."""
-        return self.inputs + sum(len(labels) - 1 for labels in self._labels().values())
+        return self.inputs + sum(width - 1 for width in self._widths().values())
+
+    @property
+    def vectors(self) -> dict[int, int]:
+        """The width of each column of vectors."""
+        return {j: reading.width for j, reading in self.readings if reading.width}
 
     @property
     def spans(self) -> list[range]:
         """The features of each column."""
-        labels = self._labels()
-        widths = (len(labels[j]) if j in labels else 1 for j in range(self.inputs))
+        several = self._widths()
+        widths = (several.get(j, 1) for j in range(self.inputs))
         return [range(*ends) for ends in pairwise(accumulate(widths, initial=0))]
 
     @property
@@ -80,11 +85,10 @@ class Schema:
 
     @property
     def feature_names(self) -> list[str]:
-        """A name for each feature, such as `cut=Ideal` for a level."""
-        labels, names = self._labels(), []
-        for j, name in enumerate(self.column_names):
-            names += [f"{name}={label}" for label in labels[j]] if j in labels else [name]
-        return names
+        """A name for each feature, such as `cut=Ideal` for a level, or `embedding[0]`."""
+        ends = {j: [f"={label}" for label in labels] for j, labels in self._labels().items()}
+        ends |= {j: [f"[{i}]" for i in range(width)] for j, width in self.vectors.items()}
+        return [name + end for j, name in enumerate(self.column_names) for end in ends.get(j, [""])]
 
     @property
     def indicators(self) -> frozenset[int]:
@@ -164,6 +168,9 @@ class Schema:
 
     def _of_kind(self, *kinds: str) -> set[int]:
         return {j for j, reading in self.readings if reading.kind in kinds}
+
+    def _widths(self) -> dict[int, int]:
+        return {j: len(labels) for j, labels in self._labels().items()} | self.vectors
 
     def _labels(self) -> dict[int, Sequence[Level]]:
         """By column, the levels that have a feature."""

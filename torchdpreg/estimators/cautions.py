@@ -12,7 +12,7 @@ from torchdpreg.data.columns.features import is_gap, values_of
 from torchdpreg.data.columns.levels import without
 from torchdpreg.data.columns.names import listed
 from torchdpreg.data.columns.readings import NUMBERS
-from torchdpreg.data.reader import cells_of, encode, read_features
+from torchdpreg.data.reader import cells_of, encode, read_features, without_lone_column
 from torchdpreg.data.schema import Schema
 from torchdpreg.errors import FitWarning
 from torchdpreg.options import about
@@ -38,6 +38,7 @@ class Cautions:
 
     def read(self, data: Any) -> Tensor:
         """The features (..., width) of a tensor, array or table."""
+        data = without_lone_column(self._schema, data)
         features = self._read_table(data) if is_table(data) else read_features(self._schema, data)
         rows = features.detach().reshape(-1, self._schema.width)
         present = rows.isfinite()
@@ -83,8 +84,8 @@ class Cautions:
             said.append(
                 f"{self._unreadable.total():,} cell(s) of {listed([*self._unreadable])} could not "
                 "be read as the fit read those columns, and count as missing. Look for an unknown "
-                "level, another unit or order of day and month, a malformed record, or a row of "
-                "names, units or totals."
+                "level, another unit or order of day and month, a vector of another length, a "
+                "malformed record, or a row of names, units or totals."
             )
         if self._unseen:
             said.append(

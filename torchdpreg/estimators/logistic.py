@@ -11,6 +11,7 @@ from torch import Tensor
 from torchdpreg.algorithms.logistic import fit_logistic
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
+from torchdpreg.data.columns.class_labels import as_stored
 from torchdpreg.data.columns.readings import Level
 from torchdpreg.data.declared import DEFAULT_CLASSES, check_levels
 from torchdpreg.data.reader import read_rows
@@ -28,16 +29,18 @@ class PrivateLogisticRegression(Regression):
 
     The fit minimises `sum(cross-entropy) + ridge / 2 * sum(coef^2)`, so `ridge` is scikit-learn's
     `1 / C`. Calling the module gives logits: one for two classes, else one for each class.
+    A y of shape (rows, labels) holds several labels a row, each of two classes and with one logit.
 
     Args:
         classes: the public labels: integers, booleans or strings. Rows with others are unusable.
-            They are never read from the data, since a rare label would show.
+            They are never read from the data, since a rare label would show. A Hugging Face
+            `ClassLabel` stands for its integers, and its `names` for the same labels by name.
         class_weight: "balanced", for equal total weights by released counts; or a weight by class.
         The others are as for `PrivateLinearRegression`.
 
     Attributes:
-        coef_: (1, features) for two classes, else (classes, features).
-        intercept_: (1,) or (classes,).
+        coef_: (1, features) for two classes, else (classes, features) or (labels, features).
+        intercept_: (1,), (classes,) or (labels,).
         accuracy_, log_loss_: private estimates on the training rows, or NaN if none was afforded.
     """
 
@@ -92,22 +95,40 @@ class PrivateLogisticRegression(Regression):
         return tuple(self._fitted().settings["classes"])
 
     def predict_proba(self, X: Any, **options: Unpack[PredictOptions]) -> Tensor:
-        """Probabilities (..., classes), for a tensor, array, frame or file."""
-        return probabilities_of(self._outputs(X, **options))
+        """Probabilities (..., classes); or with several labels, each one's of the second class."""
+        logits = self._outputs(X, **options)
+        return logits.sigmoid() if self._fitted().schema.targets > 1 else probabilities_of(logits)
 
     def predict(self, X: Any, **options: Unpack[PredictOptions]) -> Tensor | np.ndarray:
-        """The likeliest class of each row: a tensor, or an array if the classes are strings."""
-        return labels_of(self._outputs(X, **options), self.classes_)
+        """The likeliest class of each row or label: a tensor, or for strings an array."""
+        logits, several = self._outputs(X, **options), self._fitted().schema.targets > 1
+        return labels_of(logits[..., None] if several else logits, self.classes_)
 
     def _metrics(self, x: Any, y: Any) -> dict[str, Tensor]:
-        rows = read_rows(self._fitted().schema, x, y, self.classes_).widened(self._home)
+        classes = as_stored(self.classes_, y)
+        rows = read_rows(self._fitted().schema, x, y, classes).widened(self._home)
         logits = self(rows.x)
-        usable = logits.isfinite().all(dim=1) & rows.y[:, 0].isfinite()
-        chances, labels = probabilities_of(logits[usable]), rows.y[usable].long()
+        usable = logits.isfinite().all(dim=1) & rows.y.isfinite().all(dim=1)
+        labels = rows.y[usable].long()
+        chances = probabilities_of(logits[usable].unflatten(1, (labels.shape[1], -1)))
+        given = chances.gather(2, labels[..., None])[..., 0]
         return {
-            "log_loss": -chances.gather(1, labels)[:, 0].clamp(min=1e-300).log(),
-            "accuracy": (chances.argmax(dim=1) == labels[:, 0]).double(),
+            "log_loss": -given.clamp(min=1e-300).log().mean(dim=1),
+            "accuracy": (chances.argmax(dim=2) == labels).double().mean(dim=1),
         }
+
+    def _check_schema(self, schema: Schema) -> None:
+        refused = {
+            "more than two classes": len(self._classes()) > 2,
+            "curves": self.curves,
+            "class_weight": self.class_weight is not None,
+        }
+        if schema.targets > 1 and any(refused.values()):
+            raise ValueError(
+                f"y has {schema.targets} labels a row, and such a fit cannot have "
+                f"{' or '.join(what for what, given in refused.items() if given)}. Leave that "
+                "out, or pass one label for each row."
+            )
 
     def _classes(self) -> tuple[Level, ...]:
         return _checked(self.classes)
@@ -135,8 +156,8 @@ class PrivateLogisticRegression(Regression):
         if record.settings.get("curves"):
             outputs = (classes if classes > 2 else 1,)
             return linear_shapes(record.schema, outputs) | curve_shapes(record, outputs)
-        if classes > 2:
-            return linear_shapes(record.schema, (classes,))
+        if (logits := classes if classes > 2 else record.schema.targets) > 1:
+            return linear_shapes(record.schema, (logits,))
         table = (1, record.schema.width + 1)
         return linear_shapes(record.schema, (1,)) | {"unshrunk_": table, "stderr_": table}
 
@@ -157,6 +178,7 @@ def labels_of(logits: Tensor, classes: Sequence[Level]) -> Tensor | np.ndarray:
 
 
 def _checked(classes: Any) -> tuple[Level, ...]:
-    if hasattr(classes, "__len__") and len(classes) > MAX_OUTPUTS:
+    count = len(classes) if hasattr(classes, "__len__") else getattr(classes, "num_classes", 0)
+    if count > MAX_OUTPUTS:
         raise ValueError(f"A fit takes at most {MAX_OUTPUTS:,} classes. Merge the rare ones.")
     return check_levels("classes", classes)

@@ -126,18 +126,25 @@ class Picture:
             axes.axhline(0, color="0.7", linewidth=0.8)
             discrete = name in levels or spans[j].start in self._schema.indicators
             (self._levels if discrete else self._curve)(axes, j)
+            if j in self._schema.vectors:
+                name = self._schema.feature_names[self._strongest(j)]
             axes.set_title(_short(name), fontsize=10, **_TEXT)
             axes.tick_params(labelsize=8, labelleft=place % across == 0)
             axes.spines[["top", "right"]].set_visible(False)
         figure.supylabel(f"added to the {self._unit()}", fontsize=10)
         return f"{title}, with {self.level * 100:g}% bands"
 
+    def _strongest(self, column: int) -> int:
+        """The feature whose curve stands for a column: its only one, unless it holds vectors."""
+        span = self._schema.spans[column]
+        return span[int(self._strengths()[span].argmax())]
+
     def _reach(self) -> np.ndarray:
         reach: np.ndarray = self._table("curve_errors_") * ndtri((1 + self.level) / 2)
         return reach
 
     def _curve(self, axes: "Axes", column: int) -> None:
-        j = self._schema.spans[column].start
+        j = self._strongest(column)
         knots, curves = self.buffers["knots_"][:, j], self._table("curves_")[..., j]
         shown = _filled(self.buffers["knot_shares_"][:, j])
         places = knots[shown]

@@ -20,7 +20,7 @@ from torchdpreg.data.schema import Schema
 from torchdpreg.estimators.linear_model import LinearModel
 from torchdpreg.estimators.plot import Picture
 from torchdpreg.estimators.report import FitRecord
-from torchdpreg.estimators.summary import Score, Summary, Term
+from torchdpreg.estimators.summary import Score, Summary, Term, unshown_entries
 from torchdpreg.migration.v1 import fit_as_first_released
 from torchdpreg.privacy.accounting import as_number
 from torchdpreg.privacy.gate import Terms
@@ -94,7 +94,8 @@ class Regression(LinearModel):
             [Term(names[j], Caveat(int(caveats[j])), *numbers[j]) for j in order]
             for numbers, caveats in zip(table, self._caveats().tolist(), strict=True)
         ]
-        return Summary(self.report(), level, terms, [self._scores(k) for k in range(len(terms))])
+        scores = [self._scores(k) for k in range(len(terms))]
+        return Summary(self.report(), level, terms, scores, unshown_entries(record.schema))
 
     def plot(self, level: float = 0.95, *, columns: Sequence[str] | None = None) -> "Figure":
         """A matplotlib figure of the curves and their bands, or the coefficients and intervals.
@@ -143,6 +144,8 @@ class Regression(LinearModel):
         self._fitted()
         self._require_line("A table of coefficients and intervals", SEE_BANDS)
         deviations = deviations_for(level)
+        if self.stderr_ is None and self._fitted().schema.targets > 1:
+            raise ValueError("Intervals are for one label a row. Fit a label alone to have them.")
         if self.stderr_ is None:
             raise ValueError("Intervals are for two classes. Fit one class against the rest.")
         reach, estimates = self.stderr_ * deviations, self._estimates()

@@ -56,6 +56,8 @@ def _in_words(reading: Reading) -> str:
     if reading.kind in ("days", "dates"):
         order = {None: "", True: ", day first", False: ", month first"}[reading.day_first]
         return f"dates or times, in days{order * (reading.kind == 'dates')}"
+    if reading.width:
+        return f"vectors of {reading.width:,} numbers"
     if reading.unit:
         return f"numbers in {reading.unit!r}"
     return {"yes/no": "yes or no, as 1 or 0", "unread": "not read"}.get(reading.kind, "numbers")

@@ -55,7 +55,7 @@ def unpack(kind: str, state: Mapping[str, Any], shapes_of: Shapes, optional_of: 
     """Check a state dict whole, before anything is changed.
 
     Each version only adds to the last: 2 the optional buffers and the schema's readings, 3 curves,
-    and 4 units, `na_values` and the targets' readings.
+    4 units, `na_values` and the targets' readings, and 5 vectors and several labels a row.
     """
     packed, origin = state[KEY], "The state dict"
     if not isinstance(packed, Tensor) or packed.dtype != torch.uint8:

@@ -9,10 +9,13 @@ from statistics import NormalDist
 from typing import Any
 
 from torchdpreg.algorithms.caveats import EXPLANATIONS, Caveat
+from torchdpreg.data.schema import Schema
 from torchdpreg.estimators.report import Report, printable
 
 # The terms that a note names, before it just counts them.
 _MOST_NAMED = 8
+# Entries of a vector that are printed. An embedding's hundreds would bury the other columns.
+_SHOWN_ENTRIES = 8
 # A number is printed in full from this many decimal places to as many digits before the point.
 _PLAIN_DIGITS = 7
 
@@ -80,6 +83,8 @@ class Summary:
     # For each output.
     terms: list[list[Term]]
     scores: list[list[Score]]
+    # The terms that only `to_frame` has.
+    unshown: frozenset[str] = frozenset()
 
     @property
     def text(self) -> str:
@@ -144,12 +149,14 @@ class Summary:
         for k, (terms, scores) in enumerate(zip(self.terms, self.scores, strict=True)):
             facts = [f"Target {k}"] * (len(self.terms) > 1)
             facts += [score.text(self.level) for score in scores if not math.isnan(score.value)]
-            yield facts, [header, *(term.cells() for term in terms)]
+            yield facts, [header, *(t.cells() for t in terms if t.name not in self.unshown)]
 
     def _notes(self) -> list[str]:
         notes = ["Errors include privacy noise."]
         if self.report.rows_per_person > 1:
             notes[0] += " They allow for a person's rows being related."
+        if self.unshown:
+            notes.append(f"{len(self.unshown):,} more entries of vectors are in to_frame().")
         for caveat in list(Caveat)[1:]:
             flagged = (term.name for terms in self.terms for term in terms if term.caveat == caveat)
             if names := [printable(name) for name in dict.fromkeys(flagged)]:
@@ -162,6 +169,12 @@ class Summary:
         return self.text
 
     __repr__ = __str__
+
+
+def unshown_entries(schema: Schema) -> frozenset[str]:
+    """The features that a printed table leaves out: all but the start of each long vector."""
+    names, spans = schema.feature_names, schema.spans
+    return frozenset(names[i] for j in schema.vectors for i in spans[j][_SHOWN_ENTRIES:])
 
 
 def _element(tag: str, text: str) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from torchdpreg.data.feed import Feed
 from torchdpreg.data.loading.secrecy import new_key
 from torchdpreg.data.schema import Schema
+from torchdpreg.data.widths import TypedVectors
 from torchdpreg.passes.people import cap_people
 from torchdpreg.passes.ranks import Ranks
 
@@ -57,9 +58,8 @@ def cap_rows(feed: Feed, rows_per_person: int, ranks: Ranks) -> None:
         raise ValueError("Only some ranks name a person column. Make them agree.")
     if feed.person is not None:
         marks = feed.declared.marks_of(feed.person)
-        feed.batches = cap_people(
-            feed.batches, feed.person, rows_per_person, ranks, feed.folder, marks
-        )
+        batches = TypedVectors(feed.batches, feed.schema)
+        feed.batches = cap_people(batches, feed.person, rows_per_person, ranks, feed.folder, marks)
 
 
 def refuse_same_rows(feed: Feed, ranks: Ranks) -> None:

@@ -3,6 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+import pyarrow.compute as pc
+
+from torchdpreg.data.columns.class_labels import with_names
+
 LIBRARIES = ("pandas", "polars", "pyarrow")
 # Marks an Arrow table whose strings are a text file's untyped cells. In it, "" is an empty cell
 # and null is one that could not be read.
@@ -20,10 +25,34 @@ def is_table(value: object) -> bool:
     return bool(library_of(value)) and hasattr(type(value), "columns")
 
 
+def is_column(value: object) -> bool:
+    """Whether `value` is a series, an Arrow array or a flat array of objects."""
+    if isinstance(value, np.ndarray):
+        return value.ndim == 1 and value.dtype == object
+    return bool(library_of(value)) and not is_table(value) and hasattr(value, "__len__")
+
+
 def as_table(data: Any) -> Any:
-    """A Hugging Face `Dataset` as the Arrow table that it stores. Anything else stays as it is."""
-    is_dataset = library_of(data, ["datasets"]) and hasattr(data, "flatten_indices")
-    return data.with_format("arrow")[:] if is_dataset and hasattr(data, "features") else data
+    """A Hugging Face `Dataset`, or a column of one, as Arrow's. Anything else stays as it is."""
+    if not (_is_hugging_face(data, "flatten_indices") and hasattr(data, "features")):
+        return as_column(data)
+    table = data.with_format("arrow")[:]
+    return with_names(table, table.schema.metadata)
+
+
+def as_column(data: Any) -> Any:
+    """A column of a Hugging Face `Dataset` as Arrow's. Anything else stays as it is."""
+    if not _is_hugging_face(data, "column_name"):
+        return data
+    source, name = data.source, data.column_name
+    if _is_hugging_face(source, "column_name"):
+        return pc.struct_field(as_column(source), [name])
+    return as_table(source.select_columns([name]))[name]
+
+
+def _is_hugging_face(data: Any, member: str) -> bool:
+    stored = library_of(data, ["datasets"]) and hasattr(data, "__len__")
+    return bool(stored) and hasattr(data, member)
 
 
 def is_from_text_file(table: Any) -> bool:

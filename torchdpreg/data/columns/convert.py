@@ -3,8 +3,9 @@
 A cell is converted by its column's dtype and its own stored value. No library is asked to infer a
 type or to make Python objects of a column, since either can let one cell change another or raise.
 
-The array holds booleans, integers, float64, decimals, dates, times or valid strings. Objects and
-categories become strings, each as `spelling` writes it.
+The array holds booleans, integers, float64, decimals, dates, times, valid strings or lists of
+numbers. Objects and categories become strings, each as `spelling` writes it, unless the column is
+known to hold vectors.
 """
 
 import contextlib
@@ -18,11 +19,11 @@ import pyarrow.compute as pc
 from pyarrow import types
 from torch import Tensor
 
-from torchdpreg.data.columns import spelling
+from torchdpreg.data.columns import spelling, vectors
 from torchdpreg.data.columns.containers import library_of, take_rows
 from torchdpreg.data.columns.text import each_distinct, without_long_cells
 
-Holds = Literal["numbers", "days", "text", "objects", "categories", "nested"]
+Holds = Literal["numbers", "days", "text", "objects", "categories", "vectors", "nested"]
 
 
 def holds(column: Any) -> Holds:
@@ -33,7 +34,7 @@ def holds(column: Any) -> Holds:
     if types.is_dictionary(kind):
         return "categories"
     if _is_nested(kind):
-        return "nested"
+        return "vectors" if vectors.is_vector_type(kind) else "nested"
     kind = _plain(pa.nulls(0, kind)).type
     return "text" if types.is_string(kind) else "days" if types.is_temporal(kind) else "numbers"
 
@@ -48,11 +49,30 @@ def to_arrow(column: Any) -> Any:
     return chunks[0] if len(chunks) == 1 else pa.concat_arrays(chunks)
 
 
+def to_vectors(column: Any) -> Any:
+    """A column's vectors in the one form. Any other cell is null."""
+    if (held := holds(column)) == "vectors":
+        return to_arrow(column)
+    if held != "objects":
+        return pa.nulls(len(column), pa.large_list(pa.float64()))
+    return vectors.from_objects(column.to_list() if library_of(column) == "polars" else column)
+
+
+def fixed_width(column: Any) -> int | None:
+    """The length of a column's vectors, if its dtype gives one."""
+    if holds(column) != "vectors":
+        return None
+    kind = _stored(take_rows(column, 0, 0)).type
+    return getattr(getattr(kind, "storage_type", kind), "list_size", None)
+
+
 def to_strings(cells: Any) -> Any:
     """Cells in the one form as strings: the same ones that they would give as objects."""
     kind = cells.type
     if types.is_string(kind) or types.is_integer(kind):
         return cells.cast(pa.string())
+    if types.is_large_list(kind):
+        return _spelled(cells.to_pylist())
     if not types.is_temporal(kind):
         return _each(cells, lambda value: value)
     write = spelling.moment
@@ -145,6 +165,8 @@ def _plain(array: Any) -> Any:
         return _plain(pc.run_end_decode(array))
     if types.is_dictionary(kind):
         return to_strings(_plain(array.dictionary)).take(array.indices)
+    if vectors.is_vector_type(kind):
+        return vectors.from_lists(array)
     if _is_nested(kind):
         return _spelled([_tried(scalar.as_py) for scalar in array])
     if types.is_floating(kind) or types.is_null(kind):

@@ -14,6 +14,7 @@ from torchdpreg.data.columns.numbers import is_missing, parse_numbers
 from torchdpreg.data.columns.quantities import parse_quantities, units_of
 from torchdpreg.data.columns.readings import LONGEST_LEVEL, Cell, Reading
 from torchdpreg.data.columns.text import decoded, each_distinct, floats, matches
+from torchdpreg.data.columns.vectors import lengths_of, matrix_of
 
 
 def text_of(cells: Any) -> Any:
@@ -31,7 +32,8 @@ def numbers_of(cells: Any, unit: str | None = None) -> np.ndarray:
         return floats(parse_quantities(text_of(cells), unit))
     if types.is_duration(cells.type):
         return floats(typed_days(cells))
-    return np.full(len(cells), np.nan) if types.is_temporal(cells.type) else floats(cells)
+    no_number = types.is_temporal(cells.type) or types.is_large_list(cells.type)
+    return np.full(len(cells), np.nan) if no_number else floats(cells)
 
 
 def values_of(cells: Any, reading: Reading) -> np.ndarray:
@@ -52,7 +54,9 @@ def values_of(cells: Any, reading: Reading) -> np.ndarray:
 
 
 def features_of(cells: Any, reading: Reading) -> list[np.ndarray]:
-    """The features of a column whose reading is settled."""
+    """The features of a column whose reading is settled, each (rows,) or (rows, several)."""
+    if reading.width:
+        return [matrix_of(cells, reading.width)]
     values = values_of(cells, reading)
     if reading.kind != "levels":
         return [values]
@@ -64,6 +68,8 @@ def is_gap(cells: Any) -> np.ndarray:
     """Whether each cell is null, not finite, blank or a usual mark of a missing value."""
     if types.is_string(cells.type):
         return np.asarray(is_missing(text_of(cells)))
+    if types.is_large_list(cells.type):
+        return lengths_of(cells) <= 0
     numbers = floats(typed_days(cells) if types.is_temporal(cells.type) else cells)
     return np.asarray(~np.isfinite(numbers))
 

@@ -4,6 +4,7 @@ import hashlib
 import re
 import unicodedata
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from torchdpreg.data.columns.dates import typed_days
 from torchdpreg.data.columns.features import is_gap
 from torchdpreg.data.columns.numbers import MISSING, parse_numbers
 from torchdpreg.data.columns.text import BYTES, bytes_in, each_distinct, floats
+from torchdpreg.data.columns.vectors import lengths_of
 
 # 192 bits: finding two ids with one digest is out of reach, even for someone who chooses both.
 PERSON_WORDS = 3
@@ -77,6 +79,9 @@ def _digests(keys: Iterable[bytes], words: int) -> np.ndarray:
 def _words(cells: Any) -> np.ndarray:
     if types.is_string(cells.type):
         words = each_distinct(cells, _text_words).fill_null(0).to_numpy()
+    elif types.is_large_list(cells.type):
+        entries, ends = floats(cells.flatten()), lengths_of(cells).clip(0).cumsum().tolist()
+        words = _digests((entries[a:b].tobytes() for a, b in pairwise([0, *ends])), 1)
     else:
         words = _bits(floats(typed_days(cells) if types.is_temporal(cells.type) else cells))
     return np.where(is_gap(cells), np.uint64(0), words)

@@ -1,5 +1,6 @@
 """How one column's cells are read: what its dtype says, or what a private survey found."""
 
+import operator
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, Literal, get_args
@@ -17,6 +18,8 @@ Kind = Literal[
     "categories",
     # Dates or times by their dtype.
     "days",
+    # Lists of numbers, of one length.
+    "vectors",
     # What a survey found. An unread column is a feature that is always 0.
     "numbers",
     "yes/no",
@@ -49,7 +52,7 @@ class Reading:
 
     All other values are one level. It has a feature if `other`, and else joins the reference.
     Numbers may be written with the `unit`. Cells that match `na_values` are missing; if there is
-    such a list, the usual marks, such as NA, can be levels.
+    such a list, the usual marks, such as NA, can be levels. Only vectors have a `width`.
     """
 
     kind: Kind
@@ -58,12 +61,15 @@ class Reading:
     day_first: bool | None = None
     unit: str | None = None
     na_values: tuple[str, ...] | None = None
+    width: int = 0
 
     @staticmethod
     def from_json(data: dict[str, Any]) -> "Reading":
         """The inverse of `dataclasses.asdict`, after a trip through JSON."""
         if data["kind"] not in get_args(Kind):
             raise ValueError("a column is of no known kind")
+        if data["kind"] == "vectors" and not 0 < operator.index(data["width"]) <= 2**20:
+            raise ValueError("a column of vectors has no width")
         plain: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in data.items()}
         return Reading(**plain)
 

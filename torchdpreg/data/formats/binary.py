@@ -12,9 +12,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from torchdpreg.data.arrays import as_float
+from torchdpreg.data.arrays import as_float, entries_per_row
+from torchdpreg.data.columns.class_labels import with_names
 from torchdpreg.data.columns.convert import holds, to_arrow
 from torchdpreg.data.columns.text import decoded
+from torchdpreg.data.columns.vectors import is_vector_type
 from torchdpreg.data.formats.selection import Selection
 
 # Entries read at a time.
@@ -41,6 +43,7 @@ class _TypedFile(ABC):
         self.path, self._person = path, selection.declared.person
         with _readable(path, f"{self.KIND} file"):
             schema = self._schema()
+            self._metadata = schema.metadata
             index = (schema.pandas_metadata or {}).get("index_columns", [])
             stored = [name for name in schema.names if name not in index or name in selection.typed]
         self.names = selection.rename(stored, path)
@@ -56,8 +59,8 @@ class _TypedFile(ABC):
             self._empty = self._table(empty)
         if nested:
             raise TypeError(
-                f"Column {nested[0]!r} of {path} holds lists or records. Give each of their parts "
-                "a column, or leave it out."
+                f"Column {nested[0]!r} of {path} holds lists or records that are not vectors of "
+                "numbers. Give each of their parts a column, or leave it out."
             )
 
     def describe(self) -> str:
@@ -70,7 +73,7 @@ class _TypedFile(ABC):
 
     def tables(self, part: int, parts: int, numbers: Collection[str] = ()) -> Iterator[Any]:
         """The wanted columns of one of `parts` parts."""
-        rows = max(_BATCH_ENTRIES // len(self._stored) // 8192 * 8192, 1024)
+        rows = max(_BATCH_ENTRIES // entries_per_row(self._empty) // 8192 * 8192, 1024)
         with _readable(self.path, f"{self.KIND} file"):
             yield from map(self._table, self._batches(part, parts, rows))
 
@@ -79,7 +82,8 @@ class _TypedFile(ABC):
         return self.tables(part, parts)
 
     def _table(self, batch: Any) -> Any:
-        return pa.table([batch.column(name) for name in self._stored], names=list(self.wanted))
+        table = pa.table([batch.column(name) for name in self._stored], names=self._stored)
+        return with_names(table, self._metadata).rename_columns(list(self.wanted))
 
     @abstractmethod
     def _schema(self) -> Any: ...
@@ -138,7 +142,7 @@ class FeatherFile(_TypedFile):
 
 def _check_layout(array: Any) -> None:
     """Arrow trusts a file's offsets and indices. Check those, and leave every value alone."""
-    array.validate()
+    array.validate(full=is_vector_type(array.type))
     if pa.types.is_dictionary(array.type):
         _check_layout(array.dictionary)
         pa.nulls(len(array.dictionary), pa.bool_()).take(array.indices)

@@ -12,6 +12,7 @@ from typing import Any, Self
 
 from tqdm import tqdm
 
+from torchdpreg.data.columns.convert import holds
 from torchdpreg.data.columns.names import Column
 from torchdpreg.data.declared import Declared
 from torchdpreg.data.formats.binary import FeatherFile, NumpyFile, ParquetFile
@@ -126,7 +127,10 @@ class FileRows(Shardable):
         self.files: list[File] = []
         for path in list_files(paths):
             self.files.append(open_file(path, selection, options or TextOptions()))
-            selection = selection.settled(self.files[0].wanted)
+            if len(self.files) == 1:
+                first = self.files[0].empty()
+                vectors = (name for name in first.column_names if holds(first[name]) == "vectors")
+                selection = selection.settled(self.files[0].wanted, vectors)
         levels = {k: v for k, v in selection.declared.levels.items() if k not in selection.targets}
         self.selection, self.declared = selection, replace(selection.declared, levels=levels)
         self._flat = isinstance(target, str | Integral)

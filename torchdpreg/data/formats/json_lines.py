@@ -1,4 +1,4 @@
-"""JSON Lines: an object on each line. Each is parsed alone, and its values are untyped cells."""
+"""JSON Lines: an object on each line. Each is parsed alone, and its values are cells or vectors."""
 
 import json
 import warnings
@@ -11,15 +11,18 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from torchdpreg.data.arrays import entries_per_row
 from torchdpreg.data.columns.containers import TEXT_FILE
 from torchdpreg.data.columns.convert import to_arrow
 from torchdpreg.data.columns.features import numbers_of
 from torchdpreg.data.columns.ids import digests_of
 from torchdpreg.data.columns.names import tidy
+from torchdpreg.data.columns.vectors import from_objects
 from torchdpreg.data.formats.decoding import detect_encoding, open_text
 from torchdpreg.data.formats.dialect import SAMPLE_RECORDS, TextOptions, is_common
 from torchdpreg.data.formats.records import LONGEST_RECORD
 from torchdpreg.data.formats.selection import Selection
+from torchdpreg.data.widths import common_width
 from torchdpreg.options import about
 
 # Cells in a table.
@@ -66,6 +69,10 @@ class JsonLinesFile:
         selection.check_width(len(stored), path)
         self.names, self.wanted = stored, selection.resolve(stored, path)
         self._keys = [stored[j] for j in self.wanted.values()]
+        self._vectors = selection.vectors
+        if self._vectors is None:
+            keyed = zip(self.wanted, self._keys, strict=True)
+            self._vectors = tuple(name for name, key in keyed if _holds_vectors(sample, key))
 
     def describe(self) -> str:
         """How the file is read."""
@@ -77,7 +84,8 @@ class JsonLinesFile:
 
     def tables(self, part: int, parts: int, numbers: Collection[str] = ()) -> Iterator[Any]:
         """The wanted columns of every `parts`-th batch: `numbers` as float64, the rest as text."""
-        lines, size = self._lines(), max(_BATCH_ENTRIES // len(self.names), 1)
+        width = max(len(self.names), entries_per_row(self.empty()))
+        lines, size = self._lines(), max(_BATCH_ENTRIES // width, 1)
         for batch in islice(iter(lambda: list(islice(lines, size)), []), part, None, parts):
             yield self._table(batch, numbers)
 
@@ -88,6 +96,9 @@ class JsonLinesFile:
     def _table(self, lines: list[str], numbers: Collection[str]) -> Any:
         records, table = list(map(_record, lines)), {}
         for name, key in zip(self.wanted, self._keys, strict=True):
+            if name in (self._vectors or ()):
+                table[name] = from_objects(_vector((record or {}).get(key)) for record in records)
+                continue
             values = (None if record is None else _cell(record.get(key)) for record in records)
             cells = to_arrow(np.fromiter(values, object, len(records)))
             table[name] = (
@@ -124,6 +135,20 @@ def _record(line: str) -> dict[str, Any] | None:
     except (ValueError, RecursionError):
         return None
     return record if isinstance(record, dict) else None
+
+
+def _holds_vectors(records: list[dict[str, Any]], key: str) -> bool:
+    filled = (value for record in records if (value := record.get(key)) not in (None, "", []))
+    lengths = Counter(len(_vector(value)) or -1 for value in filled)
+    return common_width(lengths, len(records)) is not None
+
+
+def _vector(value: object) -> list[float]:
+    """A list's numbers. Anything else is empty, and so a missing cell."""
+    try:
+        return list(map(float, value)) if isinstance(value, list) else []
+    except (ValueError, TypeError):
+        return []
 
 
 def _cell(value: object) -> object:

@@ -26,6 +26,8 @@ class Selection:
     fitted: bool = False
     # Whether errors may repeat the targets. A list of them could be somebody's values.
     quotable: bool = True
+    # The keys of JSON Lines that hold vectors, once a first file or a fit has settled that.
+    vectors: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         named = [name for name in self.names or () if name]
@@ -123,9 +125,10 @@ class Selection:
             raise ValueError(f"{path}: name at least one feature, and no column twice.")
         return dict(wanted)
 
-    def settled(self, wanted: Iterable[str]) -> Self:
+    def settled(self, wanted: Iterable[str], vectors: Iterable[str]) -> Self:
         """For further files, since the first settles the features and their order."""
         others = (*self._people, *self.targets)
         features = tuple(name for name in wanted if name not in others)
         declared = replace(self.declared, targets=self.targets, found=True)
-        return replace(self, features=features, declared=declared, exclude=())
+        settled = replace(self, features=features, declared=declared, exclude=())
+        return replace(settled, vectors=tuple(vectors))

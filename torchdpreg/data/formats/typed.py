@@ -50,6 +50,8 @@ class AsNumbers:
 
 def _holds_numbers(cells: Any) -> bool:
     """Whether most cells are numbers; or, if they are yes and no, whether all are."""
+    if not pa.types.is_string(cells.type):
+        return False
     cells = cells.filter(pc.invert(is_missing(cells)))
     mostly = 2 * parse_numbers(cells, truth=False).null_count < len(cells)
     return bool(mostly or not parse_numbers(cells).null_count)
