@@ -95,6 +95,13 @@ def test_a_version_4_export_opens():
     assert 15 + 4 - 1 < lines.prediction[2] < 30
 
 
+def test_a_version_5_export_opens():
+    Path("rows.jsonl").write_text('{"town": "Oslo", "e": [1, 1, 2]}\n' * 2)
+    lines = predicted(FIXTURES / "export-v5.safetensors", "rows.jsonl")
+    # It was fitted to 4 + e[0] - 2 e[1] + e[2] / 2, and 2 more in Oslo.
+    np.testing.assert_allclose(lines.prediction, [6, 6], atol=0.3)
+
+
 def test_a_label_cannot_become_a_formula(frame):
     labels = ["=1+1", "@SUM(A1)", "a;=2", "-1"]
     frame.assign(y=pd.qcut(frame["size"], 4, labels)).to_csv("rows.csv", index=False)

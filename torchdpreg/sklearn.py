@@ -9,18 +9,17 @@ import torch
 from torch import Tensor, nn
 
 from torchdpreg import errors
-from torchdpreg.data.arrays import is_sparse, split_columns
+from torchdpreg.data.arrays import from_list, is_sparse, split_columns
 from torchdpreg.data.columns.class_labels import as_stored
 from torchdpreg.data.columns.containers import as_column, as_table, columns_of, is_table, library_of
 from torchdpreg.data.columns.convert import holds, to_arrow, to_vectors
 from torchdpreg.data.columns.features import numbers_of, values_of
-from torchdpreg.data.columns.levels import positions_in
 from torchdpreg.data.columns.names import Column, find_columns
 from torchdpreg.data.columns.readings import NUMBERS, Level
 from torchdpreg.data.columns.vectors import matrix_of
 from torchdpreg.data.declared import Levels, NaValues, check_levels
 from torchdpreg.data.inputs import are_paths
-from torchdpreg.data.reader import without_lone_column
+from torchdpreg.data.reader import label_positions, without_lone_column
 from torchdpreg.data.widths import is_vector_target
 from torchdpreg.estimators.access import outputs_of, schema_of
 from torchdpreg.estimators.class_weight import ClassWeight
@@ -80,7 +79,7 @@ class _Wrapper(BaseEstimator):  # type: ignore[misc]
                 "n_jobs, so the fit would go uncounted. Make it with PrivacyLedger(..., path=...): "
                 "all processes then charge one file."
             )
-        X, y = _features(X), self._targets(_array_like(y))
+        X, y = _features(X), y if are_paths(X) else self._targets(_array_like(y))
         model = self._unfitted(self.get_params(deep=False) | {"ledger": self.ledger_})
         options |= {"categorical": categorical, "na_values": na_values}
         options["sample_weight"] = _array_like(sample_weight)
@@ -154,11 +153,10 @@ class _Wrapper(BaseEstimator):  # type: ignore[misc]
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
         return self.model_
 
-    def _scored(self, x: Any, y: Any, predicted: np.ndarray) -> list[Any]:
-        """The cells of each target or label."""
-        y, schema = _named(x, y, len(predicted)), schema_of(self.model_)
-        y = matrix_of(to_vectors(y), schema.targets) if is_vector_target(schema, y) else y
-        return list(map(to_arrow, split_columns(y)))
+    def _scored(self, x: Any, y: Any, rows: int) -> Any:
+        """The targets or labels to score with."""
+        y, schema = _named(x, y, rows), schema_of(self.model_)
+        return matrix_of(to_vectors(y), schema.targets) if is_vector_target(schema, y) else y
 
     def _inputs(self, x: Any) -> Any:
         """`x` as the fitted model takes it, if it has the form that scikit-learn demands."""
@@ -221,7 +219,7 @@ class PrivateRegressor(RegressorMixin, _Wrapper):  # type: ignore[misc]
         predicted = self.predict(X)
         predicted = predicted.reshape(len(predicted), -1)
         readings = dict(schema_of(self.model_).target_readings)
-        columns = self._scored(X, y, predicted)
+        columns = map(to_arrow, split_columns(self._scored(X, y, len(predicted))))
         targets = np.stack(
             [values_of(c, readings.get(k, NUMBERS)) for k, c in enumerate(columns)], 1
         )
@@ -296,11 +294,10 @@ class PrivateClassifier(ClassifierMixin, _Wrapper):  # type: ignore[misc]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The share of rows whose labels are all right; a missing one is not. It is NOT private."""
-        predicted, classes = self.predict(X), self.classes_.tolist()
-        stored = as_stored(classes, _named(X, y, len(predicted))) or classes
-        pairs = zip(self._scored(X, y, predicted), split_columns(predicted), strict=True)
-        each = [positions_in(stored, a) == positions_in(classes, to_arrow(b)) for a, b in pairs]
-        hits = np.all(each, axis=0)
+        predicted, classes = self.predict(X), check_levels("classes", self.classes)
+        y = self._scored(X, y, len(predicted))
+        same = label_positions(y, as_stored(classes, y)) == label_positions(predicted, classes)
+        hits = same.reshape(len(predicted), -1).all(dim=1).numpy()
         return float(np.average(hits, weights=_weights(X, sample_weight, len(hits))))
 
     def __sklearn_tags__(self) -> Tags:
@@ -308,6 +305,8 @@ class PrivateClassifier(ClassifierMixin, _Wrapper):  # type: ignore[misc]
         tags.classifier_tags.poor_score = True
         classes = getattr(self.classes, "names", self.classes)
         tags.classifier_tags.multi_class = isinstance(classes, Sized) and len(classes) > 2
+        plain = not (tags.classifier_tags.multi_class or self.curves) and self.class_weight is None
+        tags.classifier_tags.multi_label = plain
         return tags
 
     def _logits(self, x: Any, clamp: bool) -> Tensor:
@@ -320,7 +319,7 @@ class PrivateClassifier(ClassifierMixin, _Wrapper):  # type: ignore[misc]
     def _targets(self, y: Any) -> Any:
         # Metrics could not compare the predictions with such labels, once the budget was spent.
         classes = check_levels("classes", self.classes)
-        if _holds_text(y) == (not isinstance((as_stored(classes, y) or classes)[0], str)):
+        if _holds_text(y) == (not isinstance(as_stored(classes, y)[0], str)):
             raise TypeError(
                 "One of y and classes is text, and the other numbers. Classes are never read "
                 "from the labels: declare them as y has them, as in classes=['no', 'yes']."
@@ -331,6 +330,11 @@ class PrivateClassifier(ClassifierMixin, _Wrapper):  # type: ignore[misc]
                 exceptions.DataConversionWarning,
                 stacklevel=3,
             )
+        if isinstance(y, list | tuple) and isinstance(classes[0], str):
+            # An integer counts the classes as they were declared, and the model's are sorted.
+            positions = label_positions(y, classes).nan_to_num(-1).long().numpy()
+            shape = from_list(y, "y", numeric=False).shape
+            return np.array([*classes, None], object)[positions].reshape(shape)
         return y
 
     def _adopt(self, model: Regression, x: Any) -> None:

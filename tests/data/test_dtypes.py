@@ -16,11 +16,12 @@ import pytest
 
 from torchdpreg.audit.dtypes import cases_of
 from torchdpreg.data.columns.containers import LIBRARIES, take_rows
-from torchdpreg.data.columns.convert import holds, to_arrow, to_strings
+from torchdpreg.data.columns.convert import holds, to_arrow, to_strings, to_vectors
 from torchdpreg.data.columns.features import kinds_of, text_of, values_of
 from torchdpreg.data.columns.ids import content_of, digests_of
 from torchdpreg.data.columns.levels import level_text, positions_in
 from torchdpreg.data.columns.readings import NUMBERS, Cell, Reading
+from torchdpreg.data.columns.vectors import matrix_of
 from torchdpreg.data.formats.files import FileRows
 
 CASES = {library: cases_of(library) for library in ("numpy", *LIBRARIES)}
@@ -42,6 +43,7 @@ def read(column):
             *(values_of(cells, reading) for reading in (NUMBERS, DAYS)),
             positions_in([1, 2.5, 100], cells),
             kinds_of(text),
+            matrix_of(to_vectors(column), 2).tolist(),
             content_of([cells], len(cells)),
             level_text(text).to_pylist(),
             [next(people) if is_present else None for is_present in present],
@@ -113,7 +115,8 @@ TRIPS = [
     )
     for case in CASES[library]
     for ending in endings
-    if holds(case.make(case.ordinary)) != "nested" and not re.search(LOSSY, f"{case.name}-{ending}")
+    if holds(case.make(case.ordinary)) not in ("nested", "vectors")
+    and not re.search(LOSSY, f"{case.name}-{ending}")
 ]
 
 

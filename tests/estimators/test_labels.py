@@ -73,8 +73,10 @@ def test_predictions_are_integers_for_a_class_label_and_text_for_its_names():
     assert_same_model(numbered, named)
     assert numbered.classes_ == (0, 1)
     accuracy = np.mean(numbered.predict(rows["e"]).numpy() == LABELS)
-    wrapper = PrivateClassifier(epsilon=8.0, seed=0, classes=["low", "high"]).fit(X, rows["label"])
-    assert wrapper.score(X, rows["label"]) == pytest.approx(accuracy, abs=0.02)
+    assert metrics_of(named, X, LABELS)["accuracy"].mean() == pytest.approx(accuracy)
+    for y in (rows["label"], LABELS.tolist()):
+        wrapper = PrivateClassifier(epsilon=8.0, seed=0, classes=["low", "high"]).fit(X, y)
+        assert wrapper.score(X, y) == np.mean((wrapper.predict(X) == "high") == LABELS) > 0.75
 
 
 FORMS = {

@@ -12,7 +12,7 @@ import pyarrow.parquet
 import pytest
 import torch
 
-from tests.helpers import COEF, assert_same_model, linear_data, trainer
+from tests.helpers import COEF, FIXTURES, assert_same_model, linear_data, trainer
 from torchdpreg import FitWarning, PrivateGaussian, PrivateLinearRegression
 from torchdpreg.cli import main
 from torchdpreg.data.columns.convert import to_vectors
@@ -244,6 +244,16 @@ def test_lightning(mixed):
     driver.fit(module, data)
     np.testing.assert_allclose(module.estimator.coef_, mixed.coef_, atol=0.1)
     assert driver.test(module, data, verbose=False)[0]["test/mse"] < 1.2
+
+
+def test_a_version_4_checkpoint_resumes():
+    module, data = (
+        PrivateFit(new()),
+        RegressionDataModule.from_tensors(FRAME[["town", "e"]], FRAME.y),
+    )
+    trainer(logger=False).fit(module, data, ckpt_path=FIXTURES / "checkpoint-v4.ckpt")
+    np.testing.assert_allclose(module.estimator.coef_, [2, *COEF], atol=0.25)
+    assert module.estimator.ledger.epsilon() == pytest.approx(8.0)
 
 
 def test_scikit_learn(plain):

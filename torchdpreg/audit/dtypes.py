@@ -25,6 +25,7 @@ _WORDS, _ODD_WORDS = ("Bern", "Омск", "12.5"), ("", "\0", "\n", "9" * 300, "
 _FLOATS, _ODD_FLOATS = (1.0, -2.5, 0.125), (math.inf, math.nan, -0.0, 6e4)
 # 2023-11-14 at midnight and later, and the last second of 9999.
 _SECONDS, _LAST_SECOND = (1_699_920_000, 1_700_000_000, 1_699_920_001), 253_402_300_799
+_VECTORS = ([1.0, 2.0], [0.5, -1.0], [0.0, 4.0])
 _DATES = tuple(datetime.datetime(2024, 2, day, hour) for day, hour in ((3, 0), (4, 0), (5, 6)))
 _OBJECTS: tuple[Any, ...] = (
     *(10**5000, 10**300, "\ud800", b"\xff", [1], {}, 1j, np.zeros(2), np.ma.masked, object),
@@ -98,6 +99,8 @@ def _arrow() -> Iterator[Case]:
         yield typed(pa.uuid(), [uuid.UUID(int=i).bytes for i in (1, 2)], [b"\xff" * 16])
     for nest in (pa.list_, pa.large_list, pa.list_view, pa.large_list_view):
         yield typed(nest(pa.date32()), [[1], [2]], [[], [2**31 - 1]])
+    for nest in (pa.list_, pa.large_list_view):
+        yield typed(nest(pa.float32()), _VECTORS, ([1.0] * 3, [], [math.inf, None], [3e38, 0.0]))
     yield typed(pa.list_(pa.int8(), 1), [[1], [2]], [[None]])
     yield typed(pa.struct({"a": pa.date32()}), [{"a": 1}, {"a": 2}], [{"a": 2**31 - 1}])
     yield typed(pa.map_(pa.int8(), pa.int8()), [[(1, 2)], [(3, 4)]], [[]])

@@ -1,6 +1,7 @@
 """Files, fitted by the command line and from Python."""
 
 import gzip
+import json
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -12,7 +13,16 @@ import pyarrow.parquet
 from safetensors import safe_open
 
 from torchdpreg import paper
-from torchdpreg.audit.frames import LEVELS, Records, frame_of, new, records, with_first
+from torchdpreg.audit.frames import (
+    LEVELS,
+    Records,
+    frame_of,
+    new,
+    odd_vectors,
+    records,
+    vector_records,
+    with_first,
+)
 from torchdpreg.audit.subjects import EPSILON, quick
 from torchdpreg.audit.trial import Check, Trial
 from torchdpreg.data.declared import Declared
@@ -125,6 +135,18 @@ def _parquet(trial: Trial) -> None:
     trial.neighbours(fit, rows, *with_first(rows, {"town": "Aachen"}, {"age": None, "y": math.inf}))
 
 
+def _vectors(name: str, trial: Trial) -> None:
+    def fit(rows: Records) -> Any:
+        path = trial.folder / name
+        if path.suffix == ".jsonl":
+            path.write_text("\n".join(map(json.dumps, rows)))
+        else:
+            pyarrow.parquet.write_table(pyarrow.Table.from_pylist(rows), path, row_group_size=250)
+        return quick().fit(path, features=["e"])
+
+    trial.neighbours(fit, vector_records(), *odd_vectors())
+
+
 def _npy(trial: Trial) -> None:
     def fit(table: np.ndarray) -> Any:
         np.save(trial.folder / "rows.npy", table)
@@ -148,5 +170,7 @@ CHECKS = (
     Check("a CSV file with no header", _no_header),
     Check("blank cells under a public row count", _blank_cells),
     Check("Parquet files", _parquet),
+    Check("vectors in Parquet", partial(_vectors, "rows.parquet")),
+    Check("vectors in JSON Lines", partial(_vectors, "rows.jsonl")),
     Check(".npy files", _npy),
 )

@@ -94,10 +94,42 @@ def _labels(trial: Trial) -> None:
     trial.neighbours(fit, (x, labels), *others, ([["n/a", None, 1, 10**400], *x], ["no", *labels]))
 
 
+def vector_records() -> Records:
+    """Rows with a vector, a target and a person, who has two of them."""
+    rows = enumerate(records())
+    return [{"e": [r["age"] / 9, r["dose"]], "y": r["y"], "id": i // 2} for i, r in rows]
+
+
+def odd_vectors(*cells: Any) -> list[Records]:
+    """`vector_records`, each time after a new person whose vector is far out or is no good."""
+    cells = ([1e30, -4.0], None, [1.0, 2.0, 3.0], *cells)
+    return with_first(vector_records(), *({"e": cell, "id": -1} for cell in cells))
+
+
+def _vectors_in_pandas(trial: Trial) -> None:
+    def fit(rows: Records) -> Any:
+        frame = _library("pandas").DataFrame(rows)
+        return new(missing="keep").fit(frame, "y", person="id")
+
+    trial.neighbours(fit, vector_records(), *odd_vectors("text", torch.ones(2, 2)))
+
+
+def _vectors_alone(trial: Trial) -> None:
+    """The same cells are the features and the targets."""
+
+    def fit(rows: Records) -> Any:
+        column = pa.array([row["e"] for row in rows], pa.list_(pa.float32()))
+        return new().fit(column, column)
+
+    trial.neighbours(fit, vector_records(), *odd_vectors())
+
+
 CHECKS = (
     Check("tensors", partial(_containers, partial(torch.tensor, dtype=torch.float32))),
     Check("masked arrays", partial(_containers, np.ma.masked_invalid)),
     Check("sparse matrices", _sparse),
     Check("lists, with text labels", _labels),
+    Check("a pandas column of vectors, with people", _vectors_in_pandas, ("pandas",)),
+    Check("Arrow columns of vectors as X and y", _vectors_alone),
     *(Check(f"{name} frames", partial(_frames, name), (name,)) for name in LIBRARIES),
 )

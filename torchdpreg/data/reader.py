@@ -135,7 +135,7 @@ def read_rows(schema: Schema, x: Any, y: Any, classes: Sequence[Level] | None) -
     if y is None:
         targets = features[:, :0]
     elif classes is not None:
-        targets = _labels(y, classes).reshape(len(features), schema.targets)
+        targets = label_positions(y, classes).reshape(len(features), schema.targets)
     elif library_of(y) or schema.target_readings:
         given = dict(enumerate(map(to_arrow, split_columns(y)), schema.inputs))
         targets, cells = _targets(schema, given), cells | given
@@ -211,17 +211,19 @@ def _targets(schema: Schema, cells: dict[int, Any]) -> Tensor:
     return _side_by_side([values_of(cells[j], readings[j]) for j in cells])
 
 
-def _labels(y: Any, classes: Sequence[Level]) -> Tensor:
-    """Each label's position among the classes, or NaN."""
+def label_positions(y: Any, classes: Sequence[Level]) -> Tensor:
+    """Each label's position among the classes, or NaN, row after row.
+
+    If the classes are words, an integer is a position already, as in Hugging Face's datasets.
+    """
 
     def positions(column: Any) -> np.ndarray:
         found = positions_in(classes, cells := to_arrow(column))
-        if holds(column) != "objects" or not _are_words(tuple(classes)):
+        if not _are_words(tuple(classes)) or holds(column) not in ("objects", "numbers"):
             return found
-        # No dtype could show beforehand that these are integers, which then count the classes.
         return np.where(np.isnan(found), positions_in(range(len(classes)), cells, False), found)
 
-    return _side_by_side(list(map(positions, _by_dtype(y))))
+    return _side_by_side(list(map(positions, _by_dtype(y)))).reshape(-1)
 
 
 def _by_dtype(y: Any) -> list[Any]:

@@ -9,8 +9,6 @@ from typing import Any
 
 import pyarrow as pa
 
-from torchdpreg.data.columns.readings import Level
-
 
 class _Named(pa.ExtensionType):  # type: ignore[misc]
     """Keeps a column's names with it when it leaves its table. It reads as plain integers."""
@@ -45,7 +43,7 @@ def with_names(table: Any, metadata: Mapping[bytes, bytes] | None) -> Any:
     return table
 
 
-def as_stored(classes: Any, y: Any, dataset: Any = None) -> Sequence[Level] | None:
+def as_stored(classes: Any, y: Any, dataset: Any = None) -> Any:
     """Classes as `y` holds them: integers, if they are among the names of its `ClassLabel`.
 
     A loader's batches have lost that type, so it is also looked for in the loader's `dataset`.
