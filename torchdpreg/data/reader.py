@@ -294,6 +294,8 @@ def _target_shape(y: Any, labelled: bool) -> tuple[int, bool]:
 
 def _check_targets(y: Any, classes: Sequence[Level] | None, typed: bool) -> None:
     """Refuse a y whose dtype shows that the budget would go on no row. Text files have none."""
+    if classes is None and not library_of(y):
+        return
     held = set(map(holds, _by_dtype(y)))
     if "vectors" in held:
         raise TypeError(
@@ -304,7 +306,7 @@ def _check_targets(y: Any, classes: Sequence[Level] | None, typed: bool) -> None
     if not typed:
         return
     if classes is None:
-        if library_of(y) and not held <= {"numbers", "objects"}:
+        if not held <= {"numbers", "objects"}:
             raise TypeError(
                 "y must be numeric. For text labels, use a classifier. If it holds numbers with "
                 "a unit, pass it as an array of objects, as in y=column.to_numpy()."
