@@ -90,7 +90,7 @@ def _words(cells: Any) -> np.ndarray:
 def _text_words(text: Any) -> Any:
     numbers = floats(parse_numbers(text))
     words, rest = _bits(numbers), np.isnan(numbers)
-    words[rest] = _digests(text.filter(rest).cast(pa.binary()).to_pylist(), 1)
+    words[rest] = _digests(text.filter(pa.array(rest)).cast(pa.binary()).to_pylist(), 1)
     return pa.array(words)
 
 

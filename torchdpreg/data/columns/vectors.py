@@ -51,7 +51,7 @@ def matrix_of(vectors: Any, width: int) -> np.ndarray:
     A cell that is null, has another length or has an entry that is not finite is a row of NaN.
     """
     fits = lengths_of(vectors) == width
-    entries = (vectors if fits.all() else vectors.filter(fits)).flatten()
+    entries = (vectors if fits.all() else vectors.filter(pa.array(fits))).flatten()
     single = types.is_float32(entries.type)
     values = entries.to_numpy(zero_copy_only=False) if single else floats(entries)
     values = values.reshape(-1, width)
