@@ -1,6 +1,5 @@
 """Each fault that once broke the guarantee is put back, and the audit must see it."""
 
-import contextlib
 import math
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""Clipping and early stopping leave logits too large or too small. One release finds their scale."""
+"""Clipping and early stopping leave logits too large or too small. One release finds how much."""
 
 import math
 from typing import NamedTuple

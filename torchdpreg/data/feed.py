@@ -9,7 +9,14 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from torchdpreg.data.arrays import is_sparse
-from torchdpreg.data.columns.containers import is_from_text_file, is_table, names_of, take_columns
+from torchdpreg.data.columns.class_labels import as_stored
+from torchdpreg.data.columns.containers import (
+    is_from_text_file,
+    is_table,
+    library_of,
+    names_of,
+    take_columns,
+)
 from torchdpreg.data.columns.names import find_columns
 from torchdpreg.data.columns.readings import NUMBERS, Level
 from torchdpreg.data.declared import Declared
@@ -109,7 +116,8 @@ class Feed:
             x = only_entry(x)
         else:
             x, y = self._probed(self._backbone, x), targets_beside(x, y)
-        schema = schema_of(x, y, self.declared, self._classes)
+        self._classes = as_stored(self._classes, y, self.source.dataset)
+        schema = schema_of(x, y, self.declared, self._classes, self._from_the_start(first))
         if not self._survey:
             if schema.open_columns and not is_from_text_file(x):
                 raise _undeclared_text(schema.column_names[schema.open_columns[0]])
@@ -133,6 +141,15 @@ class Feed:
         self._text = self._text and is_loose(texts_of(x))
         with self._draws.active():
             return probe_backbone(backbone, x, self._text)
+
+    def _from_the_start(self, first: Pair) -> Iterable[Pair]:
+        """The batches by which columns of vectors are judged, if they can be read again."""
+        dataset = self.source.dataset
+        if isinstance(dataset, Shardable):
+            return dataset.shard(0, 1)  # The same rows on every rank.
+        listed = isinstance(dataset, list | tuple)
+        again = self._spool is None or listed or not self.source.is_stream
+        return self.source if again and any(map(library_of, first)) else ()
 
     def _without_person(self, x: Any) -> Any:
         if not is_table(x):

@@ -105,7 +105,8 @@ def features_from(x: Any, schema: Schema, read: Callable[[Any], Tensor] | None =
     read = read or partial(read_features, schema)
     if schema.names is None or library_of(x) != "pandas" or x.ndim != 1 or not hasattr(x, "index"):
         return read(as_table(x))
-    labelled = x.index.dtype.kind not in "iu" or set(schema.names) <= set(map(str, x.index))
+    labelled = set(schema.names) <= set(map(str, x.index))
+    labelled |= x.index.dtype.kind not in "iu" and not schema.vectors
     return read(x.to_frame().T)[0] if labelled else read(x)
 
 
@@ -119,6 +120,7 @@ def file_tables(
     wanted = tuple(schema.needed_names or schema.names[:1])
     declared = Declared(categorical=tuple(schema.levels_by_name), found=True)
     selection = Selection((), wanted, declared, check_names("names", names), fitted=True)
+    selection = replace(selection, vectors=tuple(schema.names[j] for j in schema.vectors))
     for path in list_files(paths):
         yield from open_file(path, selection, options).tables(0, 1)
 

@@ -8,7 +8,8 @@ from typing import Any, Self
 import torch
 from torch.utils.data import IterableDataset, get_worker_info
 
-from torchdpreg.data.columns.containers import take_rows
+from torchdpreg.data.arrays import entries_per_row
+from torchdpreg.data.columns.containers import as_column, take_rows
 from torchdpreg.data.declared import Declared, Levels
 
 # Entries in a batch that is cut from data in memory: a whole number of chunks at common widths.
@@ -75,6 +76,7 @@ class InMemory(Shardable):
     def __init__(
         self, x: Any, y: Any, batch_size: int | None = None, levels: Levels | None = None
     ) -> None:
+        x, y = as_column(x), as_column(y)
         for name, data in (("X", x), ("y", y)):
             shape = getattr(data, "shape", (0,) if hasattr(data, "type") else None)
             if data is not None and (
@@ -89,7 +91,7 @@ class InMemory(Shardable):
         if y is not None and len(x) != len(y):
             raise ValueError("X and y must have the same number of rows.")
         self.x, self.y, self.declared = x, y, Declared.of(levels)
-        width = max(x.shape[-1], 1) if len(x.shape) > 1 else 1
+        width = entries_per_row(x)
         self.batch_size = batch_size or max(8192, _BATCH_ENTRIES // width // 8192 * 8192)
 
     def batches(self, part: int, parts: int) -> Iterator[tuple[Any, Any]]:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdpreg.data.arrays import split_columns
 from torchdpreg.data.columns.containers import take_rows
-from torchdpreg.data.columns.convert import to_arrow
+from torchdpreg.data.columns.convert import to_arrow, to_vectors
 from torchdpreg.data.columns.ids import content_of
 from torchdpreg.data.loading.batches import Pair
 from torchdpreg.data.loading.texts import is_loose
@@ -49,6 +49,5 @@ def _columns(data: Any) -> Iterator[Iterable[bytes]]:
         yield (b"".join(chain.from_iterable(_columns(row))) for row in data[:_ROWS])
     elif data is not None:
         first = take_rows(data, 0, _ROWS)
-        yield (
-            word.tobytes() for word in content_of(map(to_arrow, split_columns(first)), len(first))
-        )
+        cells = (read(c) for c in split_columns(first) for read in (to_arrow, to_vectors))
+        yield (word.tobytes() for word in content_of(cells, len(first)))

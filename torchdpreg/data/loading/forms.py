@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from torchdpreg.data.arrays import DenseSlices, check_aligned, from_list, is_sparse, split_columns
-from torchdpreg.data.columns.containers import is_from_text_file, is_table
+from torchdpreg.data.columns.containers import as_column, is_from_text_file, is_table
 from torchdpreg.data.loading.batches import Entries, input_of, inputs_and_target
 from torchdpreg.data.loading.grouping import BACKBONE_BATCH
 from torchdpreg.data.loading.pretrained import unpadded
@@ -44,7 +44,7 @@ def batches_of(
     listed = isinstance(x, list | tuple)
     if y is None and (supervised or not listed or are_batches(x, text)):
         whole = isinstance(x, Tensor | np.ndarray) or is_table(x) or is_sparse(x)
-        if not (whole or (text and is_column(x))):
+        if not (whole or is_column(x)):
             if is_map_style(x):
                 return DataLoader(x, batch_size=BACKBONE_BATCH)
             if not isinstance(x, Iterable):
@@ -54,7 +54,7 @@ def batches_of(
             raise TypeError("y is missing. Call fit(X, y), or fit(loader) with (X, y) batches.")
     if y is not None and not supervised:
         raise TypeError("This estimator has no target. Call fit(X).")
-    y = list(y) if is_a(y, "datasets", "Column") else y
+    y = as_column(y)
     y = from_list(y, "y", not labelled) if isinstance(y, list | tuple) else y
     check_aligned(x, y)
     if weights is not None:
