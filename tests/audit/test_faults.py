@@ -58,7 +58,7 @@ def rows_read_under_the_callers_seed(patch):
 
 
 def a_backbone_keeps_its_state(patch):
-    patch.setattr(backbone, "forgetting", lambda module: contextlib.nullcontext())
+    patch.setattr(backbone.Snapshot, "restore", lambda self: None)
     patch.setattr(probe, "_check_trial", lambda *_: True)  # Its NaN would fill an observer.
 
 

@@ -25,6 +25,8 @@ class Problem:
     keep_missing: bool = False
     # Whether each column gets a curve, which is flat beyond its range.
     curves: bool = False
+    # Whether the table has a column of vectors.
+    vectors: bool = False
     # A `RowCount` of these rows, if one has been released.
     counts: Released | None = None
     # A weight for each class, or the rule that finds them.

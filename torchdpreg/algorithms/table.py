@@ -87,6 +87,7 @@ def _problem(problem: Problem, found: Findings, used: list[int], flagged: list[i
         indicators=frozenset(i for i, j in enumerate(used) if j in indicators) | frozenset(known),
         rates=known,
         keep_missing=found.keep_missing,
+        vectors=bool(found.schema.vectors),
         counts=Released(np.array([rows, 0.0, no_target]), found.noise),
     )
 

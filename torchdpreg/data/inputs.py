@@ -150,11 +150,17 @@ def _names_columns(y: Any, labelled: bool) -> bool:
     return isinstance(y, str | int) and not isinstance(y, bool)
 
 
+def _are_columns(y: Sequence[str], table: Any) -> bool:
+    return len(y) != len(table) and set(y) <= set(names_of(table))
+
+
 def _split_table(
     x: Any, y: Any, columns: Columns, declared: Declared, labelled: bool
 ) -> tuple[Any, Any, Declared]:
     """The features, with the person's column if there is one, and the targets."""
-    named = _names_columns(y, labelled)
+    # A classifier's list of strings is its labels, unless they all name columns.
+    listed = is_table(x) and _names_columns(y, labelled=False) and isinstance(y, list | tuple)
+    named = _names_columns(y, labelled) or (listed and _are_columns(y, x))
     if not named and columns.features is None and columns.exclude is None:
         return x, y, declared
     x = as_table(x)

@@ -17,6 +17,7 @@ from torchdpreg.statistics.moments import ColumnMoments
 from torchdpreg.statistics.pairs import Pairs, PairTable
 from torchdpreg.statistics.quantised import Exact, ExactTotal, Quantised
 from torchdpreg.statistics.survey import LevelTotal
+from torchdpreg.statistics.vectors import UnitCheck, VectorStatistic
 from torchdpreg.statistics.views import View
 
 # The rows of kept views: at most one view of each class, with its key.
@@ -29,7 +30,7 @@ _LEAST_CHUNK_ROWS = 1024
 _INTEGER_CHUNK_ROWS = 4096
 # Work with no large product is done in pieces that stay in a core's own cache.
 _PIECE_ENTRIES, _LEAST_PIECE_ROWS = 2**17, 128
-_ENTRYWISE = (RowCount, OctaveHistogram, ColumnMoments)
+_ENTRYWISE = (RowCount, OctaveHistogram, ColumnMoments, UnitCheck, VectorStatistic)
 # Entries fetched from a device at a time. Each fetch makes it wait.
 _FETCHED_ENTRIES = 2**24
 

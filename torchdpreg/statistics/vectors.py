@@ -1,6 +1,6 @@
 """Sums that take many columns as one vector. Each term has length one at most, whatever the width.
 
-All are continuous in a row, but for a cell that becomes zero.
+All are continuous in a row, but for `UnitCheck` where a cell becomes zero.
 """
 
 import math
@@ -19,12 +19,12 @@ from torchdpreg.statistics.frame import lengths
 class UnitCheck(Statistic):
     """How a row's cells compare with their own geometric mean, leaving out zeros and gaps.
 
-    A term has three parts, each within length `PART`: a mark for each large cell; one for each
-    small cell, which is negative for a faint one; and a vote, which is positive if the
-    cells' sizes are scattered.
+    A term has four parts, each within length `PART`: a mark for each large cell; one for each small
+    cell, which is negative for a faint one; a vote that is positive if the cells' sizes are
+    scattered; and one that is positive if over a quarter of the cells are left out.
     """
 
-    PART: ClassVar[float] = 3**-0.5
+    PART: ClassVar[float] = 0.5
     # In octaves: a large cell over the length that the row would have if all were usual; a small
     # and a faint cell over a usual one; and the mean distance at which the vote turns.
     LARGE: ClassVar[float] = 3.5
@@ -41,7 +41,7 @@ class UnitCheck(Statistic):
 
     @property
     def size(self) -> int:
-        return 2 * len(self.columns) + 1
+        return 2 * len(self.columns) + 2
 
     @property
     def small_mark(self) -> float:
@@ -59,9 +59,11 @@ class UnitCheck(Statistic):
         small = 1 - _ramp(octaves, self.SMALL) - faint * (1 + self.marks_faint)
         # A few far cells are marked, and must not carry the vote.
         scatter = octaves.abs_().clamp_(max=-self.SMALL).sum(dim=1) / cells[:, 0].clamp(min=1)
-        votes = (2 * _ramp(scatter, self.SCATTERED) - 1) * (cells[:, 0] > 1) * self.PART
+        scattered = (2 * _ramp(scatter, self.SCATTERED) - 1) * (cells[:, 0] > 1)
+        sparse = (3 - 4 * cells[:, 0] / len(self.columns)).clamp_(max=1.0)
+        votes = torch.stack([scattered, sparse]).sum(dim=1) * self.PART
         marks = (_clipped_sum(part, self.PART) for part in (large, small.mul_(self.small_mark)))
-        return torch.cat([*marks, votes.sum()[None]])
+        return torch.cat([*marks, votes])
 
 
 def _ramp(values: Tensor, middle: float) -> Tensor:
@@ -75,11 +77,10 @@ def _clipped_sum(terms: Tensor, radius: float) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class VectorStatistic(Statistic):
-    """A statistic of the vectors (x[columns] - centre) / scale, in which a gap is zero."""
+    """A statistic of the vectors x[columns] - centre, in which a gap is zero."""
 
     columns: Tensor
     centre: Tensor
-    scale: Tensor
 
     @property
     def bound(self) -> float:
@@ -91,9 +92,7 @@ class VectorStatistic(Statistic):
 
     def vectors(self, rows: Rows) -> Tensor:
         """Finite vectors. One too long to square has an infinite length, and so no direction."""
-        return (
-            (rows.columns(self.columns) - self.centre).div_(self.scale).nan_to_num_(0.0, 0.0, 0.0)
-        )
+        return (rows.columns(self.columns) - self.centre).nan_to_num_(0.0, 0.0, 0.0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ far from zero is reached in a few rounds.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,58 +22,56 @@ from torchdpreg.statistics.vectors import Directions, Lengths, Spreads
 # An error in the centre lengthens every row, which costs as much as a part of the budget does. The
 # two balance at a share of this many times sqrt(columns) / (rows * mu), within these limits.
 BALANCE, SHARES = 1.1, (0.003, 0.1)
-# No round starts once the rounds have taken this share.
-ROUNDS_SHARE = 0.15
+# Rounds end after a step of under this many lengths, or once they have taken this share.
+CENTRED, ROUNDS_SHARE = 0.65, 0.15
 # The lengths' histogram aims for this many noise deviations, within these shares.
-LENGTH_SIGNAL, LENGTH_SHARES = 20.0, (0.001, 0.03)
+LENGTH_SIGNAL, LENGTH_SHARES = 20.0, (0.0005, 0.03)
 # Noise deviations at which three octaves hold rows: by chance, once in 10^5 histograms.
 SURE = 5.5
-# The columns' spreads take this share. They mean little while the mean direction is longer than
-# this, since a column then seems as wide as it is far from the centre.
-SPREAD_SHARE, CENTRED = 0.003, 0.65
-# A column keeps the shared unit unless its spread is surely this many times off. An embedding's
-# narrow columns carry less signal, so evening them out only adds noise.
-TOLERATED = 1.5
-# No column's unit is under this part of the usual one, and rounds end once the units have moved by
-# less than this on average, in logarithms.
-NARROWEST, SETTLED = 32.0, 0.15
+SPREAD_SHARE = 0.002
+# A column keeps the shared unit unless its spread is surely this many times off, and its own is at
+# least this part of it. An embedding's narrow columns carry less signal, and need no evening out.
+TOLERATED, NARROWEST = 1.5, 1 / 16
 # A column's range, in lengths of a usual row.
 RANGE = 2.0
 
 
-def locate_vector(budget: Budget, source: Source, shared: list[int]) -> Steps[dict[int, Column]]:
+class Vector(NamedTuple):
+    """A vector's columns, and by how much their spreads surely differ, over their mean."""
+
+    columns: dict[int, Column]
+    variation: float = 0.0
+
+
+def locate_vector(budget: Budget, source: Source, shared: list[int]) -> Steps[Vector]:
     """The `shared` columns, or none if their length could not be found."""
     width, power, index = len(shared), source.rows * budget.mu, torch.tensor(shared)
-    share = clamp(BALANCE * math.sqrt(width) / power, *SHARES)
-    length_share = clamp((LENGTH_SIGNAL / power) ** 2, *LENGTH_SHARES)
-    centre, scale, least_left = vector([0.0] * width), vector([1.0] * width), budget.left
-    least_left -= ROUNDS_SHARE
-    found = False
+    shares = {
+        Lengths: clamp((LENGTH_SIGNAL / power) ** 2, *LENGTH_SHARES),
+        Directions: clamp(BALANCE * math.sqrt(width) / power, *SHARES),
+        Spreads: SPREAD_SHARE,
+    }
+    centre, size = vector([0.0] * width), math.nan
+    factors, variation, least_left = centre + 1, 0.0, budget.left - ROUNDS_SHARE
     while budget.allows(source.view, 1, reserve=5) and budget.left > least_left:
-        parts = zip(
-            (Lengths, Directions, Spreads), (length_share, share, SPREAD_SHARE), strict=True
-        )
-        asked = [(kind(index, centre, scale), part) for kind, part in parts]
-        lengths, directions, spreads = yield from budget.ask("locate", source.view, *asked)
+        parts = [(kind(index, centre), share) for kind, share in shares.items()]
+        lengths, directions, spreads = yield from budget.ask("locate", source.view, *parts)
         if (length := _usual_length(lengths)) is None:
             break
-        found, mean = True, vector(directions.value) / source.rows
+        mean = vector(directions.value) / source.rows
         noise = width * (directions.noise / source.rows) ** 2
         gain = trust(mean, noise)
-        centre = centre + gain * length * scale * mean
-        # In squared lengths: what the step took off the rows, and the error that it leaves.
-        taken, error = min(gain**2 * float(mean.square().sum()), 1.0), gain * noise
-        scale = scale * length * math.sqrt(max(1 - taken, error, 1e-4))
-        if taken > CENTRED**2:
-            continue
-        factors = _spread_factors(spreads)
-        scale = (scale * factors).clamp(min=float(scale.median()) / NARROWEST)
-        if factors.log().abs().mean() < SETTLED:
+        centre, step = centre + gain * length * mean, gain * float(mean.norm())
+        # The step took its square off the rows' squared lengths, and left its own error in them.
+        size = length * math.sqrt(max(1 - step**2, gain * noise))
+        if step < CENTRED:  # Until then, a column seems as wide as it is far from the centre.
+            factors, variation = _evening_out(spreads), _variation(spreads, step)
             break
-    if not found:
-        return {}
-    places = zip(shared, centre.tolist(), scale.tolist(), strict=True)
-    return {j: Column(at, size / math.sqrt(width), span=RANGE * size) for j, at, size in places}
+    if not size > 0:
+        return Vector({})
+    places = zip(shared, centre.tolist(), (size * factors).tolist(), strict=True)
+    columns = {j: Column(at, unit / math.sqrt(width), span=RANGE * unit) for j, at, unit in places}
+    return Vector(columns, variation)
 
 
 def _usual_length(released: Released) -> float | None:
@@ -87,11 +86,20 @@ def _usual_length(released: Released) -> float | None:
     return float(2 ** (near @ weights / weights.sum() + 1 - Lengths.OCTAVES))
 
 
-def _spread_factors(released: Released) -> Tensor:
-    """Factors on the columns' scales that bring their spreads together, and keep a row's length."""
+def _evening_out(released: Released) -> Tensor:
+    """Factors on the columns' units that bring their spreads together, and keep a row's length."""
     spreads = vector(released.value)
     usual = max(float(spreads.median()), released.noise)
     doubt = math.sqrt(2 * math.log(len(spreads))) * released.noise
-    spreads = torch.full_like(spreads, usual).clamp(spreads - doubt, spreads.clamp(min=0) + doubt)
+    spreads = torch.full_like(spreads, usual).clamp(spreads - doubt, spreads + doubt)
     evened = spreads.clamp(usual / TOLERATED, usual * TOLERATED)
-    return spreads / evened * (evened.norm() / spreads.norm())
+    return (spreads / evened).clamp(min=NARROWEST) * (evened.norm() / spreads.norm())
+
+
+def _variation(released: Released, offset: float) -> float:
+    """The spreads' deviation over their mean, less what the noise and an `offset` account for."""
+    spreads, noise = released.value, released.noise
+    variance = spreads.var() - noise**2 * (1 + 2 * math.sqrt(2 / len(spreads)))
+    # Gaussian offsets of this total size would make the spreads vary by 0.7 times its square.
+    squared = variance / max(spreads.mean(), noise / 2) ** 2 - (0.7 * offset**2) ** 2
+    return math.sqrt(max(squared, 0.0))

@@ -24,6 +24,10 @@ FALSE_ALARM = 1e-3
 LARGE_ROWS, SMALL_ROWS = 0.002, 0.3
 # With more than this part of the columns apart, they are a table.
 MOST_APART = 0.25
+# Centring shows how the columns' spreads vary. Past the first number they are a table after all, if
+# its units are worth locating: if that times rows * mu / sqrt(columns) passes the second. Rectified
+# features and pixels vary far more than dense embeddings, by how often they are zero.
+VARIATION, SPARSE_VARIATION = (0.25, 25.0), (1.0, 120.0)
 # With rows * mu / sqrt(columns) over this, locating some columns takes the least share that it can.
 CHEAP = 1000.0
 
@@ -36,7 +40,7 @@ class Route(NamedTuple):
 
 
 def choose_route(budget: Budget, source: Source, problem: Problem) -> Steps[Route]:
-    """One release decides which features are a vector. A table of mixed units has none."""
+    """The features that are a vector, by one cheap release. A table of mixed units has none."""
     known = problem.indicators | problem.rates.keys()
     columns = np.array([j for j in range(problem.features) if j not in known])
     if len(columns) < WIDE or problem.curves:
@@ -46,14 +50,18 @@ def choose_route(budget: Budget, source: Source, problem: Problem) -> Steps[Rout
     power = source.rows * budget.mu
     share = clamp((SIGNAL / power) ** 2, *SHARES)
     released = yield from budget.one("locate", source.view, statistic, share)
-    (large, small), vote = released.value[:-1].reshape(2, -1), released.value[-1]
+    (large, small), (scattered, sparse) = released.value[:-2].reshape(2, -1), released.value[-2:]
     sure = float(deviations(FALSE_ALARM / statistic.size)) * released.noise
     apart = large > max(sure, LARGE_ROWS * source.rows * statistic.PART)
     is_small = np.abs(small) > max(sure, SMALL_ROWS * source.rows * statistic.small_mark)
     apart |= is_small
-    if vote > 0 or apart.mean() > MOST_APART:
+    if scattered > 0 or apart.mean() > MOST_APART:
         return Route({})
-    found = yield from locate_vector(budget, source, columns[~apart].tolist())
+    found, variation = yield from locate_vector(budget, source, columns[~apart].tolist())
+    least, worth = SPARSE_VARIATION if sparse > 0 else VARIATION
+    embedded = problem.vectors or not budget.exact
+    if not embedded and variation > max(least, worth * math.sqrt(len(columns)) / power):
+        return Route({})
     # A network's dead units are faint, and so is a table's column in a far smaller unit.
     faint = columns[is_small & (small < 0)].tolist() if found else []
     if power < CHEAP * math.sqrt(len(faint)):
