@@ -99,7 +99,8 @@ def solve_softmax(budget: Budget, prepared: Prepared) -> Steps[tuple[dict[str, T
             descent.precision = 0.0
         parts = [(sums.gradient(descent.ahead, schedule.radius), share / steps)]
         if step == steps - 1 and scaling:  # One more step changes the best scale little.
-            parts.append((sums.slopes(descent.average, temperatures), scaling))
+            so_far = descent.average if schedule.smooth else descent.weights
+            parts.append((sums.slopes(so_far, temperatures), scaling))
         released, *slopes = yield from budget.ask("solve", sums.view, *parts)
         gradient = vector(released.value).reshape(classes, width) / rows
         # The true gradient sums to zero over the classes, so what is left there is noise.

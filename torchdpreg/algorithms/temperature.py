@@ -33,5 +33,7 @@ class Temperatures(NamedTuple):
         """The scale at which the loss is least. One far from 1 must beat the noise to win."""
         tried = np.log2(self.scales)
         octaves = np.arange(tried[0], tried[-1] + 0.5 / _FINE, 1 / _FINE)
-        pulled = np.interp(octaves, tried, slopes.value) + slopes.noise * np.tanh(octaves) / 2
+        # Too much confidence costs more than too little, so it takes more proof.
+        prior = np.where(octaves > 0, 1.5 * octaves, np.tanh(octaves) / 2)
+        pulled = np.interp(octaves, tried, slopes.value) + slopes.noise * prior
         return float(2 ** octaves[np.argmin(np.cumsum(pulled) - pulled / 2)])

@@ -18,6 +18,7 @@ from torchdpreg.algorithms.count import fits_in_memory
 from torchdpreg.algorithms.levels import share_for
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, clamp, vector
+from torchdpreg.algorithms.shape import WIDE
 from torchdpreg.algorithms.transformed import transformed
 from torchdpreg.data.transforms import Transform, Weighted, WeightsAlone
 from torchdpreg.privacy.gate import Released
@@ -48,6 +49,10 @@ TRIMMED = 1.0
 TAIL_MASS = 0.5
 # Noise deviations at which those rows are believed. A false alarm only widens the intervals.
 TAIL_SEEN = 1.5
+
+# On wide rows, a class of under this many times sqrt(features) / mu rows is limited by the noise.
+# Weighing others down to less would lose them, and gain it nothing.
+ENOUGH = 2.0
 
 NOT_FOUND = (
     "There are too few rows for this budget to find the size of the weights, so they were "
@@ -128,7 +133,8 @@ def _weigh(budget: Budget, problem: Problem, sampled: bool) -> Steps[dict[str, A
     released = yield from ask(WeightSums(cap, classes))
     sums, factors, scale = released.value.clip(min=0), np.ones(1), 1.0
     if problem.class_weight == "balanced":
-        factors = _balance(found, released)
+        enough = ENOUGH * math.sqrt(problem.features) / budget.mu * (problem.features >= WIDE)
+        factors = _balance(found, released, enough * min(float(sums.sum()) / rows, 1.0))
         scale = max(sums.sum(), released.noise) / max(sums @ factors, released.noise)
     elif problem.class_weight is not None:
         scale = max(problem.class_weight)
@@ -173,14 +179,14 @@ def _find_cap(ask: Ask, trimmed: float) -> Steps[tuple[float | None, float]]:
     return float(2.0 ** (low + step / STEPS)), float(near.sum()) * bool(seen)
 
 
-def _balance(found: Weighing, released: Released) -> np.ndarray:
-    """Factors that give each class the mass of the lightest one that can be seen."""
+def _balance(found: Weighing, released: Released, least: float) -> np.ndarray:
+    """Factors that give each class the mass of the lightest one that can be seen, or `least`."""
     sums = released.value
     seen = sums[sums > BELIEVED * released.noise]
     found.warnings += [NOT_BALANCED] * (len(seen) < len(sums))
     if len(seen) < 2:
         return np.ones(len(sums))
-    lightest = float(seen.min())
+    lightest = max(float(seen.min()), least)
     sums = sums.clip(min=lightest)
     found.doubt = released.noise * float(np.linalg.norm(1 / sums))
     factors: np.ndarray = lightest / sums

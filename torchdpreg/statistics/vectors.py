@@ -19,17 +19,20 @@ from torchdpreg.statistics.frame import lengths
 class UnitCheck(Statistic):
     """How a row's cells compare with their own geometric mean, leaving out zeros and gaps.
 
-    A term has four parts, each within length `PART`: a mark for each large cell; one for each small
-    cell, which is negative for a faint one; a vote that is positive if the cells' sizes are
-    scattered; and one that is positive if over a quarter of the cells are left out.
+    A term has five parts, each within length `PART`. Three have an entry for each column: a mark if
+    its cell is large; one if it is small, which is negative if it is faint; and its distance from
+    the mean in octaves. Then come a vote, which is positive if those distances are long, and the
+    part of the cells that count.
     """
 
-    PART: ClassVar[float] = 0.5
+    PART: ClassVar[float] = 5**-0.5
     # In octaves: a large cell over the length that the row would have if all were usual; a small
-    # and a faint cell over a usual one; and the mean distance at which the vote turns.
+    # and a faint cell over a usual one; the most that a distance counts for; and the mean
+    # distance at which the vote turns.
     LARGE: ClassVar[float] = 3.5
-    SMALL: ClassVar[float] = -5.0
+    SMALL: ClassVar[float] = -3.0
     FAINT: ClassVar[float] = -14.0
+    FARTHEST: ClassVar[float] = 5.0
     SCATTERED: ClassVar[float] = 2.75
     columns: Tensor
     # Without marks for faint cells, it hardly matters whether a cell was rounded to zero.
@@ -41,12 +44,12 @@ class UnitCheck(Statistic):
 
     @property
     def size(self) -> int:
-        return 2 * len(self.columns) + 2
+        return 3 * len(self.columns) + 2
 
     @property
     def small_mark(self) -> float:
         """The most that a small cell adds. It leaves room for those that any row has by chance."""
-        return self.PART / math.sqrt(4 + len(self.columns) / 32)
+        return self.PART / math.sqrt(4 + len(self.columns) / 16)
 
     def sum(self, rows: Rows) -> Tensor:
         octaves = rows.columns(self.columns).abs().log2_()
@@ -58,12 +61,13 @@ class UnitCheck(Statistic):
         faint = 1 - _ramp(octaves, self.FAINT)
         small = 1 - _ramp(octaves, self.SMALL) - faint * (1 + self.marks_faint)
         # A few far cells are marked, and must not carry the vote.
-        scatter = octaves.abs_().clamp_(max=-self.SMALL).sum(dim=1) / cells[:, 0].clamp(min=1)
-        scattered = (2 * _ramp(scatter, self.SCATTERED) - 1) * (cells[:, 0] > 1)
-        sparse = (3 - 4 * cells[:, 0] / len(self.columns)).clamp_(max=1.0)
-        votes = torch.stack([scattered, sparse]).sum(dim=1) * self.PART
-        marks = (_clipped_sum(part, self.PART) for part in (large, small.mul_(self.small_mark)))
-        return torch.cat([*marks, votes])
+        octaves.clamp_(-self.FARTHEST, self.FARTHEST)
+        scatter = octaves.abs().sum(dim=1, keepdim=True) / cells.clamp(min=1)
+        vote = (2 * _ramp(scatter, self.SCATTERED) - 1) * (cells > 1)
+        totals = torch.cat([vote, cells / len(self.columns)], dim=1).sum(dim=0) * self.PART
+        distances = octaves.mul_(1 - faint).mul_(self.PART / cells.clamp(min=1).sqrt())
+        parts = (large, small.mul_(self.small_mark), distances)
+        return torch.cat([*(_clipped_sum(part, self.PART) for part in parts), totals])
 
 
 def _ramp(values: Tensor, middle: float) -> Tensor:

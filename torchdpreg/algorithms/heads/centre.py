@@ -28,7 +28,8 @@ CENTRED, ROUNDS_SHARE = 0.65, 0.15
 LENGTH_SIGNAL, LENGTH_SHARES = 20.0, (0.0005, 0.03)
 # Noise deviations at which three octaves hold rows: by chance, once in 10^5 histograms.
 SURE = 5.5
-SPREAD_SHARE = 0.002
+# The share for the columns' spreads, and the part of the columns that count as few.
+SPREAD_SHARE, FEW = 0.002, 0.03
 # A column keeps the shared unit unless its spread is surely this many times off, and its own is at
 # least this part of it. An embedding's narrow columns carry less signal, and need no evening out.
 TOLERATED, NARROWEST = 1.5, 1 / 16
@@ -98,7 +99,9 @@ def _evening_out(released: Released) -> Tensor:
 
 def _variation(released: Released, offset: float) -> float:
     """The spreads' deviation over their mean, less what the noise and an `offset` account for."""
-    spreads, noise = released.value, released.noise
+    values, noise = released.value, released.noise
+    # A few wide columns are evened out, and do not make a table.
+    spreads = values.clip(max=np.quantile(values, 1 - FEW))
     variance = spreads.var() - noise**2 * (1 + 2 * math.sqrt(2 / len(spreads)))
     # Gaussian offsets of this total size would make the spreads vary by 0.7 times its square.
     squared = variance / max(spreads.mean(), noise / 2) ** 2 - (0.7 * offset**2) ** 2

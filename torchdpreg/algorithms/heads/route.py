@@ -24,10 +24,13 @@ FALSE_ALARM = 1e-3
 LARGE_ROWS, SMALL_ROWS = 0.002, 0.3
 # With more than this part of the columns apart, they are a table.
 MOST_APART = 0.25
-# Centring shows how the columns' spreads vary. Past the first number they are a table after all, if
-# its units are worth locating: if that times rows * mu / sqrt(columns) passes the second. Rectified
-# features and pixels vary far more than dense embeddings, by how often they are zero.
-VARIATION, SPARSE_VARIATION = (0.25, 25.0), (1.0, 120.0)
+# Rows with under this part of their cells other than zero are sparse, as rectified features and
+# pixels are. They are a table if the columns account for this part of the cells' scatter.
+DENSE, BY_COLUMN = 0.75, 0.4
+# A dense column's size may be all offset, so only centring shows how the spreads vary. Embeddings'
+# vary by under the first number. Past it they are a table after all, if the budget can locate its
+# units: if their variation times rows * mu / sqrt(columns) passes the second.
+VARIATION, WORTH = 0.25, 25.0
 # With rows * mu / sqrt(columns) over this, locating some columns takes the least share that it can.
 CHEAP = 1000.0
 
@@ -50,20 +53,31 @@ def choose_route(budget: Budget, source: Source, problem: Problem) -> Steps[Rout
     power = source.rows * budget.mu
     share = clamp((SIGNAL / power) ** 2, *SHARES)
     released = yield from budget.one("locate", source.view, statistic, share)
-    (large, small), (scattered, sparse) = released.value[:-2].reshape(2, -1), released.value[-2:]
+    (large, small, distances), totals = released.value[:-2].reshape(3, -1), released.value[-2:]
     sure = float(deviations(FALSE_ALARM / statistic.size)) * released.noise
-    apart = large > max(sure, LARGE_ROWS * source.rows * statistic.PART)
+    whole = source.rows * statistic.PART
     is_small = np.abs(small) > max(sure, SMALL_ROWS * source.rows * statistic.small_mark)
-    apart |= is_small
-    if scattered > 0 or apart.mean() > MOST_APART:
+    apart = is_small | (large > max(sure, LARGE_ROWS * whole))
+    vote, density = totals / whole
+    embedded, sparse = problem.vectors or not budget.exact, density < DENSE
+    if vote > 0 or apart.mean() > MOST_APART:
+        return Route({})
+    if sparse and not embedded and _differ(distances / whole, released.noise / whole, density):
         return Route({})
     found, variation = yield from locate_vector(budget, source, columns[~apart].tolist())
-    least, worth = SPARSE_VARIATION if sparse > 0 else VARIATION
-    embedded = problem.vectors or not budget.exact
-    if not embedded and variation > max(least, worth * math.sqrt(len(columns)) / power):
+    worth = max(VARIATION, WORTH * math.sqrt(len(columns)) / power)
+    if not sparse and not embedded and variation > worth:
         return Route({})
     # A network's dead units are faint, and so is a table's column in a far smaller unit.
     faint = columns[is_small & (small < 0)].tolist() if found else []
     if power < CHEAP * math.sqrt(len(faint)):
         return Route(found | dict.fromkeys(faint, Column(problem=FAINT)))
     return Route(found, frozenset(faint))
+
+
+def _differ(distances: np.ndarray, noise: float, density: float) -> bool:
+    """Whether the cells of sparse columns, with these mean `distances`, surely differ in size."""
+    entries = len(distances)
+    by_chance = noise**2 * (entries + deviations(FALSE_ALARM) * math.sqrt(2 * entries))
+    # A column's mean counts its zeros, and its square does so twice.
+    return bool(distances @ distances - by_chance > BY_COLUMN * max(density, noise))
