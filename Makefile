@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN := $(VENV)/bin/python
 
-.PHONY: demo test bench bench-scattering
+.PHONY: demo test bench bench-heads bench-scattering
 
 demo: $(VENV)/data.installed
 	$(RUN) examples/diamonds.py
@@ -13,12 +13,17 @@ test: $(VENV)/dev.installed
 	$(RUN) -m mypy
 	$(RUN) -m pytest --quiet --numprocesses auto --maxprocesses 4
 
-# These two rewrite the tables and plots in docs/.
+# These rewrite the tables and plots in docs/.
 bench: $(VENV)/bench.installed
 	for name in corpus families panel gaussian intervals curves paper black_box many_ids speed head \
-			text classes; do \
+			classes; do \
 		$(RUN) -m benchmarks.$$name || exit; \
 	done
+
+# It needs HEAD_TASKS: see docs/benchmarks.md.
+bench-heads: $(VENV)/bench.installed
+	$(RUN) -m benchmarks.pretrained
+	$(RUN) -m benchmarks.backbones
 
 bench-scattering: $(VENV)/bench.installed
 	$(RUN) -m benchmarks.scattering

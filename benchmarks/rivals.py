@@ -116,13 +116,19 @@ def opacus_fit(
     epochs: int,
     batch: int,
     rate: float,
+    head: bool = False,
 ) -> nn.Linear:
-    """The real Opacus, used as its tutorials do: DP-SGD with momentum and clip norm 1."""
+    """The real Opacus, used as its tutorials do: DP-SGD with momentum and clip norm 1.
+
+    A `head` on centred rows of length one does better with no bias, which would take half of each
+    gradient's norm. With several outputs it uses ghost clipping, which is quicker.
+    """
     from opacus import PrivacyEngine
 
-    layer = nn.Linear(x.shape[1], outputs)
+    layer = nn.Linear(x.shape[1], outputs, bias=not head)
     nn.init.zeros_(layer.weight)
-    model, optimiser, loader = PrivacyEngine().make_private_with_epsilon(
+    ghost = {"criterion": loss, "grad_sample_mode": "ghost"} if head and outputs > 1 else {}
+    model, optimiser, *wrapped, loader = PrivacyEngine().make_private_with_epsilon(
         module=layer,
         optimizer=torch.optim.SGD(layer.parameters(), lr=rate, momentum=0.9),
         data_loader=DataLoader(TensorDataset(x, y), batch),
@@ -130,7 +136,9 @@ def opacus_fit(
         target_delta=delta,
         epochs=epochs,
         max_grad_norm=1.0,
+        **ghost,
     )
+    loss = wrapped[0] if ghost else loss
     for _ in range(epochs):
         for inputs, targets in loader:
             optimiser.zero_grad()

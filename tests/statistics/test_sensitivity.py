@@ -23,6 +23,7 @@ from torchdpreg.statistics import (
     moments,
     pairs,
     scores,
+    vectors,
 )
 from torchdpreg.statistics.base import BLOCK_ROWS, Total
 from torchdpreg.statistics.frame import DenseMap, Frame, SpikeMap
@@ -82,6 +83,12 @@ CASES = [
     (scores.Mistakes(BINARY, 3.0), frame()),
     (scores.Mistakes(SOFTMAX, 3.0), frame()),
     (gradients.TemperatureSlopes(SOFTMAX, (0.5, 1.0, 2.0), 3.0), frame()),
+    (vectors.UnitCheck(COLUMNS), Usable()),
+    (vectors.Directions(COLUMNS, ONES), Usable()),
+    (vectors.Spreads(COLUMNS, ONES), Usable()),
+    (vectors.Lengths(COLUMNS, ONES), Usable()),
+    (gradients.PlainGradient(0.7, losses.LabelsLoss(WEIGHTS[:1])), frame()),
+    (scores.LabelCounts(1, 0.5), frame()),
     (pairs.TruncatedSecondMoment(4.0, 3), PROJECTED),
     (pairs.ClampedSum(ONES, 2.0), PROJECTED),
     (pairs.NegativeLabels(), None),

@@ -53,13 +53,15 @@ TAIL_SEEN = 1.5
 # On wide rows, a class of under this many times sqrt(features) / mu rows is limited by the noise.
 # Weighing others down to less would lose them, and gain it nothing.
 ENOUGH = 2.0
+# So their counts need no more than this share.
+HEAD_SHARE = 0.01
 
 NOT_FOUND = (
     "There are too few rows for this budget to find the size of the weights, so they were "
     "ignored. Rows of weight zero were still left out."
 )
 NOT_BALANCED = (
-    "Some classes have too few rows for this budget to count, so they got less weight than "
+    "Some classes have too few rows for this budget, so they got less weight than "
     "class_weight='balanced' asks for."
 )
 
@@ -117,9 +119,10 @@ def _weigh(budget: Budget, problem: Problem, sampled: bool) -> Steps[dict[str, A
         raise RuntimeError("Weights are found after the rows are counted. This is a bug.")
     rows = max(float(problem.counts.value[0]), problem.counts.noise, 1.0)
     view = Usable(keep=sampled and fits_in_memory(rows, 3)).named("weights")
+    head = problem.features >= WIDE and not sampled
 
     def ask(statistic: Statistic) -> Steps[Released]:
-        share = share_for(budget, statistic, NOISE * rows, SHARE)
+        share = share_for(budget, statistic, NOISE * rows, HEAD_SHARE if head else SHARE)
         return budget.one("weights", view, statistic, share)
 
     found, beyond = Weighing(), 0.0
@@ -133,8 +136,7 @@ def _weigh(budget: Budget, problem: Problem, sampled: bool) -> Steps[dict[str, A
     released = yield from ask(WeightSums(cap, classes))
     sums, factors, scale = released.value.clip(min=0), np.ones(1), 1.0
     if problem.class_weight == "balanced":
-        enough = ENOUGH * math.sqrt(problem.features) / budget.mu * (problem.features >= WIDE)
-        factors = _balance(found, released, enough * min(float(sums.sum()) / rows, 1.0))
+        factors = _balance(found, released, head * ENOUGH * math.sqrt(problem.features) / budget.mu)
         scale = max(sums.sum(), released.noise) / max(sums @ factors, released.noise)
     elif problem.class_weight is not None:
         scale = max(problem.class_weight)
@@ -183,7 +185,7 @@ def _balance(found: Weighing, released: Released, least: float) -> np.ndarray:
     """Factors that give each class the mass of the lightest one that can be seen, or `least`."""
     sums = released.value
     seen = sums[sums > BELIEVED * released.noise]
-    found.warnings += [NOT_BALANCED] * (len(seen) < len(sums))
+    found.warnings += [NOT_BALANCED] * bool(len(seen) < len(sums) or sums.min() < least)
     if len(seen) < 2:
         return np.ones(len(sums))
     lightest = max(float(seen.min()), least)

@@ -72,6 +72,12 @@ SUBJECTS = (
     Subject("PrivateLogisticRegression", PrivateLogisticRegression, _signs, NEIGHBOURS),
     Subject("PrivateLogisticRegression, three classes", _THREE_CLASSES, _thirds, NEIGHBOURS),
     Subject("PrivateLogisticRegression, wide", _THREE_CLASSES, _thirds, NEIGHBOURS, 140),
+    Subject(
+        "PrivateLogisticRegression, several labels",
+        PrivateLogisticRegression,
+        lambda s: np.c_[s > 0, s < -1, s > 2] * 1.0,
+        NEIGHBOURS,
+    ),
     Subject("PrivateLinearRegression, curves", _CURVED, np.array, NEIGHBOURS),
     Subject("PrivateGaussian", PrivateGaussian, None, NEIGHBOURS),
     Subject("LearnGaussianHD", partial(paper.LearnGaussianHD, kappa=10), None),

@@ -26,7 +26,7 @@ RATE_NOISE, RATE_SHARES = 0.005, (0.005, 0.05)
 LENGTH = 4.0
 # The least radius, in the lengths of a row's residuals at the start. Clipping more would bias the
 # chances of rare labels downwards.
-RADIUS = 1.0
+RADIUS = 0.7
 # The noise in a logit at which the descent stops.
 LOGIT_NOISE = 1.5
 
