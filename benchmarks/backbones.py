@@ -1,6 +1,6 @@
 """The CPU time of a fit with a real backbone, over that of a plain pass through the same rows.
 
-HEAD_TASKS names the folder of the tasks. docs/head.md has the method.
+HEAD_TASKS names the folder of the tasks. docs/benchmarks.md has the method.
 """
 
 import sys

@@ -73,13 +73,13 @@ def tuned(train: Split, test: Split, epsilon: float, runs: int) -> list[float]:
         x, test_x = (nn.functional.normalize(rows) for rows in (x, test_x))
 
     def best(fit: Callable[..., Callable[[Tensor], Tensor]], settings: Sequence[tuple]) -> float:
-        def run(setting: tuple) -> float:
+        def run(setting: tuple, seed: int = 0) -> float:
+            torch.manual_seed(seed)  # All settings are compared under the same noise.
             return score(fit(*setting)(test_x).detach(), test_y)
 
         chosen = max(settings, key=run)
-        return statistics.mean(run(chosen) for _ in range(runs))
+        return statistics.mean(run(chosen, seed) for seed in range(1, runs + 1))
 
-    torch.manual_seed(0)
     noises = NOISES[:3] if y.is_floating_point() else NOISES[2:]
     return [
         best(partial(descend, (x, y), epsilon), list(itertools.product(noises, CLIPS))),

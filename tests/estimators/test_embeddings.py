@@ -150,7 +150,7 @@ def test_a_backbones_rounding_is_not_magnified(monkeypatch):
         return answers[len(sums[-1]) - 1]
 
     monkeypatch.setattr(Gate, "release", replaying)
-    for rows in (x, torch.nextafter(x, normal(*x.shape).sign() * torch.inf)):
+    for rows in (x, torch.nextafter(x, x + normal(*x.shape))):
         sums.append([])
         head(3.0).fit(rows, y, backbone=nn.Identity())
     moves = [float((one - other).norm()) for one, other in zip(*sums, strict=True)]

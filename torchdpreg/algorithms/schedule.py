@@ -38,7 +38,9 @@ WARM_UP = 3
 AVERAGED = 0.3
 # A vector's noise, and not its curvature, limits its steps until they are this many stable ones.
 # It then does best with plain steps, this radius and noise, and no averaging, which wastes budget.
-PLAIN_STEP, PLAIN_RADIUS, PLAIN_NOISE, PLAIN_CLASSES = 2.0, 0.4, 1.0, 14
+PLAIN_STEP, PLAIN_RADIUS, PLAIN_NOISE, PLAIN_CLASSES = 2.0, 0.35, 1.05, 25
+# Until it is measured, the greatest curvature is a worst case, and seldom within this of the truth.
+UNMEASURED = 10.0
 
 
 @dataclass(frozen=True)
@@ -83,10 +85,10 @@ def softmax_schedule(budget: Budget, prepared: Prepared, view: View, share: floa
         return step * math.sqrt(max(classes / USUAL_CLASSES, 1.0))
 
     if prepared.is_vector and ratio < PLAIN_RADIUS:
-        duration = PLAIN_NOISE * math.sqrt(min(classes / PLAIN_CLASSES, 1.0)) * time / PLAIN_RADIUS
+        duration = PLAIN_NOISE * min(classes / PLAIN_CLASSES, 1.0) ** 0.25 * time / PLAIN_RADIUS
         steps = count_steps(budget, prepared, view, classes, math.inf)
-        # With nothing known of the widest direction, `greatest` is only a worst case.
-        if duration / steps < PLAIN_STEP * stable(PLAIN_RADIUS) or shape.noise == math.inf:
+        slack = UNMEASURED if shape.noise == math.inf else 1.0
+        if duration / steps < PLAIN_STEP * slack * stable(PLAIN_RADIUS):
             return Schedule(PLAIN_RADIUS * length, steps, duration / steps)
     duration = LOGIT_NOISE * time / ratio
     if shape.frame.width > WIDE:

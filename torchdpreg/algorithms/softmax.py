@@ -27,6 +27,8 @@ from torchdpreg.statistics.views import View
 UNCLIPPED = 1.5
 # Up to this many classes a product waits for memory, so a second plane of bits costs little.
 FEW_CLASSES = 32
+# One plane's rounding costs about 3% of the budget, which is not worth the time of so few products.
+FEW_PRODUCTS = 2e9
 # The largest coordinate of a dense row, in deviations of the widest one.
 PEAK = 4.0
 
@@ -49,7 +51,8 @@ class _Sums:
         keep = source.length * frame.width <= budget.spare_bytes
         view = Quantised(parent=frame, keep=keep).named("quantised")
         sparse = any(c.rarity < SPARSE and not c.problem for c in prepared.features)
-        if sparse or prepared.problem.classes <= FEW_CLASSES:
+        classes = prepared.problem.classes
+        if sparse or classes <= FEW_CLASSES or source.length * frame.width * classes < FEW_PRODUCTS:
             return _Sums(view, planes=2)
         peak = max(PEAK * math.sqrt(shape.covariance.diagonal().max()), 1.0)
         return _Sums(view, planes=1, span=TOP * max(math.sqrt(shape.mean_square) / peak, 1.0))

@@ -31,8 +31,8 @@ DENSE, BY_COLUMN = 0.75, 0.4
 # vary by under the first number. Past it they are a table after all, if the budget can locate its
 # units: if their variation times rows * mu / sqrt(columns) passes the second.
 VARIATION, WORTH = 0.25, 25.0
-# With rows * mu / sqrt(columns) over this, locating some columns takes the least share that it can.
-CHEAP = 1000.0
+# With rows * mu / sqrt(columns) over this, locating some columns takes under 2% of the budget.
+CHEAP = 2000.0
 
 
 class Route(NamedTuple):
