@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from torchdpreg.data.arrays import split_columns
 from torchdpreg.data.columns.containers import columns_of, is_table, library_of
-from torchdpreg.data.columns.convert import to_arrow, to_strings
+from torchdpreg.data.columns.convert import holds, to_arrow, to_strings
 from torchdpreg.data.columns.ids import PERSON_WORDS, content_of, digests_of, mixed
 from torchdpreg.data.columns.levels import without
 from torchdpreg.data.columns.names import find_columns
@@ -197,9 +197,16 @@ def _cells(*parts: Any) -> Iterator[Any]:
 def _filtered(data: Any, kept: np.ndarray) -> Any:
     if isinstance(data, tuple):
         return tuple(_filtered(part, kept) for part in data)
-    if data is None or kept.all():
+    if data is None:
+        return None
+    # The dtypes alone choose the container. Objects stay objects, as they are not read as text is.
+    if library_of(data) and "objects" not in map(holds, split_columns(data)):
+        data = _converted(data)
+    if kept.all():
         return data
-    return _converted(data).filter(kept) if library_of(data) else data[kept]
+    if library_of(data) in ("pyarrow", "polars"):
+        return data.filter(pa.array(kept) if library_of(data) == "pyarrow" else kept)
+    return data[kept]
 
 
 def _checksum(ids: Any) -> int:
