@@ -55,14 +55,10 @@ def are_paths(x: Any) -> bool:
     return all(isinstance(item, str | os.PathLike) for item in items)
 
 
-def are_files(x: Any, y: Any, target: str | None, columns: Columns, backbone: bool) -> bool:
+def are_files(x: Any, y: Any, columns: Columns, backbone: bool) -> bool:
     """Whether a fit's X names files. For a backbone, a list is texts unless columns are named."""
-    if backbone and isinstance(x, list | tuple) and not isinstance(y, str | int):
-        named = columns != Columns() or (
-            target is not None and _names_columns(y, target == "label")
-        )
-        return named and are_paths(x)
-    return are_paths(x)
+    named = isinstance(y, str | int) or columns != Columns()
+    return (named or not (backbone and isinstance(x, list | tuple))) and are_paths(x)
 
 
 def open_table(
@@ -76,12 +72,12 @@ def open_table(
     backbone: bool = False,
 ) -> tuple[Any, Any, Declared | None]:
     """A feed's X, y and declarations, for a `target` that is a "number", a "label" or None."""
-    if not are_files(x, y, target, columns, backbone):
+    if not are_files(x, y, columns, backbone):
         check_no_file_options(columns.names, options)
-        return _split_table(x, y, columns, declared, labelled=target == "label")
+        return _split_table(x, y, columns, declared, by_length=backbone or target == "label")
     if target is None and y is not None:
         raise TypeError("This estimator has no target. Call fit(path, features=[...]).")
-    if target is not None and not _names_columns(y, labelled=False):
+    if target is not None and not _names_columns(y):
         raise TypeError(
             "Strings as X are paths. Name the target's column, as in fit(path, 'price') or "
             "RegressionDataModule.from_files(path, 'price'). Texts need a backbone, as in "
@@ -143,24 +139,27 @@ def text_tables(
     return file_tables(paths, Schema(1, (column or TEXT_KEY,)), names, options)
 
 
-def _names_columns(y: Any, labelled: bool) -> bool:
-    """Whether `y` names the targets. For a classifier, a list of strings is the labels."""
-    if isinstance(y, list | tuple) and y and not labelled:
+def _names_columns(y: Any) -> bool:
+    """Whether `y` has the form of the targets' names."""
+    if isinstance(y, list | tuple) and y:
         return all(isinstance(item, str) for item in y)
     return isinstance(y, str | int) and not isinstance(y, bool)
 
 
-def _are_columns(y: Sequence[str], table: Any) -> bool:
-    return len(y) != len(table) and set(y) <= set(names_of(table))
+def _are_columns(y: Sequence[str], x: Any) -> bool:
+    """A list with an item for each row holds the rows' own values, whatever they are."""
+    return is_table(x := as_table(x)) and len(y) != len(x) and set(y) <= set(names_of(x))
 
 
 def _split_table(
-    x: Any, y: Any, columns: Columns, declared: Declared, labelled: bool
+    x: Any, y: Any, columns: Columns, declared: Declared, by_length: bool
 ) -> tuple[Any, Any, Declared]:
-    """The features, with the person's column if there is one, and the targets."""
-    # A classifier's list of strings is its labels, unless they all name columns.
-    listed = is_table(x) and _names_columns(y, labelled=False) and isinstance(y, list | tuple)
-    named = _names_columns(y, labelled) or (listed and _are_columns(y, x))
+    """The features, with the person's column if there is one, and the targets.
+
+    With `by_length`, a list of strings may be the targets themselves, and not their names.
+    """
+    several = isinstance(y, list | tuple)
+    named = _names_columns(y) and (not (several and by_length) or _are_columns(y, x))
     if not named and columns.features is None and columns.exclude is None:
         return x, y, declared
     x = as_table(x)
@@ -174,7 +173,6 @@ def _split_table(
     def find(wanted: Sequence[Column] | None, quote: bool = True) -> list[int]:
         return find_columns([str(name) for name in wanted or ()], names, quote)
 
-    several = isinstance(y, list | tuple)
     targets = find(y if several else [y], quote=not several) if named else []
     person = find(None if declared.person is None else [declared.person])
     features, excluded = find(columns.features), find(columns.exclude)
