@@ -1,12 +1,13 @@
 """Putting a module back as it was, so that it remembers nothing of the rows that it saw."""
 
 import sys
-from collections import deque
+from argparse import Namespace
+from collections import ChainMap, UserDict, UserList, deque
 from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import chain
 from operator import is_
-from types import MethodType
+from types import MethodType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from torch import Tensor, nn
 from torchdpreg.data.loading.reach import is_a, is_closed, reachable
 
 _ATOMS = frozenset({str, bytes, int, float, bool, type(None)})
+# The classes of the standard library that only hold what they are given.
+_HOLDERS = (SimpleNamespace, Namespace, UserDict, UserList, ChainMap)
 # Objects inside objects that are followed from a backbone of texts: a processor, its tokeniser, and
 # that one's vocabulary or cache.
 _HELPERS_DEPTH = 4
@@ -96,6 +99,9 @@ class Snapshot:
                 self._keep(value, partial(np.copyto, value, value.copy()))
         elif depth and isinstance(value, MethodType):
             self._note(value.__self__, depth)
+        elif depth and isinstance(value, partial):
+            for part in (value.func, value.args, value.keywords):
+                self._note(part, depth)
         elif depth and is_a(value, "tokenizers", "Tokenizer"):  # It caches words, in Rust.
             self._keep(value, getattr(value.model, "_clear_cache", tuple))
         elif depth and _is_helper(value):
@@ -120,6 +126,7 @@ def _is_helper(value: object) -> bool:
     module = str(type(value).__module__)
     shared = module.partition(".")[0] in sys.stdlib_module_names or is_closed(type(value))
     shared |= module.startswith("torchdpreg.privacy")  # No spend may ever be undone.
+    shared &= not isinstance(value, _HOLDERS)
     return not shared and type(getattr(value, "__dict__", None)) is dict
 
 
