@@ -4,6 +4,9 @@ import logging
 import math
 import pickle
 import zlib
+from collections import UserDict
+from functools import cache, partial
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -142,6 +145,39 @@ def test_an_odd_cell_spoils_its_own_row_alone(make):
     assert torch.equal(found[-5:], FEATURES[:5])
 
 
+LOADERS = {
+    "pairs": lambda rows: DataLoader(rows, 4),
+    "dicts": lambda rows: DataLoader([{"review": x, "y": y} for x, y in rows], 4),
+    "collated": lambda rows: DataLoader(rows, 4, collate_fn=lambda r: [*zip(*r, strict=True)]),
+    "batches": lambda rows: [([x], [y]) for x, y in rows],
+}
+
+
+@pytest.mark.parametrize("make", LOADERS.values(), ids=LOADERS)
+def test_tensors_among_a_loaders_texts_are_one_unusable_row_each(make):
+    odd = [np.ones(300), torch.ones(2, 2), (np.ones(2),), {"input_ids": "q"}]
+    odd += [{"input_ids": [[1], [1, 2]]}, {"input_ids": {}}, {1: 2, 3: 4}]
+    cells = [*odd, *TEXTS[:20], *odd]
+    feed = Feed(
+        make([(cell, 0.0) for cell in cells]),
+        None,
+        supervised=True,
+        classes=None,
+        backbone=padded_mean,
+    )
+    feed.start(feed.describe())
+    found = torch.cat([rows.x for rows in feed])
+    assert len(found) == len(cells) and torch.equal(found[found[:, 0].isfinite()], FEATURES[:20])
+
+
+def test_targets_that_are_strings_do_not_make_texts_paths():
+    fits = [
+        PrivateLinearRegression(epsilon=50.0, seed=0).fit(TEXTS, y, backbone=padded_mean)
+        for y in (LABELS, list(map(str, LABELS)))
+    ]
+    assert_same_model(*fits)
+
+
 def test_invalid_bytes_in_an_arrow_column_do_not_raise():
     column = pa.array([b"\xff", b"good"]).view(pa.string())
     assert features(column, y=[0, 1]).isfinite().all(dim=1).tolist() == [False, True]
@@ -184,6 +220,41 @@ def test_a_tokeniser_neither_remembers_nor_logs(wrap, caplog):
     found = features(["a b", "c d", "e f"], function if wrap else net, [0, 1, 2])
     assert found.tolist() == [[1, 3]] * 3
     assert pickle.dumps(net) == before and not caplog.records
+
+
+def numbered(words, texts):
+    return torch.tensor([[len(t), words.setdefault(t, len(words))] for t in texts])
+
+
+class Holding(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.state, self.words = SimpleNamespace(last=""), UserDict()
+        self.step = partial(numbered, {})
+
+    def forward(self, texts):
+        self.state.last = texts[0]
+        return numbered(self.words, texts) + self.step(texts)
+
+
+def test_the_standard_librarys_holders_are_restored():
+    net = Holding()
+    assert features(["secret", "hidden"], net, [0, 1]).tolist() == [[12, 0]] * 2
+    assert b"secret" not in pickle.dumps(net) and b"hidden" not in pickle.dumps(net)
+
+
+def test_a_function_that_remembers_is_refused_each_time():
+    words, last, cached = {}, [""], cache(lambda text: padded_mean([text]))
+
+    def noting(texts):
+        last[0] = texts[0]
+        return padded_mean(texts)
+
+    for function in (lambda texts: numbered(words, texts), noting, lambda t: cached(t[0])) * 2:
+        model = new()
+        with pytest.raises(ValueError, match="remembers the texts"):
+            model.fit(["secret"] * 200, LABELS, backbone=function)
+        assert not model.ledger.entries and "secret" not in [*words, *last]
 
 
 def test_a_backbone_of_a_few_known_words_works():

@@ -17,6 +17,7 @@ from torchdpreg import FitWarning, PrivateGaussian, PrivateLinearRegression
 from torchdpreg.cli import main
 from torchdpreg.data.columns.convert import to_vectors
 from torchdpreg.data.columns.vectors import matrix_of
+from torchdpreg.data.declared import Declared
 from torchdpreg.data.feed import Feed
 from torchdpreg.data.formats.files import FileRows
 from torchdpreg.data.loading.digest import digest_of
@@ -154,12 +155,45 @@ def test_a_stream_is_judged_beyond_its_first_batch_and_loses_no_row():
     batches = [(frame[i : i + 1], Y[i : i + 1]) for i in range(10)]
     np.testing.assert_array_equal(read(batches, None)[1], [[np.nan] * 3, *X[:9]])
     typed = [(pa.table({"e": X.tolist()}), Y)]
-    with pytest.raises(TypeError, match="stream that is read once"):
-        read(iter(typed), None, cache=True)
+    np.testing.assert_array_equal(read(iter(typed), None, cache=True)[1], X)
+    once = read(iter(batches), None, cache=True)[1]
+    np.testing.assert_array_equal(once, [[np.nan] * 3, *X[:9]])
+
+
+@pytest.mark.parametrize(
+    ("filled", "rows", "found"),
+    [(4, 4, False), (5, 5, True), (5, 9, True), (19, 60, False), (20, 60, True), (30, 1500, False)],
+)
+def test_the_fewest_cells_that_set_a_width(filled, rows, found):
+    frame = pd.DataFrame({"e": objects([*X[:filled], *[None] * (rows - filled)])})
+    assert bool(read(frame, Y[:rows])[0].vectors) == found
+
+
+@pytest.mark.parametrize(("others", "widths"), [(list(X[:30]), {0: 3}), ([None] * 30, {})])
+@pytest.mark.parametrize("heavy", [-1, None], ids=["one person", "no id"])
+def test_a_person_has_one_say_in_a_width(others, widths, heavy):
+    ids = pd.array([heavy] * 2500 + [*range(30)], "Int64")
+    frame = pd.DataFrame({"e": objects([np.ones(7)] * 2500 + others), "id": ids})
+    y = [[0.0] * 4] * 2500 + [[0.0, 1.0]] * 30
+    feed = Feed(
+        frame, y, supervised=True, classes=None, survey=True, declared=Declared(person="id")
+    )
+    schema = feed.describe()
+    assert schema.vectors == widths and schema.targets == 2
+
+
+@pytest.mark.parametrize("odd", [None, [1.0], 7, "text"])
+def test_an_odd_row_of_a_list_takes_the_route_of_the_others(odd):
+    schema = read(X[:9].tolist(), X[:9].tolist())[0]
+    rows = [odd, *X[1:9].tolist()]
+    for data in ((rows, rows), (RegressionDataModule.from_tensors(rows, rows), None)):
+        found, x = read(*data)
+        assert found == schema
+        np.testing.assert_array_equal(x, [[np.nan] * 3, *X[1:9]])
 
 
 def test_a_rank_with_no_rows_finds_the_width():
-    assert read(FRAME[["e"]][:2], Y[:2], rank=0, size=3, split=True)[0].vectors == {0: 3}
+    assert read(FRAME[["e"]][:5], Y[:5], rank=0, size=6, split=True)[0].vectors == {0: 3}
 
 
 def test_ranks_tell_their_vectors_apart():

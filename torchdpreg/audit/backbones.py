@@ -103,11 +103,24 @@ def _texts(as_loader: bool, trial: Trial) -> None:
 
     sizes = np.random.default_rng(0).integers(1, 9, (ROWS // 2, 2))
     rows = [(" ".join(["a" * letters] * words), float(letters)) for letters, words in sizes]
-    cells = ("a secret " * 500, None, "", 7.0)
+    cells = ("a secret " * 500, None, "", 7.0, np.ones(3), {"input_ids": "q"})
     trial.neighbours(fit, rows, *([(cell, 1.0), *rows] for cell in cells))
 
 
+def _tokens(trial: Trial) -> None:
+    """The backbone's width is the number of tokens, which the first row must not set."""
+
+    def fit(rows: list[Any]) -> Any:
+        tokens = {"input_ids": rows, "attention_mask": [row and np.sign(row) for row in rows]}
+        model = PrivateLinearRegression(epsilon=EPSILON, seed=0)
+        return model.fit(tokens, [1.0] * len(rows), backbone=lambda input_ids: input_ids.double())
+
+    rows = np.random.default_rng(0).integers(0, 5, (ROWS // 2, 3)).tolist()
+    trial.neighbours(fit, rows, *([row, *rows] for row in ([900, 0, 0], [1] * 5, None)))
+
+
 CHECKS = (
+    Check("tokens, and a backbone that needs their padding", _tokens),
     Check("a list of texts, and a backbone that pads and remembers", partial(_texts, False)),
     Check("a loader of texts, and a backbone that pads and remembers", partial(_texts, True)),
     Check("a backbone left in training mode", partial(_check, in_training, 4, None)),

@@ -111,7 +111,15 @@ def _vectors_in_pandas(trial: Trial) -> None:
         frame = _library("pandas").DataFrame(rows)
         return new(missing="keep").fit(frame, "y", person="id")
 
-    trial.neighbours(fit, vector_records(), *odd_vectors("text", torch.ones(2, 2)))
+    rows = vector_records()
+    heavy = [{"e": [1.0] * 5, "y": 0.0, "id": -1}] * 2 * len(rows)
+    trial.neighbours(fit, rows, *odd_vectors("text", torch.ones(2, 2)), [*heavy, *rows])
+
+
+def _lists_of_targets(trial: Trial) -> None:
+    rows = [row["e"] for row in vector_records()]
+    others = ([row, *rows] for row in ([1e3, -4.0], None, [1.0]))
+    trial.neighbours(lambda rows: new().fit(rows, rows), rows, *others)
 
 
 def _vectors_alone(trial: Trial) -> None:
@@ -129,6 +137,7 @@ CHECKS = (
     Check("masked arrays", partial(_containers, np.ma.masked_invalid)),
     Check("sparse matrices", _sparse),
     Check("lists, with text labels", _labels),
+    Check("lists of rows as X and y", _lists_of_targets),
     Check("a pandas column of vectors, with people", _vectors_in_pandas, ("pandas",)),
     Check("Arrow columns of vectors as X and y", _vectors_alone),
     *(Check(f"{name} frames", partial(_frames, name), (name,)) for name in LIBRARIES),

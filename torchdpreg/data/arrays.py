@@ -2,7 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -12,11 +14,16 @@ from torch import Tensor
 from torchdpreg.data.columns.containers import columns_of, is_column, is_table, library_of
 from torchdpreg.data.columns.convert import holds, to_arrow
 from torchdpreg.data.columns.features import numbers_of
+from torchdpreg.data.columns.spelling import spell_all
+from torchdpreg.data.formats.dialect import SAMPLE_RECORDS
+from torchdpreg.data.widths import common_width
 
 # Entries of a sparse matrix that are dense at a time: 16 MB in float64.
 _DENSE_ENTRIES = 2**21
 # The width that is allowed for where a column may hold vectors.
 _VECTOR_ENTRIES = 1024
+# What may hold the cells of one row of a list.
+_ROWS = (list, tuple, np.ndarray, Tensor)
 # The scalars that become a float64 without fail.
 _PLAIN = frozenset({float, bool, *(np.dtype(code).type for code in "?bhilqBHILQefd")})
 
@@ -69,13 +76,38 @@ def as_float(values: np.ndarray) -> np.ndarray:
     return numbers.reshape(values.shape)
 
 
-def from_list(data: Sequence[Any], name: str, numeric: bool) -> np.ndarray:
-    """A list as an array whose dtype does not depend on the values."""
+def from_list(
+    data: Sequence[Any], name: str, numeric: bool, voters: Iterable[int] | None = None
+) -> np.ndarray:
+    """A list as an array whose dtype does not depend on the values, nor its shape on one row.
+
+    Rows that differ in length are judged as a column of vectors is, by the first or by `voters`.
+    """
     try:
         objects = np.array(data, dtype=object)
+        if objects.ndim == 1 and any(issubclass(kind, _ROWS) for kind in set(map(type, objects))):
+            objects = _of_one_width(objects, range(len(objects)) if voters is None else voters)
     except ValueError as error:
         raise ValueError(f"The rows of {name} must all have the same length.") from error
     return as_float(objects) if numeric else objects
+
+
+def _of_one_width(rows: np.ndarray, voters: Iterable[int]) -> np.ndarray:
+    """A row of another length is missing. A cell reads the same bare as in a row of its own."""
+    lengths = [len(r) if isinstance(r, _ROWS) and getattr(r, "ndim", 1) != 0 else -1 for r in rows]
+    first = list(islice(voters, SAMPLE_RECORDS))
+    filled = Counter(n for i in first if (n := lengths[i]) > 0 or (n and spell_all([rows[i]])[0]))
+    width = common_width(filled, len(first))
+    if width is None and filled.total() - filled[-1] - filled[1] > max(filled[-1] + filled[1], 1):
+        raise ValueError("Most rows hold several cells, and too few agree on how many.")
+    if width is None or width == 1:
+        cells = (row[0] if n == 1 else row for row, n in zip(rows, lengths, strict=True))
+        return np.fromiter(cells, object).reshape((-1, 1) if width else -1)
+    fits = np.equal(lengths, width)
+    fitting = np.array(rows[fits].tolist(), dtype=object)
+    whole = np.full((len(rows), *fitting.shape[1:]), None)
+    whole[fits] = fitting
+    return whole
 
 
 def split_columns(data: Any) -> list[Any]:

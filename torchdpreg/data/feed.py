@@ -9,7 +9,6 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from torchdpreg.data.arrays import is_sparse
-from torchdpreg.data.columns.class_labels import as_stored
 from torchdpreg.data.columns.containers import (
     is_from_text_file,
     is_table,
@@ -20,13 +19,21 @@ from torchdpreg.data.columns.containers import (
 from torchdpreg.data.columns.names import find_columns
 from torchdpreg.data.columns.readings import NUMBERS, Level
 from torchdpreg.data.declared import Declared
+from torchdpreg.data.labels import NamedLabels, by_name
 from torchdpreg.data.loading.backbone import checked_backbone, embed_rows
-from torchdpreg.data.loading.batches import CollateAlone, Pair, only_entry, pooled, rows_in
+from torchdpreg.data.loading.batches import CollateAlone, Pair, only_entry, pooled
 from torchdpreg.data.loading.forms import batches_of, targets_beside
 from torchdpreg.data.loading.probe import probe_backbone, takes_text
 from torchdpreg.data.loading.secrecy import SecretDraws, generators_of, new_key
 from torchdpreg.data.loading.source import Source
-from torchdpreg.data.loading.texts import is_loose, objects, texts_of
+from torchdpreg.data.loading.texts import texts_of
+from torchdpreg.data.loading.tokens import (
+    are_texts,
+    first_rows,
+    trial_form,
+    varies,
+    without_padding,
+)
 from torchdpreg.data.loading.wrappers import unwrap
 from torchdpreg.data.reader import blank_row, read_rows, schema_of
 from torchdpreg.data.sample_weights import SampleWeights, with_weights
@@ -69,6 +76,7 @@ class Feed:
         self._draws = SecretDraws([] if backbone is None else generators_of(backbone), new_key())
         with self._draws.active():
             self._text = self._backbone is not None and takes_text(self._backbone, x)
+        self._unpads = False
         # What a fitted model must know of how its rows were read.
         self.settings: dict[str, Any] = {}
         data = batches_of(
@@ -79,15 +87,16 @@ class Feed:
             weights=self._weights,
             backbone=backbone is not None,
             text=self._text,
+            declared=declared,
         )
         shared = split or (data is x and isinstance(data, Shardable))
         if (reader := _reader_in(data)) is not None:
             data, shared = Retyped(reader.with_empty_rows() if public_count else reader), True
         collate = CollateAlone(supervised, labelled=classes is not None, text=self._text)
         self.source = Source(data, collate, rank, size, shared)
-        # The pairs (X, y) of each pass, as the caller gave them.
-        self.batches: Iterable[Pair] = self.source
         dataset = self.source.dataset
+        # The pairs (X, y) of each pass.
+        self.batches: Iterable[Pair] = NamedLabels(self.source, classes, dataset)
         given = dataset if isinstance(dataset, Shardable) else Shardable
         self.declared, self._survey = (declared or Declared()).over(given.declared), survey
         # The column of people's ids. Whoever starts the feed must cap `batches` by it.
@@ -116,7 +125,7 @@ class Feed:
             x = only_entry(x)
         else:
             x, y = self._probed(self._backbone, x), targets_beside(x, y)
-        self._classes = as_stored(self._classes, y, self.source.dataset)
+        y = by_name(y, self._classes, self.source.dataset)
         schema = schema_of(x, y, self.declared, self._classes, self._from_the_start(first))
         if not self._survey:
             if schema.open_columns and not is_from_text_file(x):
@@ -138,18 +147,28 @@ class Feed:
                 )
             self._text = self._text or takes_text(backbone, x)
             self.settings["text_column"] = names_of(x)[0]
-        self._text = self._text and is_loose(texts_of(x))
+            texts_of(x)  # It raises if the table is not one column of text.
+        elif self._text or varies(x):
+            rows = first_rows(self.source.ahead())
+            self._text = self._text and are_texts(rows)
+            if not self._text and varies(x):
+                with self._draws.active():
+                    x, self._unpads = trial_form(backbone, rows)
         with self._draws.active():
             return probe_backbone(backbone, x, self._text)
 
     def _from_the_start(self, first: Pair) -> Iterable[Pair]:
-        """The batches by which columns of vectors are judged, if they can be read again."""
+        """The batches by which columns of vectors are judged. They are read only if asked for."""
         dataset = self.source.dataset
         if isinstance(dataset, Shardable):
-            return dataset.shard(0, 1)  # The same rows on every rank.
-        listed = isinstance(dataset, list | tuple)
-        again = self._spool is None or listed or not self.source.is_stream
-        return self.source if again and any(map(library_of, first)) else ()
+            yield from dataset.shard(0, 1)  # The same rows on every rank.
+        elif any(map(library_of, first)):
+            yield from self.source if self._reads_again else self.source.ahead()
+
+    @property
+    def _reads_again(self) -> bool:
+        listed = isinstance(self.source.dataset, list | tuple)
+        return self._spool is None or listed or not self.source.is_stream
 
     def _without_person(self, x: Any) -> Any:
         if not is_table(x):
@@ -182,8 +201,7 @@ class Feed:
 
     def fingerprint(self, key: int) -> str | None:
         """A digest of this rank's first raw rows, read under a `key` that all ranks share."""
-        listed = isinstance(self.source.dataset, list | tuple)
-        return self.source.digest(key, self._spool is None or listed or not self.source.is_stream)
+        return self.source.digest(key, self._reads_again)
 
     def rows(self, pair: Pair) -> Rows:
         """One batch as rows, through the backbone if there is one."""
@@ -200,8 +218,10 @@ class Feed:
             x = only_entry(x)
         else:
             y = targets_beside(x, y)
-            if self._text and not is_loose(x := texts_of(x)):
-                x = objects([None] * rows_in(x))
+            if self._text:
+                x = texts_of(x, tensors=False)
+            elif self._unpads:
+                x = without_padding(x)
             with self._draws.active():
                 x = embed_rows(self._backbone, x, self.schema.width)
         rows = read_rows(self.schema, x, y, self._classes)

@@ -45,8 +45,8 @@ from torchdpreg.rows import Rows
 _KINDS: dict[str, Kind] = {"text": "cells", "objects": "cells", "categories": "categories"}
 _KINDS |= {"numbers": "numbers", "days": "days"}
 _NO_WIDTH = (
-    "holds lists, but most of the first rows do not agree on a length. Make them vectors of one "
-    "length; for few rows, or a stream that is read once, give them a fixed-size list dtype."
+    "holds lists, but most of the first rows do not agree on a length, or too few do. Make them "
+    "vectors of one length; for few rows or few people, give them a fixed-size list dtype."
 )
 
 
@@ -57,7 +57,7 @@ def schema_of(
 
     `batches` are all the rows from the first on, by which the widths of vectors are judged.
     """
-    widths = widths_of(x, y, batches)
+    widths = widths_of(x, y, batches, declared)
     if widths.get(LONE_Y, 0) > 1:
         targets, flat, y = widths[LONE_Y], False, None
     else:

@@ -11,9 +11,9 @@ from torch import Tensor
 from torchdpreg.algorithms.logistic import fit_logistic
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
-from torchdpreg.data.columns.class_labels import as_stored
 from torchdpreg.data.columns.readings import Level
 from torchdpreg.data.declared import DEFAULT_CLASSES, check_levels
+from torchdpreg.data.labels import by_name
 from torchdpreg.data.reader import read_rows
 from torchdpreg.data.schema import MAX_OUTPUTS, Schema
 from torchdpreg.estimators.class_weight import ClassWeight, by_position
@@ -105,8 +105,8 @@ class PrivateLogisticRegression(Regression):
         return labels_of(logits[..., None] if several else logits, self.classes_)
 
     def _metrics(self, x: Any, y: Any) -> dict[str, Tensor]:
-        classes = as_stored(self.classes_, y)
-        rows = read_rows(self._fitted().schema, x, y, classes).widened(self._home)
+        y = by_name(y, self.classes_)
+        rows = read_rows(self._fitted().schema, x, y, self.classes_).widened(self._home)
         logits = self(rows.x)
         usable = logits.isfinite().all(dim=1) & rows.y.isfinite().all(dim=1)
         labels = rows.y[usable].long()

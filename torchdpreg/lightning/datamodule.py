@@ -5,17 +5,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
+from torchdpreg.data.arrays import from_list
 from torchdpreg.data.columns.names import Column
 from torchdpreg.data.declared import Declared, Levels, NaValues
 from torchdpreg.data.formats.dialect import TextOptions
 from torchdpreg.data.formats.files import FileRows, Paths
 from torchdpreg.data.formats.typed import AsNumbers
 from torchdpreg.data.loading.reach import is_a
-from torchdpreg.data.loading.texts import objects
 from torchdpreg.data.shards import InMemory, Shardable
 from torchdpreg.data.spool import Cache
 from torchdpreg.data.synthetic import SyntheticRows
@@ -26,14 +25,10 @@ def _unchanged(batch: Any) -> Any:
     return batch
 
 
-def _sliceable(data: Any) -> Any:
+def _sliceable(data: Any, name: str) -> Any:
     """A list or a Hugging Face column as an array. No cell is converted yet."""
-    if not (isinstance(data, list | tuple) or is_a(data, "datasets", "Column")):
-        return data
-    try:
-        return np.array(list(data), dtype=object)
-    except ValueError:  # Some of its cells are arrays, of several shapes.
-        return objects(data)
+    listed = isinstance(data, list | tuple) or is_a(data, "datasets", "Column")
+    return from_list(list(data), name, numeric=False) if listed else data
 
 
 def _loader(rows: Shardable, collate: Callable[[Any], Any] = _unchanged) -> DataLoader[Any]:
@@ -74,7 +69,7 @@ class RegressionDataModule(LightningDataModule):
             raise ValueError(f"batch_size must be a whole number above 0, not {batch_size!r}.")
 
         def loader(pair: tuple[Any, Any]) -> DataLoader[Any]:
-            x, y = map(_sliceable, pair)
+            x, y = map(_sliceable, pair, "Xy")
             return _loader(InMemory(x, y, batch_size, levels))
 
         return cls(

@@ -12,12 +12,14 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
 from torchdpreg.data.declared import Declared, Levels, NaValues
+from torchdpreg.data.labels import by_name
 from torchdpreg.data.loading.backbone import checked_backbone, embed_rows, features_of
 from torchdpreg.data.loading.batches import inputs_and_target, only_entry
 from torchdpreg.data.loading.forms import targets_beside
 from torchdpreg.data.loading.predicting import texts_in
 from torchdpreg.data.loading.probe import takes_text
 from torchdpreg.data.loading.texts import is_numeric
+from torchdpreg.data.loading.tokens import as_fitted
 from torchdpreg.data.schema import Schema
 from torchdpreg.data.spool import Cache
 from torchdpreg.errors import StateError
@@ -293,7 +295,8 @@ class PrivateFit(LightningModule):
             return only_entry(x)
         # It must forget these rows too, since a checkpoint may follow.
         width = access.schema_of(self.estimator).width
-        return embed_rows(self.backbone, self._inputs(self.backbone, x), width, private=False)
+        x = as_fitted(self.backbone, self._inputs(self.backbone, x))
+        return embed_rows(self.backbone, x, width, private=False)
 
     def _inputs(self, backbone: nn.Module, x: Any) -> Any:
         if is_numeric(x):
@@ -309,6 +312,8 @@ class PrivateFit(LightningModule):
             return
         x, y = inputs_and_target(batch)
         y = y if self.backbone is None else targets_beside(x, y)
+        loader = getattr(self.trainer, f"{prefix}_dataloaders")
+        y = by_name(y, getattr(self.estimator, "classes_", None), loader)
         for name, values in access.metrics_of(self.estimator, self._features(x), y).items():
             usable: Tensor = values[values.isfinite()]
             if len(usable):

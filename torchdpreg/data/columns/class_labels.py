@@ -1,6 +1,6 @@
 """Hugging Face's `ClassLabel`: integer labels whose type names them. `datasets` is not imported.
 
-Those names are often made from the values, so they only ever say which integer a declared class is.
+Those names are often made from the values, so they only ever spell the cells that they came with.
 """
 
 import json
@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pyarrow as pa
+from torch.utils.data import ChainDataset, ConcatDataset
 
 
 class _Named(pa.ExtensionType):  # type: ignore[misc]
@@ -43,17 +44,25 @@ def with_names(table: Any, metadata: Mapping[bytes, bytes] | None) -> Any:
     return table
 
 
-def as_stored(classes: Any, y: Any, dataset: Any = None) -> Any:
-    """Classes as `y` holds them: integers, if they are among the names of its `ClassLabel`.
-
-    A loader's batches have lost that type, so it is also looked for in the loader's `dataset`.
-    """
-    while not hasattr(dataset, "features") and hasattr(dataset, "dataset"):  # As in a Subset.
-        dataset = dataset.dataset
-    features = getattr(dataset, "features", None)
+def names_in(source: Any) -> Sequence[str] | None:
+    """The names of a column's `ClassLabel`, or of the one that a loader's batches have lost."""
+    while not hasattr(source, "features") and hasattr(source, "dataset"):  # As in a Subset.
+        source = source.dataset
+    if isinstance(source, ConcatDataset | ChainDataset):
+        if any(names_in(part) is not None for part in source.datasets):
+            raise TypeError(
+                "Each part of this dataset may number its ClassLabel in its own way. Join them "
+                "with datasets.concatenate_datasets, or pass the ClassLabel itself as classes."
+            )
+        return None
+    features = getattr(source, "features", None)
     features = features if isinstance(features, Mapping) else {}
-    kinds: list[Any] = [getattr(y, "type", None), *map(features.get, ("labels", "label", "y"))]
-    names = next((k.names for k in kinds if isinstance(k, _Named) or is_class_label(k)), ())
-    codes = {name: code for code, name in enumerate(names)}
-    named = classes and all(isinstance(c, str) and c in codes for c in classes)
-    return tuple(codes[c] for c in classes) if named else classes
+    kinds: list[Any] = [getattr(source, "type", None), *map(features.get, ("labels", "label", "y"))]
+    return next((k.names for k in kinds if isinstance(k, _Named) or is_class_label(k)), None)
+
+
+def as_stored(classes: Any, y: Any) -> Any:
+    """Classes as one column holds them. One that its names lack is an integer that no cell is."""
+    if not isinstance(classes[0], str) or (names := names_in(y)) is None:
+        return classes
+    return tuple(names.index(c) if c in names else len(names) + i for i, c in enumerate(classes))

@@ -13,7 +13,7 @@ from torchdpreg.data.columns.containers import is_table, library_of
 from torchdpreg.data.columns.convert import to_arrow
 from torchdpreg.data.columns.features import numbers_of
 from torchdpreg.data.columns.names import listed
-from torchdpreg.data.loading.texts import is_loose, is_numeric, text_key, texts_of
+from torchdpreg.data.loading.texts import is_loose, is_numeric, objects, text_key, texts_of, tried
 
 Pair = tuple[Any, Any]
 
@@ -118,7 +118,9 @@ class CollateAlone:
     def __call__(self, batch: Any) -> Pair:
         """A batch of one row as X and y. They are copies, since a dataset may reuse its buffer."""
         x, y = self._alone(batch)
-        return map_leaves(_copied, x), map_leaves(_copied, y)
+        x, y = map_leaves(_copied, x), map_leaves(_copied, y)
+        # Among texts, tensors may be one odd cell. As one object they are one row, whatever it is.
+        return objects([x]) if self.text and x is not None and not is_loose(x) else x, y
 
     def _alone(self, batch: Any) -> Pair:
         if isinstance(batch, list) and len(batch) == 1 and batch[0] is None:
@@ -163,7 +165,10 @@ class CollateAlone:
         x, y = row if type(row) is tuple and len(row) == 2 else inputs_and_target(row)
         if (x is None and not self.text) or (self.supervised and y is None and _has_target(row)):
             return MISSING
-        x = self._text(x, batched=False) if self.text and not is_numeric(x) else input_of(x)
+        if self.text:
+            x = tried(input_of, x) if is_numeric(x) else self._text(x, batched=False)
+        else:
+            x = input_of(x)
         if x is None or not self.supervised:
             return x, None
         return x, self._target(y if _has_target(row) else split(row, True)[1])
@@ -249,6 +254,8 @@ def input_of(x: Any) -> Any:
     if isinstance(x, Tensor):
         return x[None]
     if isinstance(x, Mapping):
+        if isinstance(x.get("input_ids", ()), str | None):
+            return None
         # Text, such as a file's name or a sentence beside its tokens, is no input to a module.
         kept = {key: input_of(value) for key, value in x.items() if not isinstance(value, str)}
         return Entries(kept) if isinstance(x, Entries) else kept

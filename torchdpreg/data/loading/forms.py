@@ -10,14 +10,15 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from torchdpreg.data.arrays import DenseSlices, check_aligned, from_list, is_sparse, split_columns
 from torchdpreg.data.columns.containers import as_column, is_from_text_file, is_table
+from torchdpreg.data.declared import Declared
 from torchdpreg.data.loading.batches import Entries, input_of, inputs_and_target
 from torchdpreg.data.loading.grouping import BACKBONE_BATCH
-from torchdpreg.data.loading.pretrained import unpadded
 from torchdpreg.data.loading.reach import is_a
 from torchdpreg.data.loading.texts import is_column, is_loose, objects, texts_of, tried
 from torchdpreg.data.loading.wrappers import training_loader
 from torchdpreg.data.sample_weights import SampleWeights
 from torchdpreg.data.shards import InMemory
+from torchdpreg.data.widths import voters
 
 # Texts in a batch. They are sorted by length within it, and each length should have many.
 LOOSE_BATCH = 2048
@@ -32,6 +33,7 @@ def batches_of(
     weights: SampleWeights | None = None,
     backbone: bool = False,
     text: bool = False,
+    declared: Declared | None = None,
 ) -> Any:
     """`InMemory` rows, a DataLoader or another stream. `text` says that the backbone takes that."""
     if isinstance(x, str | os.PathLike):
@@ -55,7 +57,8 @@ def batches_of(
     if y is not None and not supervised:
         raise TypeError("This estimator has no target. Call fit(X).")
     y = as_column(y)
-    y = from_list(y, "y", not labelled) if isinstance(y, list | tuple) else y
+    if isinstance(y, list | tuple):
+        y = from_list(y, "y", not labelled, voters(x, len(y), declared or Declared(), set()))
     check_aligned(x, y)
     if weights is not None:
         y = weights.attach(x, y)
@@ -96,7 +99,7 @@ def are_batches(items: Sequence[Any], text: bool = False) -> bool:
 
 
 def named_rows(entries: Mapping[str, Any]) -> np.ndarray:
-    """A dict of inputs, such as a tokeniser's output, as each row's own and with no padding."""
+    """A dict of inputs, such as a tokeniser's output, as each row's own."""
     columns = {k: v for k, v in entries.items() if isinstance(v, Tensor | np.ndarray | list)}
     flat = any(getattr(column, "ndim", 1) == 0 for column in columns.values())
     if flat or len(columns) < len(entries) or len(set(map(len, columns.values()))) != 1:
@@ -105,6 +108,6 @@ def named_rows(entries: Mapping[str, Any]) -> np.ndarray:
         )
 
     def row(cells: tuple[Any, ...]) -> Any:
-        return unpadded(input_of(Entries(zip(columns, cells, strict=True)))) or None
+        return input_of(Entries(zip(columns, cells, strict=True))) or None
 
     return objects(tried(row, cells) for cells in zip(*columns.values(), strict=True))

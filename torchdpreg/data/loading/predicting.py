@@ -28,6 +28,7 @@ from torchdpreg.data.loading.loaders import once_each
 from torchdpreg.data.loading.probe import takes_text
 from torchdpreg.data.loading.reach import is_a
 from torchdpreg.data.loading.texts import TEXT_KEY, is_column, is_numeric, text_key, texts_of
+from torchdpreg.data.loading.tokens import as_fitted
 from torchdpreg.data.loading.wrappers import unwrap
 from torchdpreg.data.schema import Schema
 
@@ -69,7 +70,7 @@ def features_in_order(
     def numbered() -> Iterator[Pair]:
         nonlocal rows
         for x in _inputs(data, collate):
-            x = texts_in(x, text_column) if text and x is not None else x
+            x = texts_in(x, text_column) if text and x is not None and not collated else x
             start, rows = rows, rows + (1 if x is None else rows_in(x))
             yield x, np.arange(start, rows)
 
@@ -78,8 +79,10 @@ def features_in_order(
     for x, positions in pooled(numbered()) if collated else numbered():
         if x is None:
             x = np.full((1, width), np.nan, np.float32)
+        elif backbone is None:
+            x = only_entry(x)
         else:
-            x = only_entry(x) if backbone is None else embed_rows(backbone, x, width, private=False)
+            x = embed_rows(backbone, as_fitted(backbone, x), width, private=False)
         parts.append((positions.tolist(), read(x).clone()))
     return in_order(parts, rows, width)
 

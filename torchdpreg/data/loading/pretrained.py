@@ -1,5 +1,6 @@
 """What is known of Hugging Face's models and sentence-transformers. Neither is imported."""
 
+import copy
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -65,10 +66,11 @@ def pooled_output(model: nn.Module, inputs: Any, output: Any) -> Any:
 
 def unpadded(row: dict[str, Any]) -> dict[str, Any]:
     """One row's inputs without the padding at either end, whose length the other rows decided."""
-    if "input_ids" in row and getattr(row.get("attention_mask"), "ndim", 0) == 2:
+    if getattr(row.get("attention_mask"), "ndim", 0) == 2:
         used = torch.as_tensor(row["attention_mask"][0]).nonzero()
         span = slice(int(used[0]), int(used[-1]) + 1)
-        row.update({key: row[key][:, span] for key in TOKEN_KEYS & row.keys()})
+        row = copy.copy(row)
+        row.update({k: row[k][:, span] for k in TOKEN_KEYS & row.keys() if row[k].ndim > 1})
     return row
 
 

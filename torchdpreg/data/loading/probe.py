@@ -3,8 +3,12 @@
 No private value is used, so the outcome says nothing of the data.
 """
 
+import gc
 import math
+import secrets
+import string
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
@@ -18,7 +22,8 @@ from torchdpreg.data.columns.containers import is_table
 from torchdpreg.data.loading.backbone import BackboneError, embed, features_of, mixing_error
 from torchdpreg.data.loading.batches import Entries, leaves, map_leaves, rows_in
 from torchdpreg.data.loading.calling import take
-from torchdpreg.data.loading.pretrained import TOKEN_KEYS, is_sentence_transformer, random_poolers
+from torchdpreg.data.loading.pretrained import is_sentence_transformer, random_poolers
+from torchdpreg.data.loading.reach import reachable
 from torchdpreg.data.loading.texts import is_column, is_loose, is_numeric, objects
 from torchdpreg.errors import FitWarning
 
@@ -37,8 +42,6 @@ _ULPS = 8
 _FAR = 64.0
 # The least value in each row of the last trial. Twice the largest fits in float16 and int16.
 _WIDE_SIZES = (200, 2, 16_000, 2000, 20, 8000, 500)
-# Tokens in a made-up row. A real row's number is private, and may be more than the model takes.
-_TOKENS = 8
 # Made-up texts: some that are as long as each other, and so share a batch; and some that are not.
 _TEXTS = (
     "the old man|one big dog|her new car|his red hat|our own way|any bad day|two hot air",
@@ -116,6 +119,8 @@ def probe_backbone(backbone: nn.Module, like: Any, text: bool = False) -> Tensor
         alone = text and not is_sentence_transformer(backbone)
         found, error = _try_all(backbone, trials, alone)
         if found is not None:
+            if alone:
+                _refuse_memory(backbone)
             _warn_of_random_pooler(backbone, found[0])
             return found[1]
         failure = failure or error
@@ -127,14 +132,34 @@ def probe_backbone(backbone: nn.Module, like: Any, text: bool = False) -> Tensor
     ) from failure
 
 
+def output_shape(backbone: nn.Module, like: Any) -> tuple[int, ...] | None:
+    """The shape of the features of made-up rows `like` a batch, or None if the backbone fails."""
+    rows = take(
+        map_leaves(partial(_made_up, _large, torch.Generator().manual_seed(0)), like), [0, 1]
+    )
+    if not _is_lazy(backbone):  # Or else it might take its shape from these rows.
+        with suppress(BackboneError):
+            return tuple(embed(backbone, rows).shape)
+    return None
+
+
+def _refuse_memory(backbone: nn.Module) -> None:
+    """Show it a new word, and see whether that leaves a trace where nothing is restored."""
+    word = "".join(secrets.choice(string.ascii_lowercase) for _ in range(12))
+    sizes = [(c, len(c)) for c in reachable(backbone) if isinstance(c, dict | list | set | deque)]
+    with suppress(BackboneError):
+        embed(backbone, objects([f"the {word} film"]))
+    held = gc.get_referents(*reachable(backbone))
+    if any(len(c) != n for c, n in sizes) or any(type(v) is str and word in v for v in held):
+        raise ValueError(
+            "The backbone remembers the texts that it sees, as in a vocabulary or cache that a "
+            "function adds to. That would keep private words, and let one row change later ones. "
+            "Use a fixed vocabulary or a hash of each word, and no cache."
+        )
+
+
 def _rounds(backbone: nn.Module, like: Any) -> Iterator[Iterable[Any]]:
     """Sets of trials. Each is for a backbone on which none of the earlier ones counted."""
-    if is_loose(like):
-        like = next((row for row in like if row is not None), None)
-    if isinstance(like, Mapping) and getattr(like.get("input_ids"), "ndim", 0) == 2:
-        tokens = torch.zeros(0, _TOKENS, dtype=torch.int64, device="cpu")
-        short = {k: tokens for k in TOKEN_KEYS & like.keys() if getattr(like[k], "ndim", 0) == 2}
-        yield _trials(backbone, (Entries if isinstance(like, Entries) else dict)({**like, **short}))
     yield _trials(backbone, like)
     # A last resort, since such values can make sound layers round coarsely.
     yield [map_leaves(partial(_made_up, _wide, torch.Generator().manual_seed(0)), like)]
@@ -216,9 +241,13 @@ def _made_up(recipe: Recipe, generator: torch.Generator, like: Any) -> Tensor:
 
 def _materialise(backbone: nn.Module, rows: Any) -> None:
     """Let lazy layers make their weights, which is a change that must last."""
-    if any(map(nn.parameter.is_lazy, (*backbone.parameters(), *backbone.buffers()))):
+    if _is_lazy(backbone):
         with torch.no_grad():
             features_of(backbone, rows)
+
+
+def _is_lazy(backbone: nn.Module) -> bool:
+    return any(map(nn.parameter.is_lazy, (*backbone.parameters(), *backbone.buffers())))
 
 
 def _check_trial(backbone: nn.Module, rows: Any, first: Tensor) -> bool:

@@ -56,6 +56,8 @@ class Source:
         self._key = new_key()
         self._opened: Iterator[Pair] | None = None
         self._draws = SecretDraws(self._generators, self._key)
+        # Where the draws were when the stream was first read ahead.
+        self._position: Any = None
         self._batches = self._part(*((rank, size) if shared else (0, 1)))
         # Whether its pairs are copies of rows that were each converted alone.
         self.collates = getattr(self._batches, "collate_fn", None) is join
@@ -87,6 +89,20 @@ class Source:
         self._opened = chain(read, opened)
         return read[-1] if read and read[-1][0] is not None else None
 
+    def ahead(self) -> Iterator[Pair]:
+        """The pairs of the next pass, which keeps those that are read here and starts with them."""
+        opened, read = iter(self), list[Pair]()
+        self._opened = chain(read, opened)
+        if self._position is None:
+            self._position = self._draws.position()
+
+        def kept(pair: Pair) -> Pair:
+            reused = self.is_stream and not self.collates  # A stream may reuse its buffer.
+            read.append(copy.deepcopy(pair) if reused else pair)
+            return read[-1]
+
+        return map(kept, opened)
+
     def restarts(self) -> bool:
         """Whether a stream that looks re-iterable is, or goes on from one shared iterator.
 
@@ -106,16 +122,8 @@ class Source:
         if again:
             self.close()
             return digest_of(self._pairs(self._part(0, 1), SecretDraws(self._generators, key)))
-        opened, read, position = iter(self), [], self._draws.position()
-
-        def copies() -> Iterator[Pair]:
-            for pair in opened:
-                read.append(copy.deepcopy(pair))  # The stream may reuse its buffer.
-                yield pair
-
-        digest = digest_of(copies())
-        self._opened = chain(read, opened)
-        if self._draws.position() != position:
+        digest = digest_of(self.ahead())
+        if self._draws.position() != self._position:
             raise ValueError(
                 "This stream draws random numbers and may not be read twice, so the ranks cannot "
                 "check that their rows differ. If each has its own, pass ranks='sharded'."

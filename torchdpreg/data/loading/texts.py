@@ -53,12 +53,12 @@ def text_key(names: Sequence[str]) -> str:
     return TEXT_KEY if TEXT_KEY in names else names[0]
 
 
-def texts_of(x: Any) -> Any:
-    """The texts of a batch's X. Only its form can raise, and tensors stay as they are."""
-    if is_numeric(x):
+def texts_of(x: Any, tensors: bool = True) -> Any:
+    """The texts of a batch's X. Only its form can raise. With `tensors`, those stay as they are."""
+    if tensors and is_numeric(x):
         return x
     if isinstance(x, Mapping):
-        return texts_of(x[text_key(list(x))])
+        return texts_of(x[text_key(list(x))], tensors)
     if is_table(x):
         names, columns = columns_of(x)
         if len(names) != 1:
@@ -74,7 +74,7 @@ def texts_of(x: Any) -> Any:
 
 def _cells(x: Any) -> Iterable[Any]:
     library = library_of(x)
-    if isinstance(x, list | tuple) or (is_column(x) and not library):
+    if isinstance(x, list | tuple) or is_numeric(x) or (is_column(x) and not library):
         return x  # type: ignore[no-any-return]
     flat = is_column(x) or (isinstance(x, np.ndarray) and x.ndim == 1)
     binary = "binary" in str(getattr(x, "dtype", getattr(x, "type", ""))).lower()
