@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 from torchdpreg import errors
 from torchdpreg.data.arrays import from_list, is_sparse, split_columns
-from torchdpreg.data.columns.class_labels import as_stored
 from torchdpreg.data.columns.containers import as_column, as_table, columns_of, is_table, library_of
 from torchdpreg.data.columns.convert import holds, to_arrow, to_vectors
 from torchdpreg.data.columns.features import numbers_of, values_of
@@ -19,6 +18,7 @@ from torchdpreg.data.columns.readings import NUMBERS, Level
 from torchdpreg.data.columns.vectors import matrix_of
 from torchdpreg.data.declared import Levels, NaValues, check_levels
 from torchdpreg.data.inputs import are_paths
+from torchdpreg.data.labels import by_name
 from torchdpreg.data.reader import label_positions, without_lone_column
 from torchdpreg.data.widths import is_vector_target
 from torchdpreg.estimators.access import outputs_of, schema_of
@@ -296,7 +296,7 @@ class PrivateClassifier(ClassifierMixin, _Wrapper):  # type: ignore[misc]
         """The share of rows whose labels are all right; a missing one is not. It is NOT private."""
         predicted, classes = self.predict(X), check_levels("classes", self.classes)
         y = self._scored(X, y, len(predicted))
-        same = label_positions(y, as_stored(classes, y)) == label_positions(predicted, classes)
+        same = label_positions(by_name(y, classes), classes) == label_positions(predicted, classes)
         hits = same.reshape(len(predicted), -1).all(dim=1).numpy()
         return float(np.average(hits, weights=_weights(X, sample_weight, len(hits))))
 
@@ -319,7 +319,7 @@ class PrivateClassifier(ClassifierMixin, _Wrapper):  # type: ignore[misc]
     def _targets(self, y: Any) -> Any:
         # Metrics could not compare the predictions with such labels, once the budget was spent.
         classes = check_levels("classes", self.classes)
-        if _holds_text(y) == (not isinstance(as_stored(classes, y)[0], str)):
+        if _holds_text(by_name(y, classes)) == (not isinstance(classes[0], str)):
             raise TypeError(
                 "One of y and classes is text, and the other numbers. Classes are never read "
                 "from the labels: declare them as y has them, as in classes=['no', 'yes']."

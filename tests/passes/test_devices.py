@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from tests.passes.stand_in import StandIn
 from torchdpreg import PrivateGaussian, PrivateLinearRegression, PrivateLogisticRegression
-from torchdpreg.algorithms import softmax, solver
+from torchdpreg.algorithms import schedule, solver
 from torchdpreg.lightning import PrivateFit
 from torchdpreg.passes import sweep
 from torchdpreg.passes.devices import CPU, Places
@@ -33,7 +33,7 @@ FITS = {
 
 @pytest.fixture(autouse=True)
 def few_steps(monkeypatch):
-    monkeypatch.setattr(softmax, "MANY_STEPS", 12)
+    monkeypatch.setattr(schedule, "MANY_STEPS", 12)
     monkeypatch.setattr(solver, "MANY_STEPS", 2)
 
 

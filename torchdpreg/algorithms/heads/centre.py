@@ -47,7 +47,7 @@ class Vector(NamedTuple):
 def locate_vector(budget: Budget, source: Source, shared: list[int]) -> Steps[Vector]:
     """The `shared` columns, or none if their length could not be found."""
     width, power, index = len(shared), source.rows * budget.mu, torch.tensor(shared)
-    shares = {
+    shares: dict[type[Lengths | Directions | Spreads], float] = {
         Lengths: clamp((LENGTH_SIGNAL / power) ** 2, *LENGTH_SHARES),
         Directions: clamp(BALANCE * math.sqrt(width) / power, *SHARES),
         Spreads: SPREAD_SHARE,
@@ -94,7 +94,7 @@ def _evening_out(released: Released) -> Tensor:
     doubt = math.sqrt(2 * math.log(len(spreads))) * released.noise
     spreads = torch.full_like(spreads, usual).clamp(spreads - doubt, spreads + doubt)
     evened = spreads.clamp(usual / TOLERATED, usual * TOLERATED)
-    return (spreads / evened).clamp(min=NARROWEST) * (evened.norm() / spreads.norm())
+    return (spreads / evened).clamp(min=NARROWEST) * float(evened.norm() / spreads.norm())
 
 
 def _variation(released: Released, offset: float) -> float:

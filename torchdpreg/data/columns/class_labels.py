@@ -59,10 +59,3 @@ def names_in(source: Any) -> Sequence[str] | None:
     features = features if isinstance(features, Mapping) else {}
     kinds: list[Any] = [getattr(source, "type", None), *map(features.get, ("labels", "label", "y"))]
     return next((k.names for k in kinds if isinstance(k, _Named) or is_class_label(k)), None)
-
-
-def as_stored(classes: Any, y: Any) -> Any:
-    """Classes as one column holds them. One that its names lack is an integer that no cell is."""
-    if not isinstance(classes[0], str) or (names := names_in(y)) is None:
-        return classes
-    return tuple(names.index(c) if c in names else len(names) + i for i, c in enumerate(classes))
