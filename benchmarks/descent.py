@@ -7,8 +7,7 @@ real target, which their length may tell of, that is their mean length.
 import itertools
 import math
 import statistics
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +19,8 @@ Split = tuple[Tensor, Tensor]
 DELTA, STEPS, EPOCHS, BATCHES = 1e-5, 20, 10, 8
 # Step sizes are given by the noise that they would leave in an output, which suits every budget.
 NOISES, CLIPS = (0.04, 0.12, 0.35, 0.6, 1.0, 1.7), (0.25, 1.0)
+# A constant feature is an intercept, which takes its part of each gradient's norm.
+CONSTANTS = (0.0, 0.3)
 
 
 def accuracy(logits: Tensor, labels: Tensor) -> float:
@@ -72,16 +73,13 @@ def tuned(train: Split, test: Split, epsilon: float, runs: int) -> list[float]:
     else:
         x, test_x = (nn.functional.normalize(rows) for rows in (x, test_x))
 
-    def best(fit: Callable[..., Callable[[Tensor], Tensor]], settings: Sequence[tuple]) -> float:
-        def run(setting: tuple, seed: int = 0) -> float:
-            torch.manual_seed(seed)  # All settings are compared under the same noise.
-            return score(fit(*setting)(test_x).detach(), test_y)
-
-        chosen = max(settings, key=run)
-        return statistics.mean(run(chosen, seed) for seed in range(1, runs + 1))
+    def run(fit: Callable[..., Callable], constant: float, *setting: float, seed: int = 0) -> float:
+        torch.manual_seed(seed)  # All settings are compared under the same noise.
+        rows, test_rows = (nn.functional.pad(part, (0, 1), value=constant) for part in (x, test_x))
+        return score(fit((rows, y), epsilon, *setting)(test_rows).detach(), test_y)
 
     noises = NOISES[:3] if y.is_floating_point() else NOISES[2:]
-    return [
-        best(partial(descend, (x, y), epsilon), list(itertools.product(noises, CLIPS))),
-        best(partial(sgd, (x, y), epsilon), [(noise,) for noise in noises]),
-    ]
+    first = max(itertools.product([descend], CONSTANTS, noises, CLIPS), key=lambda s: run(*s))
+    second = max(itertools.product([sgd], first[1:2], noises), key=lambda s: run(*s))
+    seeds = range(1, runs + 1)
+    return [statistics.mean(run(*best, seed=seed) for seed in seeds) for best in (first, second)]

@@ -120,8 +120,8 @@ def opacus_fit(
 ) -> nn.Linear:
     """The real Opacus, used as its tutorials do: DP-SGD with momentum and clip norm 1.
 
-    A `head` on centred rows of length one does better with no bias, which would take half of each
-    gradient's norm. With several outputs it uses ghost clipping, which is quicker.
+    A `head` has no bias, which would take half of each gradient's norm: its rows have a smaller
+    constant. With several outputs it uses ghost clipping, which is quicker.
     """
     from opacus import PrivacyEngine
 

@@ -156,5 +156,5 @@ def _shape(
         target_fence=vector([target.fence for target in scaled]),
         fill=centre if problem.keep_missing else None,
     )
-    shape = yield from whiten(budget, source, unwhitened(frame, columns), columns)
+    shape = yield from whiten(budget, source, unwhitened(frame, columns), columns, not targets)
     return (yield from take_in_tails(budget, source, shape, columns)).plain()
