@@ -115,6 +115,17 @@ def test_a_signal_in_the_widest_direction_needs_little_budget():
     assert 1 - (model.predict(test_x) - test_y).square().mean() / test_y.var() > 0.55
 
 
+def test_correlated_columns_keep_their_intervals_and_their_narrow_directions():
+    x = normal(12_000, 140) + 0.7 * normal(12_000, 1, seed=1)
+    slopes = nn.functional.normalize(normal(140, seed=2), dim=0) * 0.7 + 0.005
+    y = x @ slopes + 0.7 * normal(12_000, seed=3)
+    model = PrivateLinearRegression(epsilon=1.0, seed=0).fit(x[:10_000], y[:10_000])
+    low, high = model.conf_int().T
+    assert (high - low).max() < 0.5 and ((low < slopes) & (slopes < high)).float().mean() > 0.9
+    # The noise alone leaves 0.49.
+    assert (model.predict(x[10_000:]) - y[10_000:]).square().mean() < 0.58
+
+
 def test_least_squares_on_one_hot_targets_classifies():
     x, y = embedded()
     model = PrivateLinearRegression(epsilon=8.0, seed=0).fit(x, nn.functional.one_hot(y))

@@ -103,10 +103,13 @@ class _LeastSquares(Solver):
         noise = state.units * descent.noise / efficiency
         spread = state.squared / (len(noise) * state.shape.mean_square * self.rows)
         sampling = state.units * math.sqrt(spread) / efficiency
-        kept, weights = shrink(descent.average, state.shape, noise, sampling, state.duration)
-        # That rule takes the columns to be uncorrelated, so it sees only this part of the signal.
-        seen = 1 / state.concentration
-        kept, weights = 1 - seen * (1 - kept), descent.average.lerp(weights, seen)
+        kept, weights = shrink(
+            descent.average, state.shape, noise, sampling, state.duration, self.prepared.is_vector
+        )
+        if not state.shape.frame.maps:
+            # That took the columns to be uncorrelated, and so saw only this part of the signal.
+            seen = 1 / state.concentration
+            kept, weights = 1 - seen * (1 - kept), descent.average.lerp(weights, seen)
         weights = geometry.settle(allow_for_typos(weights, state.shape, noise, state.typos), 0.0)
         weights[[k for k, target in enumerate(self.prepared.targets) if target.problem]] = 0.0
         return Optimum(

@@ -24,10 +24,9 @@ WIDE_SHARE = 0.04
 # A round is made while its noise level is under this, or would leave the widest directions of
 # wide rows visible: those are about this part of the width.
 USEFUL_NOISE, WIDEST = 0.5, 0.1
-# A vector's signal often lies in its widest directions, so they are left until this part shows.
-VECTOR_WIDEST = 0.015
-# But they make a classifier's long steps unstable. Those grow with the budget, so its round's share
-# is rows * mu / (width * this), and at least the second number; and the third part must show.
+# A classifier evens out a vector's wide directions by itself, unless they make its steps unstable.
+# Those grow with the budget, so its round's share is rows * mu / (width * this), and at least the
+# second number. The round is made if directions of the third part of the width would show.
 HEAD_POWER, HEAD_SHARE, HEAD_WIDEST = 500.0, 0.01, 0.2
 # The least radius, in mean squared lengths. It grows with the tail up to this noise level.
 RADIUS, AFFORDABLE_NOISE = 1.25, 0.08
@@ -67,7 +66,7 @@ def whiten(
     share /= 2 if level() < AFFORDABLE_NOISE else 1
     if width > WIDE and USEFUL_NOISE < level() < WIDEST * shape.mean_square / 2:
         share = WIDE_SHARE
-    widest = VECTOR_WIDEST if is_vector(columns) else WIDEST
+    widest = WIDEST
     if is_vector(columns) and classifier and level() > USEFUL_NOISE:
         share = clamp(source.rows * budget.mu / width / HEAD_POWER, HEAD_SHARE, WIDE_SHARE)
         widest = HEAD_WIDEST
