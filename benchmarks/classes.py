@@ -27,7 +27,10 @@ def measure(rows: int, width: int, classes: int) -> list[list[str]]:
     (x, y), (test_x, test_y) = made_up(rows, width, classes)
     weights, lines = torch.randn(classes, width) / width, []
     portable = patch.object(products, "product_on", lambda device: products.portable_product)
-    for name, path in (("int8", nullcontext()), ("float32", portable)):
+    paths = {"int8": nullcontext(), "float32": portable}
+    if products.product_on(x.device) is products.portable_product:
+        del paths["int8"]
+    for name, path in paths.items():
         one = statistics.median(timed(partial(epoch, x, weights))[0] for _ in range(5))
         head = PrivateLogisticRegression(epsilon=3.0, delta=1e-5, classes=range(classes))
         with path:

@@ -25,6 +25,8 @@ STEP_WORTH, FEW_STEPS = 750.0, (20, 40)
 STEPS_A_STRIDE, WIDE_STEPS = 0.4, (10, 20)
 # The steps when passes are cheap, and the products that make a pass cheap.
 MANY_STEPS, CHEAP_PRODUCTS = 200, 2e6
+# Under this many products, a step takes about a tenth of a second on one core.
+QUICK_PRODUCTS = 2e9
 # A fit of wide rows that cannot be kept makes this many passes, if that leaves the least steps.
 STREAM_PASSES, LEAST_STEPS = 15, 6
 # The stable step in a whitened frame. Clipping flattens the loss, and allows longer ones.
@@ -65,6 +67,12 @@ class Schedule:
         return int(self.steps * (1 - AVERAGED)) if self.smooth else self.steps - 1
 
 
+def is_quick(prepared: Prepared) -> bool:
+    """Whether a softmax step takes so few products that a little accuracy is worth more of them."""
+    entries = prepared.census.everything.length * prepared.shape.frame.width
+    return entries * prepared.problem.classes < QUICK_PRODUCTS
+
+
 def relative_radius(budget: Budget, prepared: Prepared, outputs: int) -> float:
     """The clip radius, in row lengths."""
     size = outputs * prepared.shape.frame.width
@@ -86,9 +94,10 @@ def softmax_schedule(budget: Budget, prepared: Prepared, view: View, share: floa
 
     if prepared.is_vector and ratio < PLAIN_RADIUS:
         duration = PLAIN_NOISE * min(classes / PLAIN_CLASSES, 1.0) ** 0.25 * time / PLAIN_RADIUS
-        steps = count_steps(budget, prepared, view, classes, math.inf)
         slack = UNMEASURED if shape.noise == math.inf else 1.0
-        if duration / steps < PLAIN_STEP * slack * stable(PLAIN_RADIUS):
+        needed = duration / (PLAIN_STEP * slack * stable(PLAIN_RADIUS))
+        strides = math.inf if is_quick(prepared) else math.ceil(needed) / STEPS_A_STRIDE
+        if (steps := count_steps(budget, prepared, view, classes, strides)) >= needed:
             return Schedule(PLAIN_RADIUS * length, steps, duration / steps)
     duration = LOGIT_NOISE * time / ratio
     if shape.frame.width > WIDE:

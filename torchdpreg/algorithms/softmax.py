@@ -12,7 +12,7 @@ from torchdpreg.algorithms.descent import Descent
 from torchdpreg.algorithms.geometry import Geometry
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import Budget, Steps, vector
-from torchdpreg.algorithms.schedule import relative_radius, softmax_schedule
+from torchdpreg.algorithms.schedule import is_quick, relative_radius, softmax_schedule
 from torchdpreg.algorithms.shape import WIDE
 from torchdpreg.algorithms.temperature import MOSTLY_NOISE, Temperatures
 from torchdpreg.statistics.base import Statistic
@@ -27,8 +27,6 @@ from torchdpreg.statistics.views import View
 UNCLIPPED = 1.5
 # Up to this many classes a product waits for memory, so a second plane of bits costs little.
 FEW_CLASSES = 32
-# One plane's rounding costs about 3% of the budget, which is not worth the time of so few products.
-FEW_PRODUCTS = 2e9
 # The largest coordinate of a dense row, in deviations of the widest one.
 PEAK = 4.0
 
@@ -51,8 +49,8 @@ class _Sums:
         keep = source.length * frame.width <= budget.spare_bytes
         view = Quantised(parent=frame, keep=keep).named("quantised")
         sparse = any(c.rarity < SPARSE and not c.problem for c in prepared.features)
-        classes = prepared.problem.classes
-        if sparse or classes <= FEW_CLASSES or source.length * frame.width * classes < FEW_PRODUCTS:
+        # One plane's rounding costs about 3% of the budget.
+        if sparse or prepared.problem.classes <= FEW_CLASSES or is_quick(prepared):
             return _Sums(view, planes=2)
         peak = max(PEAK * math.sqrt(shape.covariance.diagonal().max()), 1.0)
         return _Sums(view, planes=1, span=TOP * max(math.sqrt(shape.mean_square) / peak, 1.0))
