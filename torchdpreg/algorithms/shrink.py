@@ -57,9 +57,9 @@ def _shrink_bulk(slopes: Tensor, shape: Shape, chance: Tensor) -> Tensor | None:
     if not spikes or len(spikes) < len(shape.frame.maps):
         return None
     axes = torch.linalg.qr(torch.cat(spikes).T).Q
-    wide = slopes @ axes @ axes.T
+    wide: Tensor = slopes @ axes @ axes.T
     scores = (slopes - wide).square() / chance
-    mean = scores.mean(dim=1, keepdim=True)
+    mean: Tensor = scores.mean(dim=1, keepdim=True)
     if (scores / mean.clamp(min=1)).max() > 2 * math.log(scores.numel() / FALSE_ALARM):
         return None
     return wide + (slopes - wide) * (1 - 1 / mean).clamp(min=0)
