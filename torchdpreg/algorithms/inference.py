@@ -118,7 +118,7 @@ def _measure(
         released = yield from budget.ask(
             "describe", optimum.view, *parts, (mistakes, shares.quality)
         )
-        tensors = quality.accuracy_and_loss(prepared.census, mistakes, released[-1])
+        tensors = quality.accuracy_and_loss(prepared.census, rows, mistakes, released[-1])
         # Clipping makes the spread less than the Hessian. The slack allows for its reweighting.
         variances = vector([optimum.curvature_unit])
     if not shares.curvature:

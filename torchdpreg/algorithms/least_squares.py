@@ -16,6 +16,7 @@ from torchdpreg.algorithms.protocol import Budget, Result, Steps, clamp, vector
 from torchdpreg.algorithms.shape import Shape
 from torchdpreg.algorithms.shrink import add_fallback_advice, shrink
 from torchdpreg.algorithms.solver import Solver
+from torchdpreg.algorithms.spectrum import noise_energy
 from torchdpreg.algorithms.typos import allow_for_typos
 from torchdpreg.statistics.gradients import Gradient, ResidualSquares
 from torchdpreg.statistics.losses import SquaredLoss
@@ -60,10 +61,7 @@ class _LeastSquares(Solver):
         """Along a direction of curvature h, a target of variance one has a squared gradient of h
         at most. An embedding's signal often lies in its widest directions, where small weights
         fit it in a short time, and a longer descent only gathers noise."""
-        entries = gradient.numel()
-        energy = float(gradient.square().sum()) - noise**2 * (
-            entries + SURE * math.sqrt(2 * entries)
-        )
+        energy = float(gradient.square().sum()) - noise_energy(noise, gradient.numel(), SURE)
         return max(energy / len(gradient), 1.0)
 
     def adapt(self, profile: Profile, rows: float, share: float) -> Steps[bool]:

@@ -85,9 +85,10 @@ def mistakes(budget: Budget, prepared: Prepared, loss: Loss, share: float) -> Mi
     return Mistakes(loss, math.log(prepared.problem.classes * max(signal / 4, 4.0)))
 
 
-def accuracy_and_loss(census: Census, statistic: Mistakes, released: Released) -> dict[str, Tensor]:
-    """The training accuracy and mean log loss, and their errors."""
-    rows = census.sample.rows
+def accuracy_and_loss(
+    census: Census, rows: float, statistic: Mistakes, released: Released
+) -> dict[str, Tensor]:
+    """The training accuracy and mean log loss over so many `rows`, and their errors."""
     means = (vector(released.value) / rows).clamp(0, 1)
     miscount = census.noise / census.everything.length
     errors = torch.hypot(means * miscount, vector(released.noise / rows))

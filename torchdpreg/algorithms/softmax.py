@@ -119,6 +119,5 @@ def solve_softmax(budget: Budget, prepared: Prepared) -> Steps[tuple[dict[str, T
     if scoring:
         statistic = quality.mistakes(budget, prepared, SoftmaxLoss(weights), scoring)
         released = yield from budget.one("describe", sums.view, sums.like(statistic), scoring)
-        census = replace(prepared.census, sample=prepared.census.everything)
-        tensors |= quality.accuracy_and_loss(census, statistic, released)
+        tensors |= quality.accuracy_and_loss(prepared.census, rows, statistic, released)
     return tensors, scale if scale < MOSTLY_NOISE else 1.0

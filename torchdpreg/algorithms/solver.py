@@ -174,7 +174,7 @@ class Solver(ABC):
             released = yield from self.budget.one("solve", view, statistic, share / steps)
             total, profile = unpack(statistic, released)
             gradient, noise = total * (state.units[:, None] / rows), released.noise / rows
-            if self.prepared.is_vector and not state.duration:
+            if not state.duration and self.prepared.is_vector:
                 state.concentration = self.concentration(gradient, noise)
             probe = torch.stack([state.descent.ahead, gradient]) - state.probed
             state.probed = state.probed + probe / (1 + state.descent.precision * noise**2)

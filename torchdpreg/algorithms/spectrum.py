@@ -22,6 +22,11 @@ def noise_level(noise: float, width: int) -> float:
     return noise * math.sqrt(2 * width)
 
 
+def noise_energy(noise: float, entries: int, deviations: float) -> float:
+    """The squared length of independent noise in so many entries, this far above its mean."""
+    return noise**2 * (entries + deviations * math.sqrt(2 * entries))
+
+
 def denoised_spectrum(matrix: Tensor, noise: float) -> tuple[Tensor, Tensor]:
     """Eigenvalues in ascending order, with the noise's spreading undone, and eigenvectors.
 
@@ -67,6 +72,6 @@ def _signed(vectors: Tensor) -> Tensor:
     return vectors * vectors.gather(0, vectors.abs().argmax(dim=0, keepdim=True)).sign()
 
 
-def trust(difference: Tensor, noise_energy: float) -> float:
+def trust(difference: Tensor, energy: float) -> float:
     """The James-Stein weight of a `difference` from a prior, given its noise's squared norm."""
-    return max(0.0, 1 - noise_energy / max(float(difference.square().sum()), 1e-300))
+    return max(0.0, 1 - energy / max(float(difference.square().sum()), 1e-300))

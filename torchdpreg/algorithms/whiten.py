@@ -54,7 +54,7 @@ def unwhitened(frame: Frame, columns: list[Column]) -> Shape:
 
 
 def whiten(
-    budget: Budget, source: Source, shape: Shape, columns: list[Column], classifier: bool = False
+    budget: Budget, source: Source, shape: Shape, columns: list[Column], classifier: bool
 ) -> Steps[Shape]:
     """Whiten the rows in rounds for as long as that pays."""
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchdpreg.algorithms.column import Column
 from torchdpreg.algorithms.count import Source
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
-from torchdpreg.algorithms.spectrum import trust
+from torchdpreg.algorithms.spectrum import noise_energy, trust
 from torchdpreg.privacy.gate import Released
 from torchdpreg.statistics.vectors import Directions, Lengths, Spreads
 
@@ -102,7 +102,7 @@ def _variation(released: Released, offset: float) -> float:
     values, noise = released.value, released.noise
     # A few wide columns are evened out, and do not make a table.
     spreads = values.clip(max=np.quantile(values, 1 - FEW))
-    variance = spreads.var() - noise**2 * (1 + 2 * math.sqrt(2 / len(spreads)))
+    variance = spreads.var() - noise_energy(noise, len(spreads), 2.0) / len(spreads)
     # Gaussian offsets of this total size would make the spreads vary by 0.7 times its square.
     squared = variance / max(spreads.mean(), noise / 2) ** 2 - (0.7 * offset**2) ** 2
     return math.sqrt(max(squared, 0.0))

@@ -75,6 +75,5 @@ def solve_labels(budget: Budget, prepared: Prepared) -> Steps[tuple[dict[str, Te
     if scoring:
         mistakes = quality.mistakes(budget, prepared, LabelsLoss(descent.average), scoring)
         released = yield from budget.one("describe", view, mistakes, scoring)
-        census = replace(prepared.census, sample=prepared.census.everything)
-        tensors |= quality.accuracy_and_loss(census, mistakes, released)
+        tensors |= quality.accuracy_and_loss(prepared.census, rows, mistakes, released)
     return tensors, 1.0

@@ -13,6 +13,7 @@ from torchdpreg.algorithms.heads.centre import locate_vector
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp
 from torchdpreg.algorithms.shape import WIDE
+from torchdpreg.algorithms.spectrum import noise_energy
 from torchdpreg.statistics.vectors import UnitCheck
 
 # The check aims for this many noise deviations in a count of all rows, within these shares.
@@ -77,7 +78,6 @@ def choose_route(budget: Budget, source: Source, problem: Problem) -> Steps[Rout
 
 def _differ(distances: np.ndarray, noise: float, density: float) -> bool:
     """Whether the cells of sparse columns, with these mean `distances`, surely differ in size."""
-    entries = len(distances)
-    by_chance = noise**2 * (entries + deviations(FALSE_ALARM) * math.sqrt(2 * entries))
+    by_chance = noise_energy(noise, len(distances), float(deviations(FALSE_ALARM)))
     # A column's mean counts its zeros, and its square does so twice.
     return bool(distances @ distances - by_chance > BY_COLUMN * max(density, noise))

@@ -10,6 +10,8 @@ from typing import Any
 import pyarrow as pa
 from torch.utils.data import ChainDataset, ConcatDataset
 
+from torchdpreg.data.columns.names import TARGET_KEYS
+
 
 class _Named(pa.ExtensionType):  # type: ignore[misc]
     """Keeps a column's names with it when it leaves its table. It reads as plain integers."""
@@ -57,5 +59,5 @@ def names_in(source: Any) -> Sequence[str] | None:
         return None
     features = getattr(source, "features", None)
     features = features if isinstance(features, Mapping) else {}
-    kinds: list[Any] = [getattr(source, "type", None), *map(features.get, ("labels", "label", "y"))]
+    kinds: list[Any] = [getattr(source, "type", None), *map(features.get, TARGET_KEYS)]
     return next((k.names for k in kinds if isinstance(k, _Named) or is_class_label(k)), None)

@@ -8,6 +8,8 @@ Column = str | int
 
 # Columns that a message names before it just counts them.
 _MOST_LISTED = 8
+# The names under which a dict or a dataset holds its target, in order of preference.
+TARGET_KEYS = ("labels", "label", "y")
 
 
 def listed(names: Sequence[str], most: int = _MOST_LISTED) -> str:

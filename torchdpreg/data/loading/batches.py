@@ -12,13 +12,11 @@ from torchdpreg.data.arrays import as_float, split_columns
 from torchdpreg.data.columns.containers import is_table, library_of
 from torchdpreg.data.columns.convert import to_arrow
 from torchdpreg.data.columns.features import numbers_of
-from torchdpreg.data.columns.names import listed
+from torchdpreg.data.columns.names import TARGET_KEYS, listed
 from torchdpreg.data.loading.texts import is_loose, is_numeric, objects, text_key, texts_of, tried
 
 Pair = tuple[Any, Any]
 
-# The names under which a dict holds its target, in order of preference.
-TARGET_KEYS = ("labels", "label", "y")
 _ARRAYS = (Tensor, np.ndarray)
 # Stands for one row that has no X or no y at all. It counts, as an unusable row.
 MISSING: Pair = (None, None)

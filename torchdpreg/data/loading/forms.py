@@ -14,7 +14,7 @@ from torchdpreg.data.declared import Declared
 from torchdpreg.data.loading.batches import Entries, input_of, inputs_and_target
 from torchdpreg.data.loading.grouping import BACKBONE_BATCH
 from torchdpreg.data.loading.reach import is_a
-from torchdpreg.data.loading.texts import is_column, is_loose, objects, texts_of, tried
+from torchdpreg.data.loading.texts import is_loose, is_series, objects, texts_of, tried
 from torchdpreg.data.loading.wrappers import training_loader
 from torchdpreg.data.sample_weights import SampleWeights
 from torchdpreg.data.shards import InMemory
@@ -46,7 +46,7 @@ def batches_of(
     listed = isinstance(x, list | tuple)
     if y is None and (supervised or not listed or are_batches(x, text)):
         whole = isinstance(x, Tensor | np.ndarray) or is_table(x) or is_sparse(x)
-        if not (whole or is_column(x)):
+        if not (whole or is_series(x)):
             if is_map_style(x):
                 return DataLoader(x, batch_size=BACKBONE_BATCH)
             if not isinstance(x, Iterable):

@@ -11,9 +11,9 @@ from torch.utils.data import DataLoader
 
 from torchdpreg.data.arrays import dense
 from torchdpreg.data.columns.containers import as_table, columns_of, is_table, library_of, names_of
+from torchdpreg.data.columns.names import TARGET_KEYS
 from torchdpreg.data.loading.backbone import embed_rows
 from torchdpreg.data.loading.batches import (
-    TARGET_KEYS,
     CollateAlone,
     Pair,
     Pairs,
@@ -27,7 +27,7 @@ from torchdpreg.data.loading.grouping import in_order
 from torchdpreg.data.loading.loaders import once_each
 from torchdpreg.data.loading.probe import takes_text
 from torchdpreg.data.loading.reach import is_a
-from torchdpreg.data.loading.texts import TEXT_KEY, is_column, is_numeric, text_key, texts_of
+from torchdpreg.data.loading.texts import TEXT_KEY, is_numeric, is_series, text_key, texts_of
 from torchdpreg.data.loading.tokens import as_fitted
 from torchdpreg.data.loading.wrappers import unwrap
 from torchdpreg.data.schema import Schema
@@ -39,7 +39,7 @@ def is_stream(data: Any, schema: Schema) -> bool:
         return are_batches(data) and not hasattr(data[0], "shape")
     if is_a(data, "datasets", "Dataset"):  # A table, unless the model has no columns like its own.
         return schema.names is None and data.num_columns != schema.inputs
-    if hasattr(data, "shape") or library_of(data) or is_column(data):
+    if hasattr(data, "shape") or library_of(data) or is_series(data):
         return False
     if isinstance(data, Mapping | str | bytes | os.PathLike):
         return False

@@ -24,7 +24,7 @@ from torchdpreg.data.loading.batches import Entries, leaves, map_leaves, rows_in
 from torchdpreg.data.loading.calling import take
 from torchdpreg.data.loading.pretrained import is_sentence_transformer, random_poolers
 from torchdpreg.data.loading.reach import reachable
-from torchdpreg.data.loading.texts import is_column, is_loose, is_numeric, objects
+from torchdpreg.data.loading.texts import is_loose, is_numeric, is_series, objects
 from torchdpreg.errors import FitWarning
 
 # Makes values of a shape, in float64; the flag says whether they are for a floating dtype.
@@ -98,7 +98,7 @@ def takes_text(backbone: nn.Module, x: Any) -> bool:
             return True
     strings = isinstance(x, list | tuple) and x and all(isinstance(cell, str) for cell in x)
     typed = isinstance(x, np.ndarray) and x.dtype.kind in "OUT" and x.ndim == 1
-    if strings or typed or is_column(x) or is_table(x):
+    if strings or typed or is_series(x) or is_table(x):
         raise TypeError(
             "With a backbone, a list of strings, a column or a table is text, and on made-up texts "
             f"this backbone raised {failure!r}. Pass a SentenceTransformer or a function of a list "

@@ -26,7 +26,7 @@ def is_loose(x: Any) -> bool:
     return isinstance(x, np.ndarray) and x.dtype == object and x.ndim == 1
 
 
-def is_column(x: Any) -> bool:
+def is_series(x: Any) -> bool:
     """Whether `x` is a series, or a column of an Arrow table or a Hugging Face `Dataset`."""
     if library_of(x, ["datasets"]):
         return type(x).__name__ == "Column"
@@ -74,9 +74,9 @@ def texts_of(x: Any, tensors: bool = True) -> Any:
 
 def _cells(x: Any) -> Iterable[Any]:
     library = library_of(x)
-    if isinstance(x, list | tuple) or is_numeric(x) or (is_column(x) and not library):
+    if isinstance(x, list | tuple) or is_numeric(x) or (is_series(x) and not library):
         return x  # type: ignore[no-any-return]
-    flat = is_column(x) or (isinstance(x, np.ndarray) and x.ndim == 1)
+    flat = is_series(x) or (isinstance(x, np.ndarray) and x.ndim == 1)
     binary = "binary" in str(getattr(x, "dtype", getattr(x, "type", ""))).lower()
     if not flat or binary or holds(x) not in ("text", "objects", "categories"):
         raise TypeError(
