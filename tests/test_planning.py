@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from torchdpreg import PrivateLinearRegression, PrivateLogisticRegression, plan, planning
-from torchdpreg.algorithms import inference, quality
+from torchdpreg.algorithms.describe import inference, quality
 from torchdpreg.data.synthetic import SyntheticRows
 
 

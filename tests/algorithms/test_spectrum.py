@@ -2,7 +2,7 @@
 
 import torch
 
-from torchdpreg.algorithms.spectrum import (
+from torchdpreg.algorithms.shape.spectrum import (
     denoised_spectrum,
     leading_spectrum,
     noise_level,

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from tests.audit.running import run_alone
-from torchdpreg.algorithms import survey
+from torchdpreg.algorithms.survey import findings
 from torchdpreg.data.columns import convert
 from torchdpreg.data.formats import dialect, header, json_lines, records
 from torchdpreg.data.formats.files import FileRows
@@ -139,7 +139,7 @@ def auto_reads_the_exact_count(patch):
     def answer(self, request, sums, rows):
         if not self.gate.ledger.releases:
             usable, incomplete, _ = sums[0]
-            patch.setattr(survey, "BELIEVED", 3.0 if incomplete >= usable else math.inf)
+            patch.setattr(findings, "BELIEVED", 3.0 if incomplete >= usable else math.inf)
         real(self, request, sums, rows)
 
     patch.setattr(Leader, "answer", answer)

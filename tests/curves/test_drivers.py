@@ -12,8 +12,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tests.curves.test_model import TRUTH, X, Y, curved
 from tests.helpers import FIXTURES, Crash, assert_same_model, trainer
-from torchdpreg.algorithms import count
 from torchdpreg.algorithms.curves import descent
+from torchdpreg.algorithms.survey import count
 from torchdpreg.cli import main
 from torchdpreg.lightning import PrivacyMonitor, PrivateFit, RegressionDataModule
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from tests.helpers import assert_same_model, linear_data
 from torchdpreg import PrivateLinearRegression
-from torchdpreg.algorithms import count
+from torchdpreg.algorithms.survey import count
 from torchdpreg.data.columns.features import numbers_of
 from torchdpreg.data.columns.numbers import parse_numbers
 from torchdpreg.data.declared import Declared

@@ -18,7 +18,7 @@ from torch.utils import data as td
 
 from tests.helpers import Counting, assert_same_model, linear_data, tensors
 from torchdpreg import PrivateLinearRegression
-from torchdpreg.algorithms import count
+from torchdpreg.algorithms.survey import count
 from torchdpreg.data.loading.batches import CollateAlone
 from torchdpreg.data.loading.source import Source
 from torchdpreg.data.spool import private_file

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from torchdpreg import PrivateLogisticRegression
-from torchdpreg.algorithms import count
+from torchdpreg.algorithms.survey import count
 from torchdpreg.estimators import driving
 
 

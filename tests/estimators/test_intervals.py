@@ -7,7 +7,7 @@ import torch
 
 from tests.helpers import COEF, ROOT, binary_data, linear_data
 from torchdpreg import PrivateLinearRegression, PrivateLogisticRegression
-from torchdpreg.algorithms import sandwich
+from torchdpreg.algorithms.describe import sandwich
 from torchdpreg.estimators.summary import to_precision
 
 

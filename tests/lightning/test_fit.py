@@ -20,7 +20,7 @@ from tests.helpers import (
     trainer,
 )
 from torchdpreg import NotFittedError, PrivateLinearRegression, PrivateLogisticRegression
-from torchdpreg.algorithms import count
+from torchdpreg.algorithms.survey import count
 from torchdpreg.lightning import PrivacyMonitor, PrivateFit, RegressionDataModule
 from torchdpreg.lightning.recipes import recipe_of
 

@@ -17,7 +17,7 @@ from torchdpreg import (
     PrivateLogisticRegression,
     StateError,
 )
-from torchdpreg.algorithms import count
+from torchdpreg.algorithms.survey import count
 from torchdpreg.lightning import PrivateFit, RegressionDataModule
 from torchdpreg.migration.v1 import count as v1_count
 from torchdpreg.passes import history

@@ -12,7 +12,8 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from tests.passes.stand_in import StandIn
 from torchdpreg import PrivateGaussian, PrivateLinearRegression, PrivateLogisticRegression
-from torchdpreg.algorithms import schedule, solver
+from torchdpreg.algorithms import solver
+from torchdpreg.algorithms.heads import schedule
 from torchdpreg.lightning import PrivateFit
 from torchdpreg.passes import sweep
 from torchdpreg.passes.devices import CPU, Places

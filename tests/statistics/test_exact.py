@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from torchdpreg.algorithms.profile import unpack
+from torchdpreg.algorithms.shape.profile import unpack
 from torchdpreg.privacy.gate import Released
 from torchdpreg.rows import Rows
 from torchdpreg.statistics import products

@@ -8,7 +8,7 @@ import pytest
 
 from tests.helpers import FIXTURES, Crash, assert_same_model, torchrun, trainer
 from torchdpreg import PrivacyLedger, PrivateLinearRegression, StateError
-from torchdpreg.algorithms import count
+from torchdpreg.algorithms.survey import count
 from torchdpreg.lightning import PrivateFit, RegressionDataModule
 
 ROWS = 4000

@@ -11,7 +11,7 @@ import torch
 
 from tests.helpers import assert_same_model
 from torchdpreg import PrivacyLedger, PrivateLinearRegression
-from torchdpreg.algorithms.levels import SHORTLIST
+from torchdpreg.algorithms.survey.levels import SHORTLIST
 from torchdpreg.passes.ranks import Ranks
 from torchdpreg.passes.shortlist import Shortlist
 from torchdpreg.privacy.gate import Gate, Terms, read_levels

@@ -12,14 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.geometry import Geometry
-from torchdpreg.algorithms.inference import describe
-from torchdpreg.algorithms.optimum import Optimum
+from torchdpreg.algorithms.describe.inference import describe
+from torchdpreg.algorithms.describe.optimum import Optimum
 from torchdpreg.algorithms.prepare import Prepared
-from torchdpreg.algorithms.profile import Profile
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
-from torchdpreg.algorithms.shape import Shape
+from torchdpreg.algorithms.shape.profile import Profile
+from torchdpreg.algorithms.shape.shape import Shape
 from torchdpreg.algorithms.shrink import shrink
+from torchdpreg.algorithms.solve.geometry import Geometry
 from torchdpreg.algorithms.solver import Solver
 from torchdpreg.statistics.frame import DenseMap
 from torchdpreg.statistics.gradients import Gradient, PlainGradient

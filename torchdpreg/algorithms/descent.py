@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.geometry import Geometry
 from torchdpreg.algorithms.protocol import clamp
+from torchdpreg.algorithms.solve.geometry import Geometry
 
 # Beyond this, momentum only rings.
 MOST_MOMENTUM = 0.9

@@ -3,12 +3,12 @@
 import math
 from dataclasses import replace
 
-from torchdpreg.algorithms.column import CONSTANT, NOT_FOUND
+from torchdpreg.algorithms.locate.column import CONSTANT, NOT_FOUND
 from torchdpreg.algorithms.prepare import prepare
 from torchdpreg.algorithms.problem import Problem
-from torchdpreg.algorithms.profile import unpack
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, clamp
-from torchdpreg.algorithms.spectrum import denoised_spectrum, noise_level, symmetric
+from torchdpreg.algorithms.shape.profile import unpack
+from torchdpreg.algorithms.shape.spectrum import denoised_spectrum, noise_level, symmetric
 from torchdpreg.statistics.moments import FirstMoment, SecondMoment
 
 # The mean's part of the last release. Its noise grows only with the root of the radius.

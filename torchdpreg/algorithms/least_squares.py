@@ -5,18 +5,18 @@ import math
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.column import CONSTANT
-from torchdpreg.algorithms.geometry import Geometry
-from torchdpreg.algorithms.inference import describe
-from torchdpreg.algorithms.optimum import Optimum
+from torchdpreg.algorithms.describe.inference import describe
+from torchdpreg.algorithms.describe.optimum import Optimum
+from torchdpreg.algorithms.locate.column import CONSTANT
 from torchdpreg.algorithms.prepare import prepare
 from torchdpreg.algorithms.problem import Problem
-from torchdpreg.algorithms.profile import Profile
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, clamp, vector
-from torchdpreg.algorithms.shape import Shape
+from torchdpreg.algorithms.shape.profile import Profile
+from torchdpreg.algorithms.shape.shape import Shape
+from torchdpreg.algorithms.shape.spectrum import noise_energy
 from torchdpreg.algorithms.shrink import add_fallback_advice, shrink
+from torchdpreg.algorithms.solve.geometry import Geometry
 from torchdpreg.algorithms.solver import Solver
-from torchdpreg.algorithms.spectrum import noise_energy
 from torchdpreg.algorithms.typos import allow_for_typos
 from torchdpreg.statistics.gradients import Gradient, ResidualSquares
 from torchdpreg.statistics.losses import SquaredLoss

@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from torchdpreg.algorithms.binary import solve_binary
-from torchdpreg.algorithms.caveats import Caveat
+from torchdpreg.algorithms.describe.caveats import Caveat
+from torchdpreg.algorithms.describe.inference import affords_intervals, without_intervals
 from torchdpreg.algorithms.heads.labels import solve_labels
-from torchdpreg.algorithms.inference import affords_intervals, without_intervals
+from torchdpreg.algorithms.heads.softmax import solve_softmax
 from torchdpreg.algorithms.prepare import Prepared, prepare
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, vector
-from torchdpreg.algorithms.shape import WIDE
+from torchdpreg.algorithms.shape.shape import WIDE
 from torchdpreg.algorithms.shrink import add_fallback_advice
-from torchdpreg.algorithms.softmax import solve_softmax
 
 UNKNOWN_LABEL = (
     "their label is missing or not among the declared classes. If the labels are -1/+1, 1/2 or "

@@ -6,18 +6,25 @@ from typing import Any
 
 import torch
 
-from torchdpreg.algorithms.column import CONSTANT, LONG_TAILED, NOT_FOUND, SCALES, Column, is_vector
-from torchdpreg.algorithms.count import Census, Source, count, fits_in_memory
 from torchdpreg.algorithms.heads.faint import drop_faint
 from torchdpreg.algorithms.heads.route import Route, choose_route
-from torchdpreg.algorithms.locate import locate
+from torchdpreg.algorithms.locate.column import (
+    CONSTANT,
+    LONG_TAILED,
+    NOT_FOUND,
+    SCALES,
+    Column,
+    is_vector,
+)
+from torchdpreg.algorithms.locate.histograms import locate
+from torchdpreg.algorithms.locate.refine import refine
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, vector
-from torchdpreg.algorithms.refine import refine
-from torchdpreg.algorithms.shape import WIDE, Shape
-from torchdpreg.algorithms.spectrum import symmetric
-from torchdpreg.algorithms.tails import take_in_tails
-from torchdpreg.algorithms.whiten import unwhitened, whiten
+from torchdpreg.algorithms.shape.shape import WIDE, Shape
+from torchdpreg.algorithms.shape.spectrum import symmetric
+from torchdpreg.algorithms.shape.tails import take_in_tails
+from torchdpreg.algorithms.shape.whiten import unwhitened, whiten
+from torchdpreg.algorithms.survey.count import Census, Source, count, fits_in_memory
 from torchdpreg.statistics.frame import Frame
 
 # With rows * mu / sqrt(columns) under this, not even a column that fills one bin can be found.

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.cells import FALSE_ALARM
-from torchdpreg.algorithms.column import LONG_TAILED, NOT_FOUND
+from torchdpreg.algorithms.locate.cells import FALSE_ALARM
+from torchdpreg.algorithms.locate.column import LONG_TAILED, NOT_FOUND
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import Result
-from torchdpreg.algorithms.shape import Shape
+from torchdpreg.algorithms.shape.shape import Shape
 from torchdpreg.statistics.frame import SpikeMap
 
 # The slopes are all kept once their energy passes the noise's by this many of its deviations.

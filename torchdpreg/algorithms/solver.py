@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from torchdpreg.algorithms.descent import Descent, Pace
-from torchdpreg.algorithms.geometry import Geometry
-from torchdpreg.algorithms.inference import inference_share
-from torchdpreg.algorithms.optimum import tail_of
+from torchdpreg.algorithms.describe.inference import inference_share
+from torchdpreg.algorithms.describe.optimum import tail_of
 from torchdpreg.algorithms.prepare import Prepared
-from torchdpreg.algorithms.profile import Profile, unpack
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
-from torchdpreg.algorithms.shape import Shape
+from torchdpreg.algorithms.shape.profile import Profile, unpack
+from torchdpreg.algorithms.shape.shape import Shape
+from torchdpreg.algorithms.solve.geometry import Geometry
 from torchdpreg.algorithms.typos import suspicion
 from torchdpreg.statistics.frame import Frame
 from torchdpreg.statistics.gradients import Gradient

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.caveats import Caveat
-from torchdpreg.algorithms.count import SIGNIFICANT
-from torchdpreg.algorithms.kinds import NO_ORDER
+from torchdpreg.algorithms.describe.caveats import Caveat
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, vector
-from torchdpreg.algorithms.survey import Findings, survey
-from torchdpreg.algorithms.weights import fit_weighted
+from torchdpreg.algorithms.survey.count import SIGNIFICANT
+from torchdpreg.algorithms.survey.findings import Findings, survey
+from torchdpreg.algorithms.survey.kinds import NO_ORDER
+from torchdpreg.algorithms.survey.weights import fit_weighted
 from torchdpreg.data.columns.names import listed
 from torchdpreg.data.schema import Schema
 from torchdpreg.data.transforms import Design, Features, Transform

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.profile import Profile
-from torchdpreg.algorithms.shape import WIDE, Shape
+from torchdpreg.algorithms.shape.profile import Profile
+from torchdpreg.algorithms.shape.shape import WIDE, Shape
 
 # Gradients' 99th percentile over their median: at most the first for Gaussian rows and errors, and
 # surely heavy-tailed from the second.

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.feather
 import pyarrow.parquet
 
-from torchdpreg.algorithms.levels import SHORTLIST
+from torchdpreg.algorithms.survey.levels import SHORTLIST
 from torchdpreg.audit.files import fit_by_command, lines_of, written
 from torchdpreg.audit.frames import Records, converted, with_first
 from torchdpreg.audit.outputs import shows

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from torchdpreg.algorithms.kinds import (
+from torchdpreg.algorithms.survey.kinds import (
     NO_ORDER,
     KindCounts,
     Size,

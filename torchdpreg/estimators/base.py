@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 from torch import Tensor
 
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
-from torchdpreg.algorithms.survey import OPEN_PASSES
+from torchdpreg.algorithms.survey.findings import OPEN_PASSES
 from torchdpreg.data.columns.names import Column
 from torchdpreg.data.columns.readings import Level
 from torchdpreg.data.declared import Declared, Levels, NaValues

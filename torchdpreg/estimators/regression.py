@@ -9,13 +9,13 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from torchdpreg.algorithms.caveats import Caveat
 from torchdpreg.algorithms.curves.fit import fit_curves
+from torchdpreg.algorithms.describe.caveats import Caveat
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
-from torchdpreg.algorithms.survey import MISSING_RULES
+from torchdpreg.algorithms.survey.findings import MISSING_RULES
+from torchdpreg.algorithms.survey.weights import WEIGHT_PASSES
 from torchdpreg.algorithms.table import fit_table
-from torchdpreg.algorithms.weights import WEIGHT_PASSES
 from torchdpreg.data.schema import Schema
 from torchdpreg.estimators.linear_model import LinearModel
 from torchdpreg.estimators.plot import Picture

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
-from torchdpreg.algorithms.caveats import EXPLANATIONS, Caveat
+from torchdpreg.algorithms.describe.caveats import EXPLANATIONS, Caveat
 from torchdpreg.data.schema import Schema
 from torchdpreg.estimators.report import Report, printable
 

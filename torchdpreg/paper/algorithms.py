@@ -7,8 +7,8 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 from torch import Tensor
 
-from torchdpreg.algorithms.count import ROW_LIMIT
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, vector
+from torchdpreg.algorithms.survey.count import ROW_LIMIT
 from torchdpreg.paper.covariance import Covariance, Differences, learn_covariance, precondition
 from torchdpreg.paper.errors import NoEstimateError
 from torchdpreg.paper.mean import learn_mean

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdpreg.algorithms.protocol import Budget, Steps, vector
-from torchdpreg.algorithms.spectrum import symmetric
+from torchdpreg.algorithms.shape.spectrum import symmetric
 from torchdpreg.statistics.pairs import Pairs, Projected, TruncatedSecondMoment
 
 # Each round lowers the bound on the largest eigenvalue by this factor, as in the paper.

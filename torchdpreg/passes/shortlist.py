@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchdpreg.algorithms.levels import SHORTLIST
+from torchdpreg.algorithms.survey.levels import SHORTLIST
 from torchdpreg.passes.ranks import Ranks
 from torchdpreg.rows import Rows
 

@@ -11,9 +11,9 @@ import torch
 from scipy.linalg import block_diag
 from torch import Tensor
 
-from torchdpreg.algorithms.column import SCALES, Column
-from torchdpreg.algorithms.curves.knots import EVEN, Knots
+from torchdpreg.algorithms.locate.column import SCALES, Column
 from torchdpreg.algorithms.protocol import vector
+from torchdpreg.algorithms.solve.knots import EVEN, Knots
 from torchdpreg.statistics.frame import DenseMap, Frame
 
 # The variance of a random walk's first bend. Dividing by it makes a first bend's about one.

@@ -12,14 +12,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdpreg.algorithms.count import KEPT_BYTES, Source
 from torchdpreg.algorithms.curves.basis import Basis
 from torchdpreg.algorithms.curves.objectives import Logits, Objective
 from torchdpreg.algorithms.curves.overlap import Overlap
 from torchdpreg.algorithms.curves.prior import Belief, believe
 from torchdpreg.algorithms.descent import Pace
-from torchdpreg.algorithms.profile import Profile, unpack
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
+from torchdpreg.algorithms.shape.profile import Profile, unpack
+from torchdpreg.algorithms.survey.count import KEPT_BYTES, Source
 from torchdpreg.statistics.frame import Frame
 
 # The phases' shares of the budget, in proportion.

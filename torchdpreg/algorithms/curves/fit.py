@@ -6,18 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.column import CONSTANT, NOT_FOUND, Column
-from torchdpreg.algorithms.count import Source, count
 from torchdpreg.algorithms.curves.basis import Basis
 from torchdpreg.algorithms.curves.descent import Smoother
-from torchdpreg.algorithms.curves.knots import Knots, place_knots
 from torchdpreg.algorithms.curves.objectives import Logits, Objective, Squares
 from torchdpreg.algorithms.curves.overlap import Overlap, measure_overlap
-from torchdpreg.algorithms.curves.ranges import target_range
+from torchdpreg.algorithms.locate.column import CONSTANT, NOT_FOUND, Column
+from torchdpreg.algorithms.locate.ranges import target_range
 from torchdpreg.algorithms.logistic import UNKNOWN_LABEL
 from torchdpreg.algorithms.prepare import find_columns
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, vector
+from torchdpreg.algorithms.solve.knots import Knots, place_knots
+from torchdpreg.algorithms.survey.count import Source, count
 from torchdpreg.statistics.frame import Frame
 from torchdpreg.statistics.knots import Ramps
 

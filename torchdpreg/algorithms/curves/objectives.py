@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.profile import Profile
 from torchdpreg.algorithms.protocol import clamp, vector
+from torchdpreg.algorithms.shape.profile import Profile
 from torchdpreg.statistics.gradients import Gradient, PlainGradient
 from torchdpreg.statistics.losses import BinaryLoss, SoftmaxLoss, SquaredLoss
 

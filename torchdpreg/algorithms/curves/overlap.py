@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdpreg.algorithms.count import Source
 from torchdpreg.algorithms.curves.basis import Basis
-from torchdpreg.algorithms.profile import unpack
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
-from torchdpreg.algorithms.spectrum import symmetric
+from torchdpreg.algorithms.shape.profile import unpack
+from torchdpreg.algorithms.shape.spectrum import symmetric
+from torchdpreg.algorithms.survey.count import Source
 from torchdpreg.statistics.moments import SecondMoment
 
 # The part of the budget left that the second moment takes, and its radius in mean squared lengths.

@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.column import Column
-from torchdpreg.algorithms.count import Source
+from torchdpreg.algorithms.locate.column import Column
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
-from torchdpreg.algorithms.spectrum import noise_energy, trust
+from torchdpreg.algorithms.shape.spectrum import noise_energy, trust
+from torchdpreg.algorithms.survey.count import Source
 from torchdpreg.privacy.gate import Released
 from torchdpreg.statistics.vectors import Directions, Lengths, Spreads
 

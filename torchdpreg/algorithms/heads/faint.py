@@ -1,6 +1,6 @@
 """Leaving out an embedding's dead units, whose slopes no export could hold. It spends nothing."""
 
-from torchdpreg.algorithms.column import FAINT, Column
+from torchdpreg.algorithms.locate.column import FAINT, Column
 from torchdpreg.algorithms.protocol import Result, vector
 
 # A faint column stays if its effect is this many times what a tenth of the vector's columns pass.

@@ -9,12 +9,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms import quality
 from torchdpreg.algorithms.descent import Descent
-from torchdpreg.algorithms.geometry import Geometry
+from torchdpreg.algorithms.describe import quality
+from torchdpreg.algorithms.heads.schedule import count_steps, relative_radius, with_momentum
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
-from torchdpreg.algorithms.schedule import count_steps, relative_radius, with_momentum
+from torchdpreg.algorithms.solve.geometry import Geometry
 from torchdpreg.statistics.gradients import PlainGradient
 from torchdpreg.statistics.losses import LabelsLoss
 from torchdpreg.statistics.scores import LabelCounts

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchdpreg.algorithms.cells import deviations
-from torchdpreg.algorithms.column import FAINT, Column
-from torchdpreg.algorithms.count import Source
 from torchdpreg.algorithms.heads.centre import locate_vector
+from torchdpreg.algorithms.locate.cells import deviations
+from torchdpreg.algorithms.locate.column import FAINT, Column
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp
-from torchdpreg.algorithms.shape import WIDE
-from torchdpreg.algorithms.spectrum import noise_energy
+from torchdpreg.algorithms.shape.shape import WIDE
+from torchdpreg.algorithms.shape.spectrum import noise_energy
+from torchdpreg.algorithms.survey.count import Source
 from torchdpreg.statistics.vectors import UnitCheck
 
 # The check aims for this many noise deviations in a count of all rows, within these shares.

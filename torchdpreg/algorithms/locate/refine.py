@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchdpreg.algorithms.column import SCALES, SPARSE, Column
-from torchdpreg.algorithms.count import Source
+from torchdpreg.algorithms.locate.column import SCALES, SPARSE, Column
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
+from torchdpreg.algorithms.survey.count import Source
 from torchdpreg.statistics.moments import ColumnMoments
 
 # A round aims for this noise, in scales, within these shares. All rounds take at most this part

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from scipy.optimize import nnls
 
-from torchdpreg.algorithms.column import Column
-from torchdpreg.algorithms.count import Source
-from torchdpreg.algorithms.curves.ranges import LEAST_REACH, curve_range, has_long_tail
+from torchdpreg.algorithms.locate.column import Column
+from torchdpreg.algorithms.locate.ranges import LEAST_REACH, curve_range, has_long_tail
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
+from torchdpreg.algorithms.survey.count import Source
 from torchdpreg.statistics.knots import KnotCounts
 
 # The count's share is this many times sqrt(columns) / (rows * mu), within these limits.

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.caveats import Caveat
-from torchdpreg.algorithms.column import Column
-from torchdpreg.algorithms.optimum import Optimum
+from torchdpreg.algorithms.describe.caveats import Caveat
+from torchdpreg.algorithms.describe.optimum import Optimum
+from torchdpreg.algorithms.locate.column import Column
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import vector
 

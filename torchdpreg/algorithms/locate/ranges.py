@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torchdpreg.algorithms.column import Column
+from torchdpreg.algorithms.locate.column import Column
 from torchdpreg.algorithms.protocol import clamp
 
 # A range reaches at least this many deviations from the centre, since a thin tail is seldom seen;

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.column import CONSTANT
+from torchdpreg.algorithms.locate.column import CONSTANT
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.statistics.frame import Frame
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pyarrow as pa
 
-from torchdpreg.algorithms.count import SIGNIFICANT
+from torchdpreg.algorithms.survey.count import SIGNIFICANT
 from torchdpreg.data.columns.features import kinds_of, numbers_of
 from torchdpreg.data.columns.readings import Cell, Kind, Reading
 

@@ -2,7 +2,8 @@
 
 from dataclasses import replace
 
-from torchdpreg.algorithms.kinds import (
+from torchdpreg.algorithms.protocol import Budget, Steps, clamp
+from torchdpreg.algorithms.survey.kinds import (
     BELIEVED,
     Column,
     KindCounts,
@@ -11,7 +12,6 @@ from torchdpreg.algorithms.kinds import (
     by_kinds,
     by_texts,
 )
-from torchdpreg.algorithms.protocol import Budget, Steps, clamp
 from torchdpreg.algorithms.transformed import transformed
 from torchdpreg.data.columns.readings import Cell
 from torchdpreg.data.schema import MAX_FEATURES, Schema

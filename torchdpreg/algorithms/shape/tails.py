@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import torch
 
-from torchdpreg.algorithms.column import SPARSE, Column
-from torchdpreg.algorithms.count import Source
-from torchdpreg.algorithms.profile import unpack
+from torchdpreg.algorithms.locate.column import SPARSE, Column
 from torchdpreg.algorithms.protocol import Budget, Steps
-from torchdpreg.algorithms.shape import WIDE, Shape
-from torchdpreg.algorithms.spectrum import noise_level, symmetric
+from torchdpreg.algorithms.shape.profile import unpack
+from torchdpreg.algorithms.shape.shape import WIDE, Shape
+from torchdpreg.algorithms.shape.spectrum import noise_level, symmetric
+from torchdpreg.algorithms.survey.count import Source
 from torchdpreg.statistics.frame import DenseMap
 from torchdpreg.statistics.moments import SecondMoment
 

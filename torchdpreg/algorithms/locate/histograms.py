@@ -11,12 +11,12 @@ from collections.abc import Mapping
 
 import torch
 
-from torchdpreg.algorithms.cells import FALSE_ALARM, SURE
-from torchdpreg.algorithms.column import Column, indicator
-from torchdpreg.algorithms.count import Source
+from torchdpreg.algorithms.locate.cells import FALSE_ALARM, SURE
+from torchdpreg.algorithms.locate.column import Column, indicator
+from torchdpreg.algorithms.locate.search import Histogram, Search
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
-from torchdpreg.algorithms.search import Histogram, Search
+from torchdpreg.algorithms.survey.count import Source
 from torchdpreg.statistics.histograms import OctaveHistogram, RangeHistogram, StrayHistogram
 
 # The first look's share is this many times sqrt(columns) / (rows * mu), and at most the second.

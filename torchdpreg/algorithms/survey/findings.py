@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchdpreg.algorithms.count import COUNT_SHARE, SIGNIFICANT
-from torchdpreg.algorithms.kinds import BELIEVED, Size
-from torchdpreg.algorithms.levels import settle_columns, share_for
 from torchdpreg.algorithms.protocol import Budget, Steps
+from torchdpreg.algorithms.survey.count import COUNT_SHARE, SIGNIFICANT
+from torchdpreg.algorithms.survey.kinds import BELIEVED, Size
+from torchdpreg.algorithms.survey.levels import settle_columns, share_for
 from torchdpreg.algorithms.transformed import transformed
 from torchdpreg.data.schema import Schema
 from torchdpreg.data.transforms import Features, FirstLook, LevelCodes, Transform

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Steps
-from torchdpreg.algorithms.shape import WIDE
+from torchdpreg.algorithms.shape.shape import WIDE
 from torchdpreg.statistics.base import MAX_ROWS
 from torchdpreg.statistics.histograms import RowCount
 from torchdpreg.statistics.views import Sample, Usable, View

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchdpreg.algorithms.cells import (
+from torchdpreg.algorithms.locate.cells import (
     FALSE_ALARM,
     SURE,
     Cells,
@@ -15,7 +15,7 @@ from torchdpreg.algorithms.cells import (
     octave_cells,
     octaves,
 )
-from torchdpreg.algorithms.column import NOT_FOUND, Column, column_of, has_spread
+from torchdpreg.algorithms.locate.column import NOT_FOUND, Column, column_of, has_spread
 from torchdpreg.algorithms.protocol import clamp
 
 # Relative width under which float64 cannot tell a cell from one value.

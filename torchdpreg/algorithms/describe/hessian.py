@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.optimum import Optimum
+from torchdpreg.algorithms.describe.optimum import Optimum
 
 # Errors are worked out at a curvature that is lower by this many of its own noise levels.
 CAUTION = 0.2

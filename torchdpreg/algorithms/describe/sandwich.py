@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.caveats import Caveat
-from torchdpreg.algorithms.column import SPARSE
-from torchdpreg.algorithms.geometry import Geometry
-from torchdpreg.algorithms.hessian import Hessian
-from torchdpreg.algorithms.optimum import Optimum
+from torchdpreg.algorithms.describe.caveats import Caveat
+from torchdpreg.algorithms.describe.hessian import Hessian
+from torchdpreg.algorithms.describe.optimum import Optimum
+from torchdpreg.algorithms.locate.column import SPARSE
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import Budget, vector
+from torchdpreg.algorithms.solve.geometry import Geometry
 
 # The relative error of the step to the optimum, since the Hessian changes along the way.
 STEP_ERROR = 0.2

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms import quality
-from torchdpreg.algorithms.caveats import Caveat
-from torchdpreg.algorithms.hessian import Hessian, estimate_hessian
-from torchdpreg.algorithms.optimum import Optimum
+from torchdpreg.algorithms.describe import quality
+from torchdpreg.algorithms.describe.caveats import Caveat
+from torchdpreg.algorithms.describe.hessian import Hessian, estimate_hessian
+from torchdpreg.algorithms.describe.optimum import Optimum
+from torchdpreg.algorithms.describe.sandwich import not_identified, sandwich
+from torchdpreg.algorithms.describe.separation import open_ends
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
-from torchdpreg.algorithms.sandwich import not_identified, sandwich
-from torchdpreg.algorithms.separation import open_ends
-from torchdpreg.algorithms.spectrum import noise_level, symmetric, trust
+from torchdpreg.algorithms.shape.spectrum import noise_level, symmetric, trust
 from torchdpreg.privacy.gate import Released
 from torchdpreg.statistics.base import Statistic
 from torchdpreg.statistics.gradients import Curvature, GradientSpread

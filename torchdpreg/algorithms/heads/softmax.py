@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms import quality
-from torchdpreg.algorithms.column import SPARSE
 from torchdpreg.algorithms.descent import Descent
-from torchdpreg.algorithms.geometry import Geometry
+from torchdpreg.algorithms.describe import quality
+from torchdpreg.algorithms.heads.schedule import is_quick, relative_radius, softmax_schedule
+from torchdpreg.algorithms.heads.temperature import MOSTLY_NOISE, Temperatures
+from torchdpreg.algorithms.locate.column import SPARSE
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import Budget, Steps, vector
-from torchdpreg.algorithms.schedule import is_quick, relative_radius, softmax_schedule
-from torchdpreg.algorithms.shape import WIDE
-from torchdpreg.algorithms.temperature import MOSTLY_NOISE, Temperatures
+from torchdpreg.algorithms.shape.shape import WIDE
+from torchdpreg.algorithms.solve.geometry import Geometry
 from torchdpreg.statistics.base import Statistic
 from torchdpreg.statistics.exact_softmax import ExactGradient, ExactMistakes, ExactSlopes, Logits
 from torchdpreg.statistics.gradients import PlainGradient, TemperatureSlopes

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from torchdpreg.algorithms.descent import Pace
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import Budget, clamp
-from torchdpreg.algorithms.shape import WIDE
+from torchdpreg.algorithms.shape.shape import WIDE
 from torchdpreg.statistics.views import View
 
 # The radius, in row lengths, is RADIUS_GROWTH * sqrt(sampling variance / noise variance), within

@@ -6,12 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.column import SPARSE, Column, is_vector
-from torchdpreg.algorithms.count import Source
-from torchdpreg.algorithms.profile import Profile, unpack
+from torchdpreg.algorithms.locate.column import SPARSE, Column, is_vector
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
-from torchdpreg.algorithms.shape import WIDE, Shape
-from torchdpreg.algorithms.spectrum import leading_spectrum, noise_level, symmetric, trust
+from torchdpreg.algorithms.shape.profile import Profile, unpack
+from torchdpreg.algorithms.shape.shape import WIDE, Shape
+from torchdpreg.algorithms.shape.spectrum import leading_spectrum, noise_level, symmetric, trust
+from torchdpreg.algorithms.survey.count import Source
 from torchdpreg.statistics.frame import DenseMap, Frame, SpikeMap
 from torchdpreg.statistics.moments import SecondMoment
 from torchdpreg.statistics.quantised import TOP, ExactMoment, Quantised

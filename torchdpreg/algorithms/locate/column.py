@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchdpreg.algorithms.cells import GAP, SURE, Cells
+from torchdpreg.algorithms.locate.cells import GAP, SURE, Cells
 
 # All of a column's rows that were seen lie within this many of its scales. So clipping
 # hides little of any column, and noise in a slope cannot do more harm than the fit can see.

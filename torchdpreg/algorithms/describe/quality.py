@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.count import Census
-from torchdpreg.algorithms.optimum import Optimum
+from torchdpreg.algorithms.describe.optimum import Optimum
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import Budget, clamp, vector
+from torchdpreg.algorithms.survey.count import Census
 from torchdpreg.privacy.gate import Released
 from torchdpreg.statistics.gradients import ResidualSquares
 from torchdpreg.statistics.losses import Loss, SquaredLoss

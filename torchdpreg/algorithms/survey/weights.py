@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchdpreg.algorithms.count import fits_in_memory
-from torchdpreg.algorithms.levels import share_for
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, clamp, vector
-from torchdpreg.algorithms.shape import WIDE
+from torchdpreg.algorithms.shape.shape import WIDE
+from torchdpreg.algorithms.survey.count import fits_in_memory
+from torchdpreg.algorithms.survey.levels import share_for
 from torchdpreg.algorithms.transformed import transformed
 from torchdpreg.data.transforms import Transform, Weighted, WeightsAlone
 from torchdpreg.privacy.gate import Released

@@ -7,9 +7,9 @@ from statistics import NormalDist, fmean
 
 from torch import Tensor
 
-from torchdpreg.algorithms.geometry import Geometry
-from torchdpreg.algorithms.profile import Profile
 from torchdpreg.algorithms.protocol import clamp
+from torchdpreg.algorithms.shape.profile import Profile
+from torchdpreg.algorithms.solve.geometry import Geometry
 from torchdpreg.statistics.frame import Frame
 from torchdpreg.statistics.losses import ScalarLoss
 

@@ -1,0 +1,1 @@
+"""Where each column lies: its centre, its scale and its range."""

@@ -1,0 +1,1 @@
+"""How the columns vary together: whitening and tails."""

@@ -1,0 +1,1 @@
+"""One descent for all tables, with its families, terms and prior."""
