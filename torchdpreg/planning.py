@@ -17,7 +17,7 @@ COST, GREATEST_COST, LOGISTIC_COST = 1.6, 38.0, 1.7
 LEAST_SIGNAL = 17.0
 # Intervals allow for this many times the privacy noise's variance, as the curvature is noisy too.
 CAUTION = 2.2
-# As in `algorithms.describe.inference`, errors are measured up to this many weights, and once rows * mu
+# As in `describe.inference`, errors are measured up to this many weights, and once rows * mu
 # passes both LEAST_POWER and MEASURABLE * weights^1.5 / sqrt(the curvature's share).
 MOST_WEIGHTS, LEAST_POWER, MEASURABLE = 512, 70.0, 0.85
 AFFORDED, SHARES = 3000.0, (0.02, 0.12)
@@ -196,7 +196,7 @@ def plan(
 
 
 def _rows_for_intervals(weights: int, mu: float) -> int | None:
-    """Where `algorithms.describe.inference` starts to measure errors, for columns of unit variance."""
+    """Where `describe.inference` starts to measure errors, for columns of unit variance."""
     if weights > MOST_WEIGHTS:
         return None
     # The curvature's noise level falls as the root of its share, which grows with the power.

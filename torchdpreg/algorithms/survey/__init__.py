@@ -1,1 +1,1 @@
-"""What the columns hold: the count of rows, the kinds, levels and missing cells, and the weights."""
+"""What the columns hold: the rows, the kinds, levels and missing cells, and the weights."""
