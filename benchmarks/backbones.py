@@ -68,10 +68,10 @@ def measure(plain: Callable[[], Any], data: tuple[Any, ...], backbone: Any) -> l
     """The plain pass's seconds, and over them those of the fit with and without its solve."""
     solve, embedded = driving.fit, []
 
-    def embed_first(model: Any, feed: Feed, *rest: Any, **options: Any) -> None:
+    def embed_first(job: driving.Job, feed: Feed, *rest: Any, **options: Any) -> None:
         list(feed)  # It fills the cache, as the first pass would.
         embedded.append(time.process_time())
-        solve(model, feed, *rest, **options)
+        solve(job, feed, *rest, **options)
 
     start = time.process_time()
     with torch.inference_mode():

@@ -21,11 +21,12 @@ from torchdpreg.data.inputs import are_paths
 from torchdpreg.data.labels import by_name
 from torchdpreg.data.reader import label_positions, without_lone_column
 from torchdpreg.data.widths import is_vector_target
-from torchdpreg.estimators.access import outputs_of, schema_of
 from torchdpreg.estimators.class_weight import ClassWeight
 from torchdpreg.estimators.linear import PrivateLinearRegression
+from torchdpreg.estimators.linear_model import outputs_of
 from torchdpreg.estimators.logistic import PrivateLogisticRegression
 from torchdpreg.estimators.regression import Regression
+from torchdpreg.estimators.released import record_of
 from torchdpreg.estimators.report import Report
 from torchdpreg.estimators.summary import Summary
 from torchdpreg.privacy.ledger import PrivacyLedger, is_stray_copy
@@ -139,7 +140,7 @@ class _Wrapper(BaseEstimator):  # type: ignore[misc]
         return y
 
     def _adopt(self, model: Regression, x: Any) -> None:
-        schema = schema_of(model)
+        schema = record_of(model).schema
         self.model_, self.n_features_in_ = model, schema.inputs
         self.coef_, self.intercept_ = _numpy(model.coef_), _numpy(model.intercept_)[()]
         self.__dict__.pop("feature_names_in_", None)
@@ -155,12 +156,12 @@ class _Wrapper(BaseEstimator):  # type: ignore[misc]
 
     def _scored(self, x: Any, y: Any, rows: int) -> Any:
         """The targets or labels to score with."""
-        y, schema = _named(x, y, rows), schema_of(self.model_)
+        y, schema = _named(x, y, rows), record_of(self.model_).schema
         return matrix_of(to_vectors(y), schema.targets) if is_vector_target(schema, y) else y
 
     def _inputs(self, x: Any) -> Any:
         """`x` as the fitted model takes it, if it has the form that scikit-learn demands."""
-        schema = schema_of(self._model())
+        schema = record_of(self._model()).schema
         x = _features(as_table(x), schema.names)
         x = without_lone_column(schema, x)
         if are_paths(x) or (is_table(x) and (schema.names is not None or schema.vectors)):
@@ -218,7 +219,7 @@ class PrivateRegressor(RegressorMixin, _Wrapper):  # type: ignore[misc]
         """R squared over the rows that have a target and a prediction. It is NOT private."""
         predicted = self.predict(X)
         predicted = predicted.reshape(len(predicted), -1)
-        readings = dict(schema_of(self.model_).target_readings)
+        readings = dict(record_of(self.model_).schema.target_readings)
         columns = map(to_arrow, split_columns(self._scored(X, y, len(predicted))))
         targets = np.stack(
             [values_of(c, readings.get(k, NUMBERS)) for k, c in enumerate(columns)], 1
@@ -282,7 +283,7 @@ class PrivateClassifier(ClassifierMixin, _Wrapper):  # type: ignore[misc]
     def predict_log_proba(self, X: Any, *, clamp: bool = False) -> np.ndarray:
         """The logarithm of `predict_proba`, which does not underflow."""
         logits = self._logits(X, clamp).double()
-        if schema_of(self.model_).targets > 1:
+        if record_of(self.model_).schema.targets > 1:
             return _numpy(nn.functional.logsigmoid(logits))
         if logits.shape[1] == 1:
             return _numpy(nn.functional.logsigmoid(torch.cat([-logits, logits], dim=1)))
@@ -310,7 +311,7 @@ class PrivateClassifier(ClassifierMixin, _Wrapper):  # type: ignore[misc]
         return tags
 
     def _logits(self, x: Any, clamp: bool) -> Tensor:
-        return outputs_of(self._model(), self._inputs(x), clamp)
+        return outputs_of(self._model(), self._inputs(x), clamp=clamp)
 
     def _unfitted(self, arguments: dict[str, Any]) -> Regression:
         arguments["classes"] = sorted(check_levels("classes", self.classes))

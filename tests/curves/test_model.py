@@ -12,7 +12,7 @@ from torch import nn
 from tests.helpers import FIXTURES, assert_same_model
 from torchdpreg import PrivateLinearRegression, PrivateLogisticRegression
 from torchdpreg.data.reader import read_features
-from torchdpreg.estimators.access import outputs_of
+from torchdpreg.estimators.linear_model import outputs_of
 from torchdpreg.sklearn import PrivateRegressor
 
 

@@ -16,9 +16,10 @@ from torchdpreg.data.declared import Declared
 from torchdpreg.data.feed import Feed
 from torchdpreg.data.formats.files import FileRows
 from torchdpreg.data.inputs import as_table
-from torchdpreg.estimators.access import metrics_of
+from torchdpreg.estimators.base import job_of
 from torchdpreg.estimators.driving import open_feed
 from torchdpreg.lightning import PrivateFit
+from torchdpreg.lightning.metrics import metrics_of
 from torchdpreg.passes.ranks import Ranks
 from torchdpreg.sklearn import PrivateClassifier
 
@@ -88,7 +89,9 @@ def test_a_trainer_scores_a_loader_by_its_names():
 
 def capped(ids, y):
     x, model = pd.DataFrame({"a": X[: len(ids), 0], "id": ids}), new(classes=["cat", "dog"])
-    feed = open_feed(model, x, y, Ranks(local=True), "local", declared=Declared(person="id"))
+    feed = open_feed(
+        job_of(model), x, y, Ranks(local=True), "local", declared=Declared(person="id")
+    )
     return torch.cat([torch.cat([rows.x, rows.y], dim=1) for rows in feed]).tolist()
 
 

@@ -17,6 +17,7 @@ from torchdpreg import BudgetExceededError, PrivacyLedger, PrivateLinearRegressi
 from torchdpreg.data.columns.readings import Reading
 from torchdpreg.data.schema import Schema
 from torchdpreg.estimators import driving
+from torchdpreg.estimators.base import job_of
 from torchdpreg.privacy import ledger as ledger_module
 from torchdpreg.privacy.accounting import epsilon_for, mu_for
 from torchdpreg.privacy.gate import Gate, Terms
@@ -102,7 +103,7 @@ def test_the_thresholds_of_many_fits_never_use_up_a_ledgers_delta():
     model = PrivateLinearRegression(epsilon=0.01, ledger=(ledger := PrivacyLedger()))
     schema = Schema(1, ("a",), readings=((0, Reading("cells")),))
     for _ in range(1200):
-        Gate.reserve(ledger, driving._terms_for(model, schema, None), "test")
+        Gate.reserve(ledger, driving._terms_for(job_of(model), schema, None), "test")
     taken = [entry.reserved.delta for entry in ledger.entries]
     assert min(taken) > 0 and sum(taken) < 1e-6 / 9
     assert ledger.epsilon(1e-6) < 1.01 * epsilon_for(ledger.mu, 1e-6)

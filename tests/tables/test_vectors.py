@@ -22,6 +22,7 @@ from torchdpreg.data.feed import Feed
 from torchdpreg.data.formats.files import FileRows
 from torchdpreg.data.loading.digest import digest_of
 from torchdpreg.data.shards import InMemory
+from torchdpreg.estimators.regression import picture_of
 from torchdpreg.lightning import PrivateFit, RegressionDataModule
 from torchdpreg.sklearn import PrivateRegressor
 
@@ -299,5 +300,5 @@ def test_scikit_learn(plain):
 
 def test_a_plot_of_curves_shows_a_vectors_strongest_entry():
     pytest.importorskip("matplotlib")
-    figure = new(curves=True).fit(FRAME.e, Y)._picture().draw()
+    figure = picture_of(new(curves=True).fit(FRAME.e, Y)).draw()
     assert [axes.get_title() for axes in figure.axes] == ["e[1]"]

@@ -8,7 +8,6 @@ from unittest.mock import patch
 from torchdpreg.algorithms.protocol import Request, Result, Steps
 from torchdpreg.audit.outputs import Outputs, publishable, watching
 from torchdpreg.estimators import driving
-from torchdpreg.estimators.base import Estimator
 from torchdpreg.passes.leader import Leader
 from torchdpreg.privacy.gate import Gate, Released, Sum, Terms, Thresholded
 from torchdpreg.statistics.base import Statistic
@@ -66,7 +65,7 @@ class Recording:
     """A whole fit. It holds un-noised sums, so make one only of data that is not private."""
 
     # None until the budget is reserved, and on every rank but the first.
-    estimator: Estimator | None = None
+    job: driving.Job | None = None
     steps: list[Step] = field(default_factory=list)
     outputs: Outputs = field(default_factory=dict)
     error: Exception | None = None
@@ -97,8 +96,8 @@ def record(fit: Callable[[], Any], replaying: Recording | None = None) -> Record
                 answers = _copies(replaying.steps[len(recording.steps) - 1].released)
             super()._send(answers)
 
-    def lead(estimator: Estimator, algorithm: Steps[Result], gate: Gate, remember: bool) -> Leader:
-        recording.estimator = estimator
+    def lead(job: driving.Job, algorithm: Steps[Result], gate: Gate, remember: bool) -> Leader:
+        recording.job = job
         return Recorder(algorithm, gate, remember)
 
     with patch.object(driving, "leader_for", lead), watching(recording.outputs):

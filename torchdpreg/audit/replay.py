@@ -72,10 +72,10 @@ def moves(first: Recording, second: Recording) -> Iterator[tuple[Part, float]]:
 
 def check_spend(recording: Recording) -> Iterator[str]:
     """Whether each release was charged what its noise costs, and all no more than the claim."""
-    estimator, parts = recording.estimator, list(recording.parts())
-    if estimator is None:
+    job, parts = recording.job, list(recording.parts())
+    if job is None:
         return
-    charged = estimator.ledger.releases
+    charged = job.ledger.releases
     if len(charged) != len(parts):
         yield f"{len(parts)} releases were made, and {len(charged)} were charged"
         return
@@ -83,8 +83,8 @@ def check_spend(recording: Recording) -> Iterator[str]:
         paid = release.cost.mu if part.gaussian else release.cost.epsilon
         if not part.sensitivity <= paid * part.released.noise * (1 + 1e-12):
             yield f"{part.stage}: {part.name} got less noise than was paid for"
-    epsilon = total(release.cost for release in charged).as_epsilon(estimator.delta)
-    if epsilon > min(estimator.epsilon, estimator.ledger.epsilon(estimator.delta)):
+    epsilon = total(release.cost for release in charged).as_epsilon(job.delta)
+    if epsilon > min(job.epsilon, job.ledger.epsilon(job.delta)):
         yield f"the releases cost epsilon {epsilon:.6g}, more than was claimed"
 
 

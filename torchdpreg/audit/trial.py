@@ -29,7 +29,8 @@ class Evidence:
 
     def add_fit(self, recording: Recording) -> None:
         """Take note of a fit."""
-        self.used.add(type(recording.estimator))
+        if recording.job is not None:
+            self.used.add(recording.job.kind)
         for step in recording.steps:
             self.used.update(map(type, step.request.view.chain() if step.request.view else ()))
             self.used.add(type(getattr(step.request, "transform", None)))
@@ -75,7 +76,7 @@ class Trial:
         first = record(partial(fit, data))
         refused = (
             refusal is not None
-            and first.estimator is None
+            and first.job is None
             and isinstance(first.error, ValueError | TypeError)
             and re.search(refusal, str(first.error))
         )

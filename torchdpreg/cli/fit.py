@@ -12,11 +12,11 @@ from torchdpreg.cli.inputs import open_rows
 from torchdpreg.cli.outputs import check_output, replacing
 from torchdpreg.data.columns.convert import holds
 from torchdpreg.data.formats.files import list_files
-from torchdpreg.estimators.access import picture_of, schema_of
 from torchdpreg.estimators.linear import PrivateLinearRegression
 from torchdpreg.estimators.logistic import PrivateLogisticRegression
 from torchdpreg.estimators.plot import NEEDS_MATPLOTLIB, can_plot
-from torchdpreg.estimators.regression import Regression
+from torchdpreg.estimators.regression import Regression, picture_of
+from torchdpreg.estimators.released import record_of
 from torchdpreg.estimators.report import printable
 from torchdpreg.estimators.summary import unshown_entries
 from torchdpreg.privacy.ledger import PrivacyLedger
@@ -69,7 +69,8 @@ def fit(arguments: Namespace) -> None:
     finally:
         if output is not None:
             write_atomically(output, dump(model, facts))
-        if plot is not None and (picture := picture_of(model)) is not None:
+        if plot is not None:
+            picture = picture_of(model)
             with replacing(plot) as file:
                 picture.draw().savefig(file, format=Path(arguments.plot).suffix[1:].lower())
 
@@ -104,7 +105,7 @@ def _curve_table(model: Regression, knots: Tensor, unshown: set[str]) -> list[st
 
 
 def _table(model: Regression, classes: list[str] | None) -> str:
-    unshown = set(map(printable, unshown_entries(schema_of(model))))
+    unshown = set(map(printable, unshown_entries(record_of(model).schema)))
     if model.knots_ is not None:
         lines = _curve_table(model, model.knots_, unshown)
     elif classes is None or len(classes) == 2:

@@ -5,8 +5,6 @@ from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
-from torch import Tensor
-
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
 from torchdpreg.algorithms.survey.findings import OPEN_PASSES
 from torchdpreg.data.columns.names import Column
@@ -17,7 +15,7 @@ from torchdpreg.data.inputs import Columns, are_paths, open_table
 from torchdpreg.data.schema import Schema
 from torchdpreg.data.spool import Cache
 from torchdpreg.estimators import driving
-from torchdpreg.estimators.driving import RankMode
+from torchdpreg.estimators.driving import Job, RankMode
 from torchdpreg.estimators.interop import ScikitHooks
 from torchdpreg.estimators.released import Released
 from torchdpreg.estimators.report import Report
@@ -124,8 +122,9 @@ class Estimator(Released, ScikitHooks):
         x, targets, declared = opened[0]
         options = {"declared": declared, "sample_weight": sample_weight, "backbone": backbone}
         options["cache"] = None if are_paths(X) and not frozen else cache  # A reader caches files.
-        feed = driving.open_feed(self, x, targets, group, ranks, **options)
-        driving.fit(self, feed, group, exact=backbone is None, writer=writer)
+        job = job_of(self)
+        feed = driving.open_feed(job, x, targets, group, ranks, **options)
+        driving.fit(job, feed, group, exact=backbone is None, writer=writer)
         return self
 
     def report(self) -> Report:
@@ -148,10 +147,6 @@ class Estimator(Released, ScikitHooks):
     def _first_algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
         """The fit as the first release made it, which finishes its checkpoints."""
         return self._algorithm(budget, schema)
-
-    @abstractmethod
-    def _metrics(self, x: Any, y: Any) -> dict[str, Tensor]:
-        """Each row's score on held-out data, by the metric's name. It is not private."""
 
     def _classes(self) -> tuple[Level, ...] | None:
         return None
@@ -180,5 +175,29 @@ class Estimator(Released, ScikitHooks):
         cost = self._cost(check_epsilon(self.epsilon), check_delta(self.delta))
         return Terms(cost, self.neighbours, int(people), None if seed is None else int(seed))
 
-    def _least_passes(self, schema: Schema) -> int:
-        return self._LEAST_PASSES + OPEN_PASSES * schema.is_open
+    def _least_passes(self, schema: Schema | None) -> int:
+        """The fewest passes with which a fit of such data, or else of plain numbers, can finish."""
+        return self._LEAST_PASSES + OPEN_PASSES * (schema is not None and schema.is_open)
+
+
+def job_of(model: Estimator) -> Job:
+    """The fit that the model's arguments now describe."""
+    return Job(
+        kind=type(model),
+        ledger=model.ledger,
+        terms=model._terms(),
+        epsilon=float(model.epsilon),
+        delta=float(model.delta),
+        settings=model._settings(),
+        device=model._anchor.device,
+        supervised=model._SUPERVISED,
+        surveys=model._SURVEYS,
+        weighs=model._WEIGHS,
+        classes=model._classes(),
+        check_schema=model._check_schema,
+        least_passes=model._least_passes,
+        algorithm=model._algorithm,
+        first_algorithm=model._first_algorithm,
+        install=model._install,
+        report=model.report,
+    )

@@ -2,16 +2,18 @@
 
 import math
 import warnings
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import torch
 
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
+from torchdpreg.data.columns.readings import Level
 from torchdpreg.data.feed import Feed
 from torchdpreg.data.schema import Schema
 from torchdpreg.errors import FitWarning
-from torchdpreg.estimators.report import FitRecord
+from torchdpreg.estimators.report import FitRecord, Report
 from torchdpreg.estimators.spend_log import SpendLog
 from torchdpreg.passes.agree import agree_on_feed
 from torchdpreg.passes.history import FIRST_REVISION, History
@@ -20,12 +22,9 @@ from torchdpreg.passes.ranks import Ranks
 from torchdpreg.passes.session import Session
 from torchdpreg.privacy.accounting import mu_for
 from torchdpreg.privacy.gate import Gate, Terms
-from torchdpreg.privacy.ledger import DEFAULT_DELTA, check_room
+from torchdpreg.privacy.ledger import DEFAULT_DELTA, PrivacyLedger, check_room
 from torchdpreg.privacy.records import Cost
 from torchdpreg.rows import Rows
-
-if TYPE_CHECKING:
-    from torchdpreg.estimators.base import Estimator
 
 RankMode = Literal["auto", "sharded", "replicated", "local"]
 
@@ -37,14 +36,38 @@ STREAM_SPARE_BYTES = 2**27
 LEVELS_DELTA, LEVELS_FITS = 0.001, 100
 
 
-def fit(model: "Estimator", feed: Feed, group: Ranks, *, exact: bool, writer: Any) -> None:
+@dataclass(frozen=True)
+class Job:
+    """One fit to make: its checked arguments, the data it takes, and where its result goes."""
+
+    kind: type
+    ledger: PrivacyLedger
+    epsilon: float
+    delta: float
+    terms: Terms
+    # The other arguments, which a resumed fit must share with its checkpoint.
+    settings: dict[str, Any]
+    device: torch.device
+    supervised: bool
+    surveys: bool
+    weighs: bool
+    classes: tuple[Level, ...] | None
+    check_schema: Callable[[Schema], None]
+    least_passes: Callable[[Schema | None], int]
+    algorithm: Callable[[Budget, Schema], Steps[Result]]
+    first_algorithm: Callable[[Budget, Schema], Steps[Result]]
+    install: Callable[[FitRecord, dict[str, torch.Tensor]], None]
+    report: Callable[[], Report]
+
+
+def fit(job: Job, feed: Feed, group: Ranks, *, exact: bool, writer: Any) -> None:
     """Make all the passes of a fit in one call, and close the feed."""
     try:
         spare = math.inf if feed.in_memory else STREAM_SPARE_BYTES
-        session = start(model, feed.schema, group, exact=exact, spare_bytes=spare)
+        session = start(job, feed.schema, group, exact=exact, spare_bytes=spare)
         log = None
         if writer is not None and group.rank == 0:
-            log = SpendLog.to_writer(writer, model.ledger, session.entry.id, model.delta)
+            log = SpendLog.to_writer(writer, job.ledger, session.entry.id, job.delta)
 
         def after_release() -> None:
             feed.settle(session.schema)
@@ -54,30 +77,24 @@ def fit(model: "Estimator", feed: Feed, group: Ranks, *, exact: bool, writer: An
         session.run(feed, after_release)
     finally:
         feed.close()
-    finish(model, feed.schema, session, 4, feed.settings)  # Warnings point at the user's call.
+    finish(job, feed.schema, session, 4, feed.settings)  # Warnings point at the user's call.
     if log is not None:
-        log.update(model.report())
+        log.update(job.report())
 
 
 def open_feed(
-    model: "Estimator",
-    x: Any,
-    y: Any,
-    group: Ranks,
-    mode: RankMode,
-    new: bool = True,
-    **options: Any,
+    job: Job, x: Any, y: Any, group: Ranks, mode: RankMode, new: bool = True, **options: Any
 ) -> Feed:
     """Check the ledger's room for a `new` fit, then the data's form. Nothing is spent."""
     if mode not in ("auto", "sharded", "replicated", "local"):
         raise ValueError(f"ranks must be 'auto', 'sharded', 'replicated' or 'local', not {mode!r}.")
-    if options.get("sample_weight") is not None and not model._WEIGHS:
-        raise TypeError(f"{type(model).__name__} takes no sample_weight.")
-    terms = model._terms()
+    if options.get("sample_weight") is not None and not job.weighs:
+        raise TypeError(f"{job.kind.__name__} takes no sample_weight.")
+    terms = job.terms
     if new:
-        group.from_each(lambda: check_room(model.ledger, terms.entry(type(model).__name__)))
-    options |= {"supervised": model._SUPERVISED, "classes": model._classes()}
-    options |= {"survey": model._SURVEYS, "public_count": terms.neighbours == "replace"}
+        group.from_each(lambda: check_room(job.ledger, terms.entry(job.kind.__name__)))
+    options |= {"supervised": job.supervised, "classes": job.classes}
+    options |= {"survey": job.surveys, "public_count": terms.neighbours == "replace"}
     options |= {"rank": group.rank, "size": group.size, "split": mode == "replicated"}
 
     def make() -> Feed:
@@ -90,11 +107,11 @@ def open_feed(
             )
         return feed
 
-    return agree_on_feed(make, model._check_schema, group, mode == "auto", terms.rows_per_person)
+    return agree_on_feed(make, job.check_schema, group, mode == "auto", terms.rows_per_person)
 
 
 def start(
-    model: "Estimator",
+    job: Job,
     schema: Schema,
     group: Ranks,
     *,
@@ -107,16 +124,16 @@ def start(
     """Reserve the budget, or take up a checkpoint's reservation, and open a session."""
 
     def lead() -> Leader:
-        terms = _terms_for(model, schema, resume and resume[0])
+        terms = _terms_for(job, schema, resume and resume[0])
         budget = Budget(terms, passes, spare_bytes, exact)
         if resume is not None:
             budget.resume(resume[1].milestone)
         old = resume is not None and resume[1].revision == FIRST_REVISION
-        algorithm = (model._first_algorithm if old else model._algorithm)(budget, schema)
+        algorithm = (job.first_algorithm if old else job.algorithm)(budget, schema)
         if resume is None:
-            gate = Gate.reserve(model.ledger, terms, type(model).__name__)
-            return leader_for(model, algorithm, gate, remember)
-        leader = leader_for(model, algorithm, Gate.reopen(model.ledger, terms, resume[0]), remember)
+            gate = Gate.reserve(job.ledger, terms, job.kind.__name__)
+            return leader_for(job, algorithm, gate, remember)
+        leader = leader_for(job, algorithm, Gate.reopen(job.ledger, terms, resume[0]), remember)
         leader.replay(resume[1])
         return leader
 
@@ -126,61 +143,51 @@ def start(
             for n in (schema.width, schema.targets)
         )
     )
-    return Session(lead, model.ledger, empty, model._anchor.device, group)
+    return Session(lead, job.ledger, empty, job.device, group)
 
 
 def finish(
-    model: "Estimator",
+    job: Job,
     schema: Schema,
     session: Session,
     stacklevel: int = 3,
     reading: dict[str, Any] | None = None,
 ) -> None:
-    """Give the model a finished session's result, and the feed's settings for `reading` rows."""
+    """Install a finished session's result, with the feed's settings for `reading` rows."""
     result = session.result
     if result is None:
         raise RuntimeError("The fit has not finished. This is a bug.")
-    settings: dict[str, Any] = model._settings() | result.settings | (reading or {})
+    settings: dict[str, Any] = job.settings | result.settings | (reading or {})
     schema = settings.pop("schema", schema)
     names = schema.feature_names
     record = FitRecord(
         entry_id=session.entry.id,
-        epsilon=float(model.epsilon),
-        delta=float(model.delta),
+        epsilon=job.epsilon,
+        delta=job.delta,
         schema=schema,
         settings=settings,
         left_out=tuple((names[j], reason) for j, reason in sorted(result.left_out.items())),
         notes=(*result.warnings, *result.notes),
     )
-    optional = model._optional_shapes(record).items()
-    shapes = model._shapes(record) | {k: shape for k, shape in optional if k in result.tensors}
-    model._install(record, {name: result.tensors[name].reshape(shapes[name]) for name in shapes})
+    job.install(record, result.tensors)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=stacklevel)
 
 
-def text_column_of(model: "Estimator") -> str | None:
-    """The column that the fit's backbone read, if it read a table."""
-    return model._fitted().settings.get("text_column")
-
-
-def _terms_for(model: "Estimator", schema: Schema, resumed: str | None) -> Terms:
+def _terms_for(job: Job, schema: Schema, resumed: str | None) -> Terms:
     """The terms of a fit of such data, with a part of delta set aside if it may find levels."""
-    terms = model._terms()
     if not schema.is_open:
-        return terms
+        return job.terms
     # The ledger is read at its cap's delta, or at the default, and must have some left there.
-    cap = model.ledger.cap
-    most = LEVELS_DELTA * min(float(model.delta), cap[1] if cap else DEFAULT_DELTA)
-    mu = mu_for(float(model.epsilon), float(model.delta) - most)
-    taken = {
-        entry.id: entry.reserved.delta for entry in model.ledger.entries if entry.reserved.delta
-    }
+    cap = job.ledger.cap
+    most = LEVELS_DELTA * min(job.delta, cap[1] if cap else DEFAULT_DELTA)
+    mu = mu_for(job.epsilon, job.delta - most)
+    taken = {entry.id: entry.reserved.delta for entry in job.ledger.entries if entry.reserved.delta}
     delta = taken.get(resumed or "", most / (1 + len(taken) / LEVELS_FITS) ** 2)
     # A fit that was resumed before may have reserved its part several times over.
-    return replace(terms, cost=Cost(mu=mu, delta=min(delta, most)))
+    return replace(job.terms, cost=Cost(mu=mu, delta=min(delta, most)))
 
 
-def leader_for(model: "Estimator", algorithm: Steps[Result], gate: Gate, remember: bool) -> Leader:
-    """The leader of a model's fit. The audit puts a recording one here."""
+def leader_for(job: Job, algorithm: Steps[Result], gate: Gate, remember: bool) -> Leader:
+    """The leader of a fit. The audit puts a recording one here."""
     return Leader(algorithm, gate, remember)

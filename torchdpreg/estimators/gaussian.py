@@ -52,9 +52,6 @@ class Moments(Estimator):
         dtype = rows.dtype if rows.is_floating_point() else self._anchor.dtype
         return onto(density.to(dtype), self._anchor.device)
 
-    def _metrics(self, x: Any, y: Any) -> dict[str, Tensor]:
-        return {"log_likelihood": self(x)}
-
     def _shapes(self, record: FitRecord) -> dict[str, tuple[int, ...]]:
         width = record.schema.width
         return {"rows_": (), "mean_": (width,), "covariance_": (width, width)}

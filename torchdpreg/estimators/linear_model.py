@@ -21,13 +21,11 @@ from torchdpreg.data.inputs import (
 from torchdpreg.data.loading.calling import as_module
 from torchdpreg.data.loading.predicting import features_in_order, is_stream
 from torchdpreg.data.loading.stacked import Features, Stacked
-from torchdpreg.data.reader import read_rows
 from torchdpreg.data.schema import Schema
 from torchdpreg.errors import FitWarning
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.estimators.cautions import Cautions
 from torchdpreg.estimators.curves import CURVE_BUFFERS, Bounds, as_ramps, sum_of_curves
-from torchdpreg.estimators.driving import text_column_of
 from torchdpreg.estimators.report import FitRecord
 from torchdpreg.passes.devices import onto
 
@@ -104,7 +102,7 @@ class LinearModel(Estimator):
         With `clamp`, each column is held to its released range. `names`, `encoding`, `delimiter`
         and `decimal` say how to read a file, as for `fit`.
         """
-        outputs = self._outputs(X, **options)
+        outputs = outputs_of(self, X, **options)
         return outputs[..., 0] if self._fitted().schema.flat_target else outputs
 
     def to_linear(
@@ -160,7 +158,8 @@ class LinearModel(Estimator):
         head = nn.Sequential(steps).to(linear.weight.device, linear.weight.dtype)
         if backbone is None:
             return head
-        first = Features(as_module(backbone), linear.weight, schema.width, text_column_of(self))
+        column = self._fitted().text_column
+        first = Features(as_module(backbone), linear.weight, schema.width, column)
         return Stacked(OrderedDict([("backbone", first), *steps.items()]))
 
     def _curves(self) -> tuple[Tensor, Tensor] | None:
@@ -253,50 +252,44 @@ class LinearModel(Estimator):
                 stacklevel=4,
             )
 
-    def _metrics(self, x: Any, y: Any) -> dict[str, Tensor]:
-        rows = read_rows(self._fitted().schema, x, y, None).widened(self._home)
-        return {"mse": (self(rows.x) - rows.y).square().mean(dim=1)}
-
     def _optional_shapes(self, record: FitRecord) -> dict[str, tuple[int, ...]]:
         shapes = dict.fromkeys(_BY_FEATURE, self._shapes(record)["mean_"])
         return shapes | {"missing_coef_": self._shapes(record)["coef_"]}
 
-    def _outputs(
-        self,
-        data: Any,
-        *,
-        backbone: Callable[..., Any] | None = None,
-        clamp: bool = False,
-        names: Sequence[str] | None = None,
-        encoding: str | None = None,
-        delimiter: str | None = None,
-        decimal: str | None = None,
-    ) -> Tensor:
-        """The outputs for whatever `fit` takes."""
-        schema, ranges = self._fitted().schema, self._clamping(clamp)
-        dialect, used = (
-            TextOptions(encoding, delimiter, decimal),
-            self.coef_.reshape(-1, schema.width),
-        )
-        fills = self._kept_cells() is not None
-        cautions = Cautions(schema, fills, None if clamp else self._ranges(), used.any(dim=0))
-        module, column = None if backbone is None else as_module(backbone), text_column_of(self)
-        files = are_paths(data) if module is None else are_text_files(data, column)
-        if not files:
-            check_no_file_options(names, dialect)
-        if files and module is None:
-            empty = torch.zeros(0, schema.width, dtype=torch.float64, device="cpu")
-            x = torch.cat([empty, *map(cautions.read, file_tables(data, schema, names, dialect))])
-        elif module is not None or is_stream(data, schema):
-            data = text_tables(data, column, names, dialect) if files else data
-            x = features_in_order(data, module, schema.width, cautions.read, column)
-        else:
-            x = features_from(data, schema, cautions.read)
-        cautions.warn(stacklevel=3)  # The line that called predict.
-        x = (x if x.is_floating_point() else x.to(self._anchor.dtype)).to(self._home)
-        # In float64, since a range may be narrower than x's own dtype can tell.
-        outputs = self(x) if ranges is None else self(clamped(x.double(), ranges)).to(x.dtype)
-        return onto(outputs, self._anchor.device)
+
+def outputs_of(
+    model: LinearModel,
+    data: Any,
+    *,
+    backbone: Callable[..., Any] | None = None,
+    clamp: bool = False,
+    names: Sequence[str] | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+) -> Tensor:
+    """The module's outputs for whatever `fit` takes, with warnings of what could not be read."""
+    schema, ranges = model._fitted().schema, model._clamping(clamp)
+    dialect, used = TextOptions(encoding, delimiter, decimal), model.coef_.reshape(-1, schema.width)
+    fills = model._kept_cells() is not None
+    cautions = Cautions(schema, fills, None if clamp else model._ranges(), used.any(dim=0))
+    module, column = None if backbone is None else as_module(backbone), model._fitted().text_column
+    files = are_paths(data) if module is None else are_text_files(data, column)
+    if not files:
+        check_no_file_options(names, dialect)
+    if files and module is None:
+        empty = torch.zeros(0, schema.width, dtype=torch.float64, device="cpu")
+        x = torch.cat([empty, *map(cautions.read, file_tables(data, schema, names, dialect))])
+    elif module is not None or is_stream(data, schema):
+        data = text_tables(data, column, names, dialect) if files else data
+        x = features_in_order(data, module, schema.width, cautions.read, column)
+    else:
+        x = features_from(data, schema, cautions.read)
+    cautions.warn(stacklevel=3)  # The line that called predict.
+    x = (x if x.is_floating_point() else x.to(model._anchor.dtype)).to(model._home)
+    # In float64, since a range may be narrower than x's own dtype can tell.
+    outputs = model(x) if ranges is None else model(clamped(x.double(), ranges)).to(x.dtype)
+    return onto(outputs, model._anchor.device)
 
 
 def linear_shapes(schema: Schema, outputs: tuple[int, ...]) -> dict[str, tuple[int, ...]]:

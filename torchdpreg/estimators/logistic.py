@@ -13,12 +13,15 @@ from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
 from torchdpreg.data.columns.readings import Level
 from torchdpreg.data.declared import DEFAULT_CLASSES, check_levels
-from torchdpreg.data.labels import by_name
-from torchdpreg.data.reader import read_rows
 from torchdpreg.data.schema import MAX_OUTPUTS, Schema
 from torchdpreg.estimators.class_weight import ClassWeight, by_position
 from torchdpreg.estimators.curves import curve_shapes
-from torchdpreg.estimators.linear_model import OPTIONAL_BUFFERS, PredictOptions, linear_shapes
+from torchdpreg.estimators.linear_model import (
+    OPTIONAL_BUFFERS,
+    PredictOptions,
+    linear_shapes,
+    outputs_of,
+)
 from torchdpreg.estimators.regression import Regression
 from torchdpreg.estimators.report import FitRecord
 from torchdpreg.privacy.ledger import PrivacyLedger
@@ -96,26 +99,13 @@ class PrivateLogisticRegression(Regression):
 
     def predict_proba(self, X: Any, **options: Unpack[PredictOptions]) -> Tensor:
         """Probabilities (..., classes); or with several labels, each one's of the second class."""
-        logits = self._outputs(X, **options)
+        logits = outputs_of(self, X, **options)
         return logits.sigmoid() if self._fitted().schema.targets > 1 else probabilities_of(logits)
 
     def predict(self, X: Any, **options: Unpack[PredictOptions]) -> Tensor | np.ndarray:
         """The likeliest class of each row or label: a tensor, or for strings an array."""
-        logits, several = self._outputs(X, **options), self._fitted().schema.targets > 1
+        logits, several = outputs_of(self, X, **options), self._fitted().schema.targets > 1
         return labels_of(logits[..., None] if several else logits, self.classes_)
-
-    def _metrics(self, x: Any, y: Any) -> dict[str, Tensor]:
-        y = by_name(y, self.classes_)
-        rows = read_rows(self._fitted().schema, x, y, self.classes_).widened(self._home)
-        logits = self(rows.x)
-        usable = logits.isfinite().all(dim=1) & rows.y.isfinite().all(dim=1)
-        labels = rows.y[usable].long()
-        chances = probabilities_of(logits[usable].unflatten(1, (labels.shape[1], -1)))
-        given = chances.gather(2, labels[..., None])[..., 0]
-        return {
-            "log_loss": -given.clamp(min=1e-300).log().mean(dim=1),
-            "accuracy": (chances.argmax(dim=2) == labels).double().mean(dim=1),
-        }
 
     def _check_schema(self, schema: Schema) -> None:
         refused = {

@@ -102,17 +102,7 @@ class Regression(LinearModel):
 
         It spends nothing, and shows only released values. By default it has the strongest columns.
         """
-        return self._picture(level).draw(columns, shown=True)
-
-    def _picture(self, level: float = 0.95) -> Picture:
-        record, bounds = self._fitted(), None
-        deviations_for(level)
-        if self._curves() is None and self.stderr_ is not None:
-            bounds = self._intervals(level)[:, :-1].cpu().numpy()
-        buffers = {
-            name: buffer.cpu().numpy() for name, buffer in self.named_buffers() if name != "_anchor"
-        }
-        return Picture(record, buffers, bounds, float(level), self.report().private)
+        return picture_of(self, level).draw(columns, shown=True)
 
     def _estimates(self) -> Tensor:
         intercepts = self.intercept_.reshape(-1, 1)
@@ -175,7 +165,9 @@ class Regression(LinearModel):
         settings |= {"curves": True} if self.curves else {}
         return settings if self.missing == "auto" else settings | {"missing": self.missing}
 
-    def _least_passes(self, schema: Schema) -> int:
+    def _least_passes(self, schema: Schema | None) -> int:
+        if schema is None:
+            return self._LEAST_PASSES
         classes = self._problem(schema).class_weight is not None
         return super()._least_passes(schema) + (WEIGHT_PASSES if schema.weighted else classes)
 
@@ -202,6 +194,18 @@ class Regression(LinearModel):
             float(self.ridge),
             curves=self.curves,
         )
+
+
+def picture_of(model: Regression, level: float = 0.95) -> Picture:
+    """What `plot` draws."""
+    record, bounds = model._fitted(), None
+    deviations_for(level)
+    if model._curves() is None and model.stderr_ is not None:
+        bounds = model._intervals(level)[:, :-1].cpu().numpy()
+    buffers = {
+        name: each.cpu().numpy() for name, each in model.named_buffers() if name != "_anchor"
+    }
+    return Picture(record, buffers, bounds, float(level), model.report().private)
 
 
 def deviations_for(level: float) -> float:

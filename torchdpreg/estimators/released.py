@@ -41,6 +41,9 @@ class Released(nn.Module, ABC):
         return {}
 
     def _install(self, record: FitRecord, tensors: dict[str, Tensor]) -> None:
+        optional = self._optional_shapes(record).items()
+        shapes = self._shapes(record) | {name: shape for name, shape in optional if name in tensors}
+        tensors = {name: tensors[name].reshape(shape) for name, shape in shapes.items()}
         # Tensors made in inference mode could not be used in a later backward pass.
         with torch.inference_mode(False):
             if self._anchor.is_meta:  # A module made on the meta device follows what is loaded.
@@ -136,3 +139,8 @@ class Released(nn.Module, ABC):
     def _kind(cls) -> str:
         """The library class that a state belongs to, so that users' subclasses can load it."""
         return next(c.__name__ for c in cls.__mro__ if c.__module__.startswith("torchdpreg."))
+
+
+def record_of(model: Released) -> FitRecord:
+    """The public facts of the model's fit, such as its columns and how it reads them."""
+    return model._fitted()

@@ -26,6 +26,11 @@ class FitRecord:
     left_out: tuple[tuple[str, str], ...]
     notes: tuple[str, ...]
 
+    @property
+    def text_column(self) -> str | None:
+        """The column that the fit's backbone read, if it read a table."""
+        return self.settings.get("text_column")
+
 
 def printable(text: str) -> str:
     """A user's text with its control characters escaped, so that it cannot forge a line."""

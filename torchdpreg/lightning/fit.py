@@ -23,9 +23,10 @@ from torchdpreg.data.loading.tokens import as_fitted
 from torchdpreg.data.schema import Schema
 from torchdpreg.data.spool import Cache
 from torchdpreg.errors import StateError
-from torchdpreg.estimators import access, driving
-from torchdpreg.estimators.base import Estimator
+from torchdpreg.estimators import driving
+from torchdpreg.estimators.base import Estimator, job_of
 from torchdpreg.estimators.driving import RankMode
+from torchdpreg.estimators.released import record_of
 from torchdpreg.lightning import checkpoint
 from torchdpreg.lightning.callbacks import Finisher, ignore_needless_warnings
 from torchdpreg.lightning.epochs import (
@@ -36,6 +37,7 @@ from torchdpreg.lightning.epochs import (
     ranks_of,
     would_be_sharded,
 )
+from torchdpreg.lightning.metrics import metrics_of
 from torchdpreg.lightning.recipes import from_recipe, recipe_of, without_modules
 from torchdpreg.passes.history import FIRST_REVISION, History
 from torchdpreg.passes.session import Session
@@ -103,7 +105,7 @@ class PrivateFit(LightningModule):
     def forward(self, x: Any) -> Any:
         """The estimator's output on the backbone's features. Gradients flow through both."""
         if self.backbone is not None:
-            width = access.schema_of(self.estimator).width
+            width = record_of(self.estimator).schema.width
             x = features_of(self.backbone, self._inputs(self.backbone, x), width)
         return self.estimator(x)
 
@@ -150,7 +152,7 @@ class PrivateFit(LightningModule):
             name: options.pop(name) for name in ("cache", "sample_weight") if name in options
         }
         feed = driving.open_feed(
-            self.estimator,
+            job_of(self.estimator),
             loader,
             None,
             ranks_of(self.trainer),
@@ -166,30 +168,28 @@ class PrivateFit(LightningModule):
         Finisher.join(self.trainer, self._finished)
 
     def on_train_start(self) -> None:
-        progress, estimator = self._resumed, self.estimator
-        if progress is None and self.trainer.ckpt_path is not None and access.is_fitted(estimator):
+        progress, fitted = self._resumed, self.estimator.rows_ is not None
+        if progress is None and self.trainer.ckpt_path is not None and fitted:
             self._close()  # The checkpoint is of a finished fit.
             self.trainer.should_stop = True
             return
+        self._job = job = job_of(self.estimator)
         self._passes = passes_left(self.trainer) if progress is None else progress.passes
         if progress is not None:
             self._read_as_then(progress)
         self._extra_passes = 0
         if self._passes is not None:
-            if self._passes < access.least_passes(estimator):
+            if self._passes < job.least_passes(None):
                 raise self._too_few_epochs()
             # A table's survey must not make too few of the epochs that are enough for numbers.
-            self._extra_passes = max(access.least_passes(estimator, self._schema) - self._passes, 0)
+            self._extra_passes = max(job.least_passes(self._schema) - self._passes, 0)
             self._passes += self._extra_passes
-        if progress and (progress.schema, progress.settings) != (
-            self._schema,
-            access.settings_of(estimator),
-        ):
+        if progress and (progress.schema, progress.settings) != (self._schema, job.settings):
             raise StateError(
                 "The checkpoint is of a fit with other columns or arguments. Use the same ones."
             )
         self._session = driving.start(
-            estimator,
+            job,
             self._schema,
             ranks_of(self.trainer),
             exact=self.backbone is None,
@@ -214,7 +214,7 @@ class PrivateFit(LightningModule):
         optimiser.step()  # Moves global_step, which so counts passes and not batches.
         if session.result is not None:
             self._close()
-            driving.finish(self.estimator, self._schema, session, reading=self._reading)
+            driving.finish(self._job, self._schema, session, reading=self._reading)
             self.trainer.should_stop = True
 
     def on_fit_end(self) -> None:
@@ -250,7 +250,7 @@ class PrivateFit(LightningModule):
         session, progress = self._session, self._resumed
         if session is not None and session.result is None:
             history = session.leader.history if session.leader else None
-            settings = access.settings_of(self.estimator)
+            settings = self._job.settings
             progress = checkpoint.Progress(
                 session.entry.id, self._passes, self._schema, settings, history or History()
             )
@@ -264,7 +264,7 @@ class PrivateFit(LightningModule):
         self._resumed = checkpoint.unpack(saved.get(checkpoint.KEY))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_session": None, "_epochs": None}
+        return {**super().__getstate__(), "_session": None, "_epochs": None, "_job": None}
 
     def _end_epoch(self, session: Session) -> None:
         session.end_pass()
@@ -294,7 +294,7 @@ class PrivateFit(LightningModule):
         if self.backbone is None:
             return only_entry(x)
         # It must forget these rows too, since a checkpoint may follow.
-        width = access.schema_of(self.estimator).width
+        width = record_of(self.estimator).schema.width
         x = as_fitted(self.backbone, self._inputs(self.backbone, x))
         return embed_rows(self.backbone, x, width, private=False)
 
@@ -302,19 +302,19 @@ class PrivateFit(LightningModule):
         if is_numeric(x):
             return x
         self._text = takes_text(backbone, x) if self._text is None else self._text
-        return texts_in(x, driving.text_column_of(self.estimator)) if self._text else x
+        return texts_in(x, record_of(self.estimator).text_column) if self._text else x
 
     def _finished(self) -> bool:
         return self._session is not None and self._session.result is not None
 
     def _evaluate(self, prefix: str, batch: Any) -> None:
-        if not access.is_fitted(self.estimator) and prefix == "val":
+        if self.estimator.rows_ is None and prefix == "val":
             return
         x, y = inputs_and_target(batch)
         y = y if self.backbone is None else targets_beside(x, y)
         loader = getattr(self.trainer, f"{prefix}_dataloaders")
         y = by_name(y, getattr(self.estimator, "classes_", None), loader)
-        for name, values in access.metrics_of(self.estimator, self._features(x), y).items():
+        for name, values in metrics_of(self.estimator, self._features(x), y).items():
             usable: Tensor = values[values.isfinite()]
             if len(usable):
                 self.log(f"{prefix}/{name}", usable.mean(), batch_size=len(usable), sync_dist=True)
@@ -323,7 +323,7 @@ class PrivateFit(LightningModule):
 
     def _too_few_epochs(self) -> ValueError:
         return ValueError(
-            f"This fit may need {access.least_passes(self.estimator)} passes, and the "
+            f"This fit may need {job_of(self.estimator).least_passes(None)} passes, and the "
             "Trainer's max_epochs or max_steps leaves fewer. Raise it, or leave it unset: the fit "
             "stops by itself."
         )

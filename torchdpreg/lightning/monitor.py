@@ -4,9 +4,9 @@ from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from torchdpreg.estimators.access import picture_of
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.estimators.plot import can_plot
+from torchdpreg.estimators.regression import Regression, picture_of
 from torchdpreg.estimators.spend_log import SpendLog
 from torchdpreg.lightning.fit import PrivateFit
 
@@ -68,7 +68,7 @@ def _log_figure(trainer: Trainer, estimator: Estimator) -> None:
     """At the number of fits in the ledger, as the step: a batch count would give away the rows."""
     experiments: list[Any] = [getattr(logger, "experiment", None) for logger in trainer.loggers]
     writers = [each for each in experiments if hasattr(each, "add_figure")]
-    if writers and can_plot() and (picture := picture_of(estimator)) is not None:
-        figure = picture.draw()
+    if writers and can_plot() and isinstance(estimator, Regression):
+        figure = picture_of(estimator).draw()
         for writer in writers:
             writer.add_figure("model/plot", figure, len(estimator.ledger.entries), close=False)

@@ -5,11 +5,15 @@ from typing import Any, ClassVar, Unpack
 from torch import Tensor
 
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
-from torchdpreg.data.reader import read_rows
 from torchdpreg.data.schema import Schema
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.estimators.gaussian import Moments
-from torchdpreg.estimators.linear_model import LinearModel, PredictOptions, linear_shapes
+from torchdpreg.estimators.linear_model import (
+    LinearModel,
+    PredictOptions,
+    linear_shapes,
+    outputs_of,
+)
 from torchdpreg.estimators.logistic import labels_of, probabilities_of
 from torchdpreg.estimators.report import FitRecord
 from torchdpreg.paper import algorithms
@@ -17,7 +21,6 @@ from torchdpreg.privacy.accounting import as_number, mu_for
 from torchdpreg.privacy.gate import Terms
 from torchdpreg.privacy.ledger import PrivacyLedger
 from torchdpreg.privacy.records import Cost
-from torchdpreg.statistics.views import Usable
 
 # The parts of epsilon and delta for the Laplace releases. The part of delta is small so that a
 # ledger of many such fits still has a finite epsilon at the same delta.
@@ -166,17 +169,13 @@ class PrivLearnBinary(PaperRegression):
 
     def predict(self, X: Any, **options: Unpack[PredictOptions]) -> Any:
         """Labels, as -1/+1 or 0/1: whichever a noisy count says that the fit was given."""
-        return labels_of(self._outputs(X, **options), self._fitted().settings["classes"])
+        return labels_of(outputs_of(self, X, **options), self._fitted().settings["classes"])
 
     def predict_proba(self, X: Any, **options: Unpack[PredictOptions]) -> Tensor:
         """Probabilities (..., 2) of the negative and the positive label."""
         if self._fitted().settings["link"] is None:
             raise ValueError("A direction gives no probabilities. Fit with link='logistic'.")
-        return probabilities_of(self._outputs(X, **options))
-
-    def _metrics(self, x: Any, y: Any) -> dict[str, Tensor]:
-        rows = Usable().apply(read_rows(self._fitted().schema, x, y, None).widened(self._home))
-        return {"accuracy": ((self(rows.x) > 0) == (rows.y > 0))[:, 0].double()}
+        return probabilities_of(outputs_of(self, X, **options))
 
     def _terms(self) -> Terms:
         if self.link not in (None, "logistic"):
