@@ -139,7 +139,7 @@ def auto_reads_the_exact_count(patch):
     def answer(self, request, sums, rows):
         if not self.gate.ledger.releases:
             usable, incomplete, _ = sums[0]
-            patch.setattr(findings, "BELIEVED", 3.0 if incomplete >= usable else math.inf)
+            patch.setattr(findings, "DETECTION_Z", 3.0 if incomplete >= usable else math.inf)
         real(self, request, sums, rows)
 
     patch.setattr(Leader, "answer", answer)

@@ -13,7 +13,7 @@ import torch
 
 from torchdpreg.algorithms.protocol import Budget, Steps
 from torchdpreg.algorithms.survey.count import COUNT_SHARE, SIGNIFICANT
-from torchdpreg.algorithms.survey.kinds import BELIEVED, Size
+from torchdpreg.algorithms.survey.kinds import DETECTION_Z, Size
 from torchdpreg.algorithms.survey.levels import settle_columns, share_for
 from torchdpreg.algorithms.transformed import transformed
 from torchdpreg.data.schema import Schema
@@ -46,7 +46,7 @@ class Findings:
     counts: list[float]
     noise: float
     keep_missing: bool = False
-    # By feature: the share of ones, why it is left out, and the believed count of missing cells.
+    # By feature: the share of ones, why it is left out, and the significant count of missing cells.
     rates: dict[int, float] = field(default_factory=dict)
     left_out: dict[int, str] = field(default_factory=dict)
     missing: dict[int, float] = field(default_factory=dict)
@@ -55,7 +55,7 @@ class Findings:
     def rows(self) -> float:
         """The rows that have a target. Incomplete ones count only if they stand out."""
         usable, incomplete, _ = self.counts
-        return max(usable + incomplete * (incomplete > BELIEVED * self.noise), self.noise, 1.0)
+        return max(usable + incomplete * (incomplete > DETECTION_Z * self.noise), self.noise, 1.0)
 
     def to_json(self) -> dict[str, Any]:
         """The findings as plain containers."""
@@ -85,16 +85,16 @@ def survey(budget: Budget, schema: Schema, missing: str) -> Steps[dict[str, Any]
     else:
         found = yield from _count(budget, Features(schema))
     usable, incomplete, _ = found.counts
-    believed = incomplete > BELIEVED * found.noise
+    has_gaps = incomplete > DETECTION_Z * found.noise
     found.keep_missing = missing == "keep" or (
-        missing == "auto" and believed and incomplete > usable
+        missing == "auto" and has_gaps and incomplete > usable
     )
-    wanted = believed if found.keep_missing else incomplete > SIGNIFICANT * found.noise
+    wanted = has_gaps if found.keep_missing else incomplete > SIGNIFICANT * found.noise
     if wanted and budget.passes > SOLVER_PASSES:
         yield from _count_missing(budget, found)
     columns = tuple(j for j, _ in schema.levels)
-    if believed and not found.keep_missing:
-        columns += _forget_doubtful_rates(found)
+    if has_gaps and not found.keep_missing:
+        columns += _drop_stale_rates(found)
     if columns and budget.passes > SOLVER_PASSES:
         yield from _count_used(budget, found, columns)
     return found.to_json()
@@ -137,13 +137,13 @@ def _count_missing(budget: Budget, found: Findings) -> Steps[None]:
         counts = released.value[:-1] + released.value[-1] / statistic.mark / 2
         noise = released.noise * math.hypot(1, 1 / statistic.mark / 2)
     for j, count in zip(found.schema.gappy_columns, counts.tolist(), strict=True):
-        if count > BELIEVED * noise:
+        if count > DETECTION_Z * noise:
             found.missing[spans[j].start] = min(count, rows)
-            if found.keep_missing and rows - count < min(BELIEVED * noise, rows / 4):
+            if found.keep_missing and rows - count < min(DETECTION_Z * noise, rows / 4):
                 found.left_out.update(dict.fromkeys(spans[j], ALL_MISSING))
 
 
-def _forget_doubtful_rates(found: Findings) -> tuple[int, ...]:
+def _drop_stale_rates(found: Findings) -> tuple[int, ...]:
     """Drop the rates of columns with a level that may have lost most rows, and return those.
 
     Levels were found in all rows, before the incomplete ones were left out.
@@ -151,8 +151,8 @@ def _forget_doubtful_rates(found: Findings) -> tuple[int, ...]:
     spans, rows, incomplete = found.schema.spans, found.rows, found.counts[1]
     small = {i for i, rate in found.rates.items() if rate * rows < 2 * incomplete}
     columns = tuple(j for j, span in enumerate(spans) if small.intersection(span))
-    doubtful = {i for j in columns for i in spans[j]}
-    found.rates = {i: rate for i, rate in found.rates.items() if i not in doubtful}
+    stale = {i for j in columns for i in spans[j]}
+    found.rates = {i: rate for i, rate in found.rates.items() if i not in stale}
     return columns
 
 
@@ -167,7 +167,7 @@ def _count_used(budget: Budget, found: Findings, columns: tuple[int, ...]) -> St
     for j, counts in zip(columns, parts, strict=True):
         rows = max(float(counts.sum()), float(counts.max()) + released.noise)
         for feature, count in zip(spans[j], counts[1:].tolist(), strict=True):
-            if count > BELIEVED * released.noise:
+            if count > DETECTION_Z * released.noise:
                 found.rates[feature] = count / rows
             else:
                 found.left_out.setdefault(feature, NO_ROWS)

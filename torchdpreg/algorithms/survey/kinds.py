@@ -10,10 +10,10 @@ from torchdpreg.algorithms.survey.count import SIGNIFICANT
 from torchdpreg.data.columns.features import kinds_of, numbers_of
 from torchdpreg.data.columns.readings import Cell, Kind, Reading
 
-# Noise deviations from which a count is believed. A mistake costs one column, or one idle feature.
-BELIEVED = 3.0
+# A count is significant above this z-score. A false positive costs a column, or an idle feature.
+DETECTION_Z = 3.0
 # "Other" gets a feature on less evidence, since without one it is taken for the reference.
-OTHER_BELIEVED = 2.0
+OTHER_Z = 2.0
 # Numbers with a common word or bound among them, as in 0, 1, 2, 3+, are levels if so few values
 # hold this part of them. With more values it is a measure, and the word stands for a gap.
 SCALE_VALUES, SCALE_SHARE = 12, 0.8
@@ -43,10 +43,10 @@ class KindCounts:
     counts: np.ndarray
     noise: float
 
-    def seen(self, *kinds: Cell, deviations: float = BELIEVED) -> float:
-        """The cells of those of these kinds whose counts stand out."""
+    def seen(self, *kinds: Cell, z: float = DETECTION_Z) -> float:
+        """The cells of those of these kinds whose counts are significant."""
         counts = self.counts[list(kinds)]
-        return float(counts[counts > deviations * self.noise].sum())
+        return float(counts[counts > z * self.noise].sum())
 
     @property
     def majority(self) -> str | None:
@@ -98,9 +98,9 @@ def by_kinds(reading: Reading, kinds: KindCounts) -> Column | None:
         if day_first is None and any(orders):
             return _unread(NO_ORDER)
         return Column(replace(reading, kind="dates", day_first=day_first))
-    # A false alarm here would cost a column of plain numbers a release, so it takes more.
+    # A false positive here would cost a column of plain numbers a release, so it takes more.
     odd = [Cell.PADDED, Cell.QUANTITY, Cell.TEXT] + [Cell.RANGE] * bool(kinds.seen(Cell.NUMBER))
-    if kinds.majority == "words" or kinds.has_units or kinds.seen(*odd, deviations=SIGNIFICANT):
+    if kinds.majority == "words" or kinds.has_units or kinds.seen(*odd, z=SIGNIFICANT):
         return None
     return Column(_as(reading, "numbers"))
 
@@ -114,12 +114,12 @@ def by_texts(reading: Reading, kinds: KindCounts | None, texts: TextCounts, size
     counts = texts.levels
     found = sum(counts.values())
     rest, rest_noise = size.rows - found, math.sqrt(size.noise**2 + len(counts) * texts.noise**2)
-    other = rest > OTHER_BELIEVED * rest_noise
+    other = rest > OTHER_Z * rest_noise
     if kinds is not None and kinds.majority == "words" and not kinds.seen(Cell.TEXT):
         # As yes or no, other text would cost its rows, so the rest must be none or not text.
-        most_text = kinds.counts[Cell.TEXT] + BELIEVED * kinds.noise
+        most_text = kinds.counts[Cell.TEXT] + DETECTION_Z * kinds.noise
         text = pa.array(list(counts), pa.string())
-        if (rest < BELIEVED * rest_noise or rest > 2 * most_text) and all(
+        if (rest < DETECTION_Z * rest_noise or rest > 2 * most_text) and all(
             kinds_of(text) == Cell.YES_OR_NO
         ):
             yes = float(numbers_of(text) @ np.array(list(counts.values())))
@@ -139,22 +139,22 @@ def _holds_codes(kinds: KindCounts, texts: TextCounts, unit: str | None) -> bool
     """Whether a column of mostly numbers is better read as levels."""
     text = pa.array(list(texts.levels), pa.string())
     looks, counts = kinds_of(text), np.array(list(texts.levels.values()))
-    if kinds.seen(Cell.PADDED, deviations=SIGNIFICANT) or any(looks == Cell.PADDED):
+    if kinds.seen(Cell.PADDED, z=SIGNIFICANT) or any(looks == Cell.PADDED):
         return len(counts) > 1
     readable = np.isfinite(numbers_of(text, unit)) & (unit is not None or looks != Cell.RANGE)
     numbers = kinds.seen(Cell.NUMBER) + (texts.units[unit] if unit else 0.0)
     # The commonest value is set aside, since a measure may have one spike, such as zero.
     top = counts[readable].max(initial=0.0)
     repeated, others = counts[readable].sum() - top, numbers - top
-    if unit and top and others <= BELIEVED * math.sqrt(2) * texts.noise:
+    if unit and top and others <= DETECTION_Z * math.sqrt(2) * texts.noise:
         return True  # One value, such as 4WD, shows no unit.
     has_digits = np.array([any(map(str.isdigit, level)) for level in texts.levels], dtype=bool)
     if any(has_digits & (looks == Cell.TEXT)):  # Such as V57 among diagnoses.
         return bool(2 * repeated >= others)
     odd = not readable.all()
     if unit:
-        strays = kinds.seen(Cell.QUANTITY, Cell.TEXT) - texts.units[unit]
-        odd |= strays > BELIEVED * math.hypot(kinds.noise, texts.noise)
+        unmatched = kinds.seen(Cell.QUANTITY, Cell.TEXT) - texts.units[unit]
+        odd |= unmatched > DETECTION_Z * math.hypot(kinds.noise, texts.noise)
     return bool(odd and readable.sum() <= SCALE_VALUES and repeated >= SCALE_SHARE * others)
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp
 from torchdpreg.algorithms.survey.kinds import (
-    BELIEVED,
+    DETECTION_Z,
     Column,
     KindCounts,
     Size,
@@ -74,7 +74,7 @@ def _count_kinds(
 
 def _count_texts(budget: Budget, texts: Texts, size: Size) -> Steps[dict[int, TextCounts]]:
     # The margin only makes it unlikely that the shortlist is of no use, which would cost memory.
-    floor = 1 + int((size.all_rows + 2 * BELIEVED * size.noise) / SHORTLIST)
+    floor = 1 + int((size.all_rows + 2 * DETECTION_Z * size.noise) / SHORTLIST)
     statistic = LevelCounts(texts.keys, floor)
     share = share_for(budget, statistic, LEVEL_NOISE * size.rows, LEVEL_SHARE)
     released = yield from transformed(texts, budget.one("levels", None, statistic, share))

@@ -18,6 +18,7 @@ from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, clamp, vector
 from torchdpreg.algorithms.shape.shape import WIDE
 from torchdpreg.algorithms.survey.count import fits_in_memory
+from torchdpreg.algorithms.survey.kinds import DETECTION_Z
 from torchdpreg.algorithms.survey.levels import share_for
 from torchdpreg.algorithms.transformed import transformed
 from torchdpreg.data.transforms import Transform, Weighted, WeightsAlone
@@ -36,19 +37,17 @@ WEIGHT_PASSES = 3
 NOISE, SHARE = 0.0005, 0.04
 # Weights are located from 2^-OCTAVES to 2^OCTAVES.
 OCTAVES = 256
-# Noise deviations at which an octave is believed. One of the 512 is so by chance in 10^5 fits.
-SURE = 5.5
+# An octave is significant above this z-score. One of the 512 is so by chance in 10^5 fits.
+OCTAVE_Z = 5.5
 # The cap is chosen among STEPS values an octave, from 2^LOWEST to 2^HIGHEST times the top octave.
 STEPS, LOWEST, HIGHEST = 4, -1, 3
-# Noise deviations at which a count above a cap, or a class, is believed.
-BELIEVED = 3.0
 # A higher cap adds noise and a lower one bias. They balance with about this many times
 # sqrt(features) / mu rows above it.
 TRIMMED = 1.0
 # The mass that the cap takes from a smooth tail, for each row within half an octave above the cap.
 TAIL_MASS = 0.5
-# Noise deviations at which those rows are believed. A false alarm only widens the intervals.
-TAIL_SEEN = 1.5
+# Those rows are significant above this z-score. A false positive only widens the intervals.
+TAIL_Z = 1.5
 
 # On wide rows, a class of under this many times sqrt(features) / mu rows is limited by the noise.
 # Weighing others down to less would lose them, and gain it nothing.
@@ -67,8 +66,8 @@ NOT_BALANCED = (
 
 
 @dataclass
-class Weighing:
-    """What was found of the weights."""
+class WeightSummary:
+    """What was found of the weights. Checkpoints store these fields by name."""
 
     # None if there are no sample weights, or they could not be found.
     cap: float | None = None
@@ -79,7 +78,7 @@ class Weighing:
     unit: float = 1.0
     # The part of the total weight that the cap is thought to have removed.
     lost: float = 0.0
-    # The noise in the logarithm of the ratio of two balanced classes' weights.
+    # The standard error of the logarithm of the ratio of two balanced classes' weights.
     doubt: float = 0.0
     warnings: list[str] = field(default_factory=list)
 
@@ -96,7 +95,7 @@ def fit_weighted(
         return (yield from transformed(transform, solve(budget, problem)))
     alone = WeightsAlone(schema, transform, problem.keep_missing)
     steps = transformed(alone, _weigh(budget, problem, schema.weighted))
-    found = Weighing(**(yield from budget.stage("weights", steps)))
+    found = WeightSummary(**(yield from budget.stage("weights", steps)))
     ridge = min(problem.ridge / found.unit, sys.float_info.max)
     problem = replace(
         problem, weighted=schema.weighted, mass=found.mean, lost_weight=found.lost, ridge=ridge
@@ -125,7 +124,7 @@ def _weigh(budget: Budget, problem: Problem, sampled: bool) -> Steps[dict[str, A
         share = share_for(budget, statistic, NOISE * rows, HEAD_SHARE if head else SHARE)
         return budget.one("weights", view, statistic, share)
 
-    found, beyond = Weighing(), 0.0
+    found, beyond = WeightSummary(), 0.0
     if sampled:
         trimmed = min(TRIMMED * math.sqrt(problem.features + 1) / budget.mu, rows / 4)
         found.cap, beyond = yield from _find_cap(ask, trimmed)
@@ -161,10 +160,10 @@ def _find_cap(ask: Ask, trimmed: float) -> Steps[tuple[float | None, float]]:
     released = yield from ask(OctaveHistogram(first, one, 4 * OCTAVES))
     # The bins at both ends hold all that lies beyond them, and so give no size.
     counts = released.value[1 : 2 * OCTAVES - 1]
-    believed = np.where(counts > SURE * released.noise, counts, 0.0)
-    if not believed.any():
+    significant = np.where(counts > OCTAVE_Z * released.noise, counts, 0.0)
+    if not significant.any():
         return None, 0.0
-    from_top = believed[::-1].cumsum()[::-1]
+    from_top = significant[::-1].cumsum()[::-1]
     top = int(np.flatnonzero(from_top >= min(trimmed, from_top[0]))[-1]) + 1 - OCTAVES
 
     # The edges lie a hair above the powers of two, so that weights of 1 get a cap of 1.
@@ -173,18 +172,18 @@ def _find_cap(ask: Ask, trimmed: float) -> Steps[tuple[float | None, float]]:
     released = yield from ask(statistic)
     above = released.value[:0:-1].cumsum()[::-1]
     noise = released.noise * np.sqrt(np.arange(bins + 1, 0, -1))
-    too_low = np.flatnonzero(above > np.maximum(trimmed, BELIEVED * noise))
-    # The top octave is known to hold weights, so with no better news the cap is its middle.
+    too_low = np.flatnonzero(above > np.maximum(trimmed, DETECTION_Z * noise))
+    # The top octave is known to hold weights, so with no further evidence the cap is its middle.
     step = min(int(too_low[-1]) + 1, bins) if len(too_low) else -LOWEST * STEPS
     near = released.value[step + 1 :][: STEPS // 2]
-    seen = near.sum() > TAIL_SEEN * released.noise * math.sqrt(len(near))
+    seen = near.sum() > TAIL_Z * released.noise * math.sqrt(len(near))
     return float(2.0 ** (low + step / STEPS)), float(near.sum()) * bool(seen)
 
 
-def _balance(found: Weighing, released: Released, least: float) -> np.ndarray:
+def _balance(found: WeightSummary, released: Released, least: float) -> np.ndarray:
     """Factors that give each class the mass of the lightest one that can be seen, or `least`."""
     sums = released.value
-    seen = sums[sums > BELIEVED * released.noise]
+    seen = sums[sums > DETECTION_Z * released.noise]
     found.warnings += [NOT_BALANCED] * bool(len(seen) < len(sums) or sums.min() < least)
     if len(seen) < 2:
         return np.ones(len(sums))
