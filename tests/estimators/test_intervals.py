@@ -54,6 +54,26 @@ def test_summary_names_every_term_as_plain_text():
         model.conf_int(95)
 
 
+def test_z_is_the_unshrunk_estimate_over_its_error_in_every_table():
+    summary = (
+        PrivateLinearRegression(epsilon=1.0, ridge=5000.0, seed=0).fit(*linear_data()).summary()
+    )
+    frame, page = summary.to_frame(), ElementTree.fromstring(summary._repr_html_())
+    assert list(frame) == ["coef", "std_err", "z", "p_value", "low", "high", "note", "unshrunk"]
+    assert (frame.z - frame.coef / frame.std_err).abs().max() > 1  # The ridge shows.
+    np.testing.assert_allclose(frame.z, frame.unshrunk / frame.std_err)
+    printed = [line.split()[1:] for line in str(summary).splitlines()[5:9]]
+    assert printed == [
+        [td.text for td in tr.findall("td")] for tr in page.findall("table/tbody/tr")
+    ]
+    shown = pd.DataFrame(printed, columns=[th.text for th in page.findall("table/thead/tr/th")][1:])
+    shown = shown.astype(float)
+    # An error with two digits is off by up to 5%, and z and the estimate by half a last digit.
+    np.testing.assert_allclose(shown.unshrunk / shown["std err"], shown.z, rtol=0.05, atol=0.1)
+    for text in (str(summary), "".join(page.itertext())):
+        assert "z is unshrunk / std err" in " ".join(text.split())
+
+
 def covers(model, truth, level=0.95):
     low, high = model.conf_int(level).numpy().T
     assert np.isfinite(high - low).all()
@@ -126,6 +146,7 @@ def test_each_infinite_interval_has_its_reason():
     x, y = linear_data(20_000)
     model = PrivateLinearRegression(epsilon=1.0, seed=0)
     summary = model.fit(np.c_[x, x[:, 0], np.ones(len(x))], y).summary()
+    assert summary.to_frame().unshrunk.isna().equals(np.isinf(summary.to_frame().std_err))
     notes = summary.to_frame().note.str.split().str[0].fillna("")
     assert notes.tolist() == ["", "Collinear", "", "", "Collinear", "Left"]
     assert "Infinite for x0, x3. Collinear" in str(summary)

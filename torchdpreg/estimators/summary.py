@@ -18,6 +18,12 @@ _MOST_NAMED = 8
 _SHOWN_ENTRIES = 8
 # A number is printed in full from this many decimal places to as many digits before the point.
 _PLAIN_DIGITS = 7
+# Users may take these by position, so a new one goes last.
+_FRAME_COLUMNS = ("coef", "std_err", "z", "p_value", "low", "high", "note", "unshrunk")
+_UNSHRUNK = (
+    "coef is what the model predicts with. unshrunk is the estimate before shrinkage and ridge: z "
+    "is unshrunk / std err, and the interval is centred on unshrunk and widened to hold coef."
+)
 
 
 def to_precision(value: float, error: float, digits: int = 2) -> str:
@@ -51,27 +57,36 @@ class Score:
 
 @dataclass(frozen=True)
 class Term:
-    """One coefficient. `centre` is its estimate before any shrinkage."""
+    """One coefficient. `unshrunk` is its estimate before any shrinkage or ridge."""
 
     name: str
     caveat: Caveat
     coef: float
-    centre: float
+    unshrunk: float
     error: float
     low: float
     high: float
 
-    def numbers(self) -> tuple[float, ...]:
-        """The coefficient, its error, z, the p-value and the interval."""
+    def numbers(self) -> dict[str, float]:
+        """The term's row, by the frame's names. An estimate with no error to judge it by is NaN."""
         error = math.inf if self.caveat else self.error
-        z = self.centre / error if 0 < error < math.inf else math.nan
-        return self.coef, error, z, math.erfc(abs(z) / math.sqrt(2)), self.low, self.high
+        z = self.unshrunk / error if 0 < error < math.inf else math.nan
+        return {
+            "coef": self.coef,
+            "unshrunk": self.unshrunk if self.error < math.inf else math.nan,
+            "std_err": error,
+            "z": z,
+            "p_value": math.erfc(abs(z) / math.sqrt(2)),
+            "low": self.low,
+            "high": self.high,
+        }
 
     def cells(self) -> list[str]:
         """The name and the numbers, with the digits that the error supports."""
-        coef, error, z, chance, low, high = self.numbers()
-        coef_, error_, low_, high_ = (to_precision(v, self.error) for v in (coef, error, low, high))
-        return [printable(self.name), coef_, error_, f"{z:.1f}", f"{chance:.3f}", low_, high_]
+        numbers = self.numbers()
+        cells = {name: to_precision(value, self.error) for name, value in numbers.items()}
+        cells |= {"z": f"{numbers['z']:.1f}", "p_value": f"{numbers['p_value']:.3f}"}
+        return [printable(self.name), *cells.values()]
 
 
 @dataclass(frozen=True, repr=False)
@@ -92,7 +107,7 @@ class Summary:
         lines = [self._title()]
         for facts, rows in self._tables():
             pads = [max(len(row[i]) for row in rows) for i in range(len(rows[0]))]
-            pads[1:] = [max(pad + 2, 13) for pad in pads[1:]]
+            pads[1:] = [max(pad + 2, 11) for pad in pads[1:]]
             header, *body = (
                 name.ljust(pads[0]) + "".join(map(str.rjust, cells, pads[1:]))
                 for name, *cells in rows
@@ -105,7 +120,8 @@ class Summary:
     def to_frame(self) -> Any:
         """A pandas frame in full precision, by term; or with several targets, by target and term.
 
-        Its columns are coef, std_err, z, p_value, low, high, and a note on an infinite end.
+        Its columns are coef, std_err, z, p_value, low, high, a note on an infinite end, and
+        unshrunk: the estimate before shrinkage and ridge, so that z is unshrunk / std_err.
         """
         try:
             import pandas
@@ -113,11 +129,11 @@ class Summary:
             raise ImportError("to_frame needs pandas: pip install pandas.") from error
         frame = pandas.DataFrame(
             [
-                (k, term.name, *term.numbers(), EXPLANATIONS[term.caveat])
+                {"target": k, "term": term.name, "note": EXPLANATIONS[term.caveat]} | term.numbers()
                 for k, terms in enumerate(self.terms)
                 for term in terms
             ],
-            columns=["target", "term", "coef", "std_err", "z", "p_value", "low", "high", "note"],
+            columns=["target", "term", *_FRAME_COLUMNS],
         ).set_index(["target", "term"])
         return frame if len(self.terms) > 1 else frame.droplevel("target")
 
@@ -145,14 +161,14 @@ class Summary:
     def _tables(self) -> Iterator[tuple[list[str], list[list[str]]]]:
         """For each output, the lines above its table, and the table's cells."""
         ends = f"[{(1 - self.level) / 2:.4g}", f"{(1 + self.level) / 2:.4g}]"
-        header = ["", "coef", "std err", "z", "P>|z|", *ends]
+        header = ["", "coef", "unshrunk", "std err", "z", "P>|z|", *ends]
         for k, (terms, scores) in enumerate(zip(self.terms, self.scores, strict=True)):
             facts = [f"Target {k}"] * (len(self.terms) > 1)
             facts += [score.text(self.level) for score in scores if not math.isnan(score.value)]
             yield facts, [header, *(t.cells() for t in terms if t.name not in self.unshown)]
 
     def _notes(self) -> list[str]:
-        notes = ["Errors include privacy noise."]
+        notes = ["Errors include privacy noise.", _UNSHRUNK]
         if self.report.rows_per_person > 1:
             notes[0] += " They allow for a person's rows being related."
         if self.unshown:
