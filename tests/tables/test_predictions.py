@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn.metrics import r2_score
 
 from tests.helpers import FIXTURES, binary_data, linear_data
 from torchdpreg import FitWarning, PrivateLinearRegression, PrivateLogisticRegression
@@ -101,6 +102,16 @@ def test_the_warning_about_far_rows_names_clamp_which_holds_them(model):
     torch.testing.assert_close(held, ends)
     torch.testing.assert_close(model.to_module(clamp=True)(FAR)[:, 0], held)
     torch.testing.assert_close(model.to_module()(FAR)[:, 0], free)
+
+
+def test_clamp_mends_a_fit_whose_own_rows_hold_a_rare_huge_code():
+    table = pd.concat([TABLE] * 5, ignore_index=True)
+    table.loc[::1000, "a"] = 2_147_483_647
+    model = PrivateLinearRegression(epsilon=1.0, seed=0).fit(table, "y")
+    with pytest.warns(FitWarning, match="'a'.*clamp=True"):
+        free = model.predict(table)
+    assert r2_score(table["y"], free) < -1e6
+    assert r2_score(table["y"], quietly(model.predict, table, clamp=True)) > 0.97
 
 
 def test_clamping_leaves_a_gap_a_gap():
