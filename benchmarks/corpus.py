@@ -1,7 +1,7 @@
 """Accuracy on the corpus, beside the oracle.
 
-With no arguments it rewrites the docs' tables and plot. With `--quick` it prints one setting, on
-the tuning half unless told otherwise.
+It rewrites the docs' tables and plot: all of them, or those of the parts that are named. With
+`--quick` it prints one setting, on the tuning half unless told otherwise.
 """
 
 import argparse
@@ -9,6 +9,7 @@ import json
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ import torch
 from benchmarks import rivals
 from benchmarks.common import CACHE, figure, in_parallel, publish, save, table
 from benchmarks.corpus_tasks import CORPUS, HALVES, Split, Task, load
-from benchmarks.tasks import RUINED, r_squared
+from benchmarks.tasks import RUINED, non_private, r_squared
 from torchdpreg import FitWarning, PrivateLinearRegression, PrivateLogisticRegression
 
 EPSILONS, ORACLE_RUNS = (1.0, 0.3), 7
@@ -25,12 +26,20 @@ FORMS = {
     "z-scored": "CLEAN, z-scored",
     "moved": "CLEAN, a random shift and unit for each column",
     "raw": 'RAW, with `missing="keep"`',
+    "unit": "Rows scaled to length one",
 }
+# The forms of the table of epsilons, and the epsilons of each.
+SWEEPS = {"clean": (0.3, 1.0, 3.0, 10.0, 100.0), "unit": (0.3, 1.0, 3.0)}
+FITS = {"lines": False, "curves": True}
+# A task with this many training rows varies so little from this epsilon on that it runs once.
+LARGE, AMPLE_EPSILON = 15_000, 3.0
+# At the largest epsilon, a task whose median share is under this is named.
+CONVERGED = 0.9
 SIZES = {
     "Under 2,000": (0, 2000),
     "2,000 to 4,000": (2000, 4000),
-    "4,000 to 15,000": (4000, 15_000),
-    "More": (15_000, np.inf),
+    "4,000 to 15,000": (4000, LARGE),
+    "More": (LARGE, np.inf),
 }
 
 
@@ -45,8 +54,23 @@ class Run:
 Results = dict[Task, list[Run]]
 
 
+@cache
+def _unit_rows(task: Task) -> Split:
+    """Z-scored rows over their lengths. That map is not linear, so the best score is refitted."""
+    data = in_form(task, "z-scored", np.random.default_rng(0))
+    x, test_x = (
+        rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(min=1e-300)
+        for rows in (data.x, data.test_x)
+    )
+    coef, intercept = non_private(x, data.y, task.binary)
+    best = r_squared(test_x @ coef + intercept, data.test_y, task.binary)
+    return replace(data, x=x, test_x=test_x, best=best)
+
+
 def in_form(task: Task, form: str, random: np.random.Generator) -> Split:
     """The task's rows. Other origins and units leave the non-private score as it is."""
+    if form == "unit":
+        return _unit_rows(task)
     data = load(task, raw=form == "raw")
     if form in ("clean", "raw"):
         return data
@@ -102,9 +126,13 @@ def oracle(task: Task, epsilon: float) -> list[float]:
     return shares(max(rivals.ORACLE_SETTINGS, key=lambda s: np.median(shares(s, 3))), ORACLE_RUNS)
 
 
+def median_share(runs: Sequence[Run]) -> float:
+    return float(np.median([run.share for run in runs]))
+
+
 def score(results: Results, tasks: Sequence[Task]) -> float:
     """The mean over tasks of the median share, clipped to [0, 1]."""
-    return float(np.mean([np.clip(np.median([r.share for r in results[t]]), 0, 1) for t in tasks]))
+    return float(np.mean([np.clip(median_share(results[t]), 0, 1) for t in tasks]))
 
 
 def ruined(results: Results, tasks: Sequence[Task]) -> float:
@@ -112,10 +140,23 @@ def ruined(results: Results, tasks: Sequence[Task]) -> float:
     return float(np.mean([run.share < RUINED for task in tasks for run in results[task]]))
 
 
-def measure(tasks: Sequence[Task], *setting: object) -> Results:
+def with_signal(tasks: Sequence[Task], form: str) -> list[Task]:
     """A share means nothing where the non-private fit does not beat a constant."""
-    tasks = [task for task in tasks if load(task, raw=setting[1] == "raw").best > 0]
-    return dict(zip(tasks, in_parallel(ours, [(task, *setting) for task in tasks]), strict=True))
+    return [task for task in tasks if in_form(task, form, np.random.default_rng(0)).best > 0]
+
+
+@cache
+def measure(form: str, epsilon: float, curves: bool, /) -> Results:
+    """One setting on the whole corpus. The parts that have it share its runs."""
+
+    def runs(task: Task) -> int:
+        if epsilon >= AMPLE_EPSILON and len(load(task).y) >= LARGE:
+            return 1
+        return 5 if form == "clean" else 3
+
+    tasks = with_signal(CORPUS, form)
+    jobs = [(task, epsilon, form, runs(task), {"curves": curves}) for task in tasks]
+    return dict(zip(tasks, in_parallel(ours, jobs), strict=True))
 
 
 def measure_oracle(epsilon: float) -> Results:
@@ -176,12 +217,10 @@ def _plot(
     save(plot, "corpus")
 
 
-def publish_all() -> None:
+def publish_forms() -> None:
+    """Lines on each form that leaves the task linear, and on CLEAN by the kind of task."""
     groups = by_size()
-    forms = {
-        form: [measure(CORPUS, e, form, 5 if form == "clean" else 3) for e in EPSILONS]
-        for form in FORMS
-    }
+    forms = {form: [measure(form, e, False) for e in EPSILONS] for form in FORMS if form != "unit"}
     theirs = [measure_oracle(epsilon) for epsilon in EPSILONS]
     rows = [
         [
@@ -210,23 +249,63 @@ def publish_all() -> None:
     _plot(forms["clean"], theirs, groups)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
-    parser.add_argument("--form", choices=FORMS, default="clean")
-    parser.add_argument("--half", choices=HALVES, default="tuning")
-    parser.add_argument("--epsilon", type=float, default=1.0)
-    parser.add_argument("--runs", type=int, default=3)
-    parser.add_argument("--every", type=int, default=1, help="take every n-th task")
-    arguments = parser.parse_args()
-    if not arguments.quick:
-        return publish_all()
-    tasks = HALVES[arguments.half][:: arguments.every]
+def publish_epsilons() -> None:
+    """Lines and curves as epsilon grows, and the tasks that stay short of the non-private fit."""
+
+    def cell(form: str, epsilon: float, curves: bool) -> str:
+        if epsilon not in SWEEPS[form]:
+            return ""
+        results = measure(form, epsilon, curves)
+        return f"{score(results, list(results)):.3f}, {ruined(results, list(results)):.1%}"
+
+    def short(curves: bool) -> str:
+        results = measure("clean", epsilons[-1], curves)
+        shares = sorted((median_share(runs), task.table) for task, runs in results.items())
+        named = [f"`{name}` ({share:.2f})" for share, name in shares if share < CONVERGED]
+        return ", ".join(named) or "none"
+
+    epsilons = SWEEPS["clean"]
+    rows = [
+        [f"{FORMS[form]}: {fit}", *(cell(form, epsilon, curves) for epsilon in epsilons)]
+        for form in SWEEPS
+        for fit, curves in FITS.items()
+    ]
+    header = ["Score, ruined", *(f"epsilon {epsilon:g}" for epsilon in epsilons)]
+    tasks = "; ".join(f"with {fit}, {short(curves)}" for fit, curves in FITS.items())
+    line = f"Tasks whose median share at epsilon {epsilons[-1]:g} is under {CONVERGED}: {tasks}."
+    publish("corpus-epsilons", f"{table(header, rows)}\n\n{line}")
+
+
+def quick(arguments: argparse.Namespace) -> None:
+    """Print the ten worst tasks of one setting, and its score."""
     torch.set_num_threads(1)
-    results = {t: ours(t, arguments.epsilon, arguments.form, arguments.runs) for t in tasks}
+    tasks = with_signal(HALVES[arguments.half][:: arguments.every], arguments.form)
+    setting = arguments.epsilon, arguments.form, arguments.runs, {"curves": arguments.curves}
+    results = {task: ours(task, *setting) for task in tasks}
     for task in sorted(tasks, key=lambda task: score(results, [task]))[:10]:
         print(f"{task.table:40}", *(f"{run.share:7.2f}" for run in results[task]))
     print(f"Score {score(results, tasks):.3f}, ruined {ruined(results, tasks):.1%}")
+
+
+def main() -> None:
+    parts = {"forms": publish_forms, "epsilons": publish_epsilons}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument("--quick", action="store_true")
+    setting = parser.add_argument_group("with --quick")
+    setting.add_argument("--curves", action="store_true")
+    setting.add_argument("--form", choices=FORMS, default="clean")
+    setting.add_argument("--half", choices=HALVES, default="tuning")
+    setting.add_argument("--epsilon", type=float, default=1.0)
+    setting.add_argument("--runs", type=int, default=3)
+    setting.add_argument("--every", type=int, default=1, help="take every n-th task")
+    arguments = parser.parse_args()
+    if unknown := [name for name in arguments.parts if name not in parts]:
+        parser.error(f"there is no part {unknown[0]!r}; choose from {', '.join(parts)}")
+    if arguments.quick:
+        return quick(arguments)
+    for name in arguments.parts or parts:
+        parts[name]()
 
 
 if __name__ == "__main__":
