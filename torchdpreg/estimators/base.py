@@ -182,6 +182,7 @@ class Estimator(Released, ScikitHooks):
 
 def job_of(model: Estimator) -> Job:
     """The fit that the model's arguments now describe."""
+    takes = {"supervised": model._SUPERVISED, "survey": model._SURVEYS, "classes": model._classes()}
     return Job(
         kind=type(model),
         ledger=model.ledger,
@@ -190,10 +191,8 @@ def job_of(model: Estimator) -> Job:
         delta=float(model.delta),
         settings=model._settings(),
         device=model._anchor.device,
-        supervised=model._SUPERVISED,
-        surveys=model._SURVEYS,
+        feed_options=takes,
         weighs=model._WEIGHS,
-        classes=model._classes(),
         check_schema=model._check_schema,
         least_passes=model._least_passes,
         algorithm=model._algorithm,

@@ -9,7 +9,6 @@ from typing import Any, Literal
 import torch
 
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
-from torchdpreg.data.columns.readings import Level
 from torchdpreg.data.feed import Feed
 from torchdpreg.data.schema import Schema
 from torchdpreg.errors import FitWarning
@@ -48,10 +47,8 @@ class Job:
     # The other arguments, which a resumed fit must share with its checkpoint.
     settings: dict[str, Any]
     device: torch.device
-    supervised: bool
-    surveys: bool
+    feed_options: dict[str, Any]
     weighs: bool
-    classes: tuple[Level, ...] | None
     check_schema: Callable[[Schema], None]
     least_passes: Callable[[Schema | None], int]
     algorithm: Callable[[Budget, Schema], Steps[Result]]
@@ -93,8 +90,7 @@ def open_feed(
     terms = job.terms
     if new:
         group.from_each(lambda: check_room(job.ledger, terms.entry(job.kind.__name__)))
-    options |= {"supervised": job.supervised, "classes": job.classes}
-    options |= {"survey": job.surveys, "public_count": terms.neighbours == "replace"}
+    options |= job.feed_options | {"public_count": terms.neighbours == "replace"}
     options |= {"rank": group.rank, "size": group.size, "split": mode == "replicated"}
 
     def make() -> Feed:
