@@ -1,0 +1,57 @@
+"""The locating stage: a centre and a scale for each column, or the reason that it has none."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from torchdpreg.algorithms.heads.route import Route, choose_route
+from torchdpreg.algorithms.locate.column import CONSTANT, LONG_TAILED, NOT_FOUND, Column
+from torchdpreg.algorithms.locate.histograms import locate
+from torchdpreg.algorithms.locate.refine import refine
+from torchdpreg.algorithms.problem import Problem
+from torchdpreg.algorithms.protocol import Budget, Steps
+from torchdpreg.algorithms.shape.shape import WIDE
+from torchdpreg.algorithms.survey.count import Source
+
+# With rows * mu / sqrt(columns) under this, not even a column that fills one bin can be found.
+# Many alike columns are found together, so no more than WIDE of them count.
+HOPELESS = 7.0
+# With rows * mu under this, the rows that no count can see are a few in a hundred. In a long tail
+# they would decide the slope; and if the target has no such tail, they would flatten it.
+BLIND = 500.0
+# A target known to lie within this part of its size is taken to be constant.
+RESOLVED = 1e-9
+
+
+def find_columns(
+    budget: Budget, source: Source, problem: Problem
+) -> Steps[list[list[dict[str, Any]]]]:
+    """The features and the targets. Class labels need no locating."""
+    width = problem.features + (0 if problem.classes else problem.targets)
+    unknown = min(width - len(problem.rates), WIDE)
+    hopeless = source.rows * budget.mu < HOPELESS * math.sqrt(max(unknown, 1))
+    skipped = [j for j in range(problem.features) if hopeless and j not in problem.rates]
+    route = Route({}) if hopeless else (yield from choose_route(budget, source, problem))
+    wanted = sorted({*range(width)} - {*skipped, *route.found})
+    found = dict(sorted((yield from locate(budget, source, problem, wanted)).items()))
+    for j in found.keys() - range(problem.features):
+        if found[j].problem == CONSTANT and found[j].deviation > RESOLVED * abs(found[j].centre):
+            found[j] = replace(found[j], problem=None)  # It may vary within its one cell.
+    rough = {j: c for j, c in found.items() if not c.problem and j not in problem.rates}
+    sharp = yield from refine(budget, source, rough, problem.thrift, once=source.is_dear(width))
+    if sharp is rough:  # Too dear for all the columns, but perhaps not for the targets.
+        sharp = yield from refine(
+            budget, source, {j: rough[j] for j in rough if j >= problem.features}
+        )
+    found |= sharp | route.found
+    found |= {j: replace(found[j], faint=True) for j in route.faint}
+    columns = [found.get(j, Column(problem=NOT_FOUND)) for j in range(width)]
+    features, targets = columns[: problem.features], columns[problem.features :]
+    blind = source.rows * budget.mu < BLIND and not problem.curves
+    if blind and targets and not any(target.long_tailed for target in targets):
+        features = [replace(c, problem=LONG_TAILED) if c.long_tailed else c for c in features]
+    if targets and all(target.problem for target in targets):
+        exact = all(target.problem == CONSTANT for target in targets)
+        reason = "the target is constant" if exact and not hopeless else NOT_FOUND
+        features = [Column(problem=reason)] * len(features)
+    return [[vars(column) for column in part] for part in (features, targets)]
