@@ -12,7 +12,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tests.curves.test_model import TRUTH, X, Y, curved
 from tests.helpers import FIXTURES, Crash, assert_same_model, trainer
-from torchdpreg.algorithms.curves import descent
 from torchdpreg.algorithms.survey import count
 from torchdpreg.cli import main
 from torchdpreg.lightning import PrivacyMonitor, PrivateFit, RegressionDataModule
@@ -80,7 +79,7 @@ def test_lightning_makes_the_same_fit_and_logs_its_figure():
 @pytest.fixture
 def nothing_kept(monkeypatch):
     monkeypatch.setattr(count, "KEPT_BYTES", 0)
-    monkeypatch.setattr(descent, "MOST_BYTES", 0)
+    monkeypatch.setattr(datamodule_or_driving, 0)
 
 
 def test_a_fit_resumes_within_its_descent(nothing_kept):

@@ -6,11 +6,7 @@ from typing import Any
 import torch
 
 from torchdpreg.algorithms.heads.faint import drop_faint
-from torchdpreg.algorithms.locate.column import (
-    SCALES,
-    Column,
-    is_vector,
-)
+from torchdpreg.algorithms.locate.column import CONSTANT, SCALES, Column, is_vector
 from torchdpreg.algorithms.locate.find import find_columns
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, vector
@@ -40,11 +36,22 @@ class Prepared:
         """Whether most features are one vector, as an embedding's are."""
         return is_vector(self.features)
 
+    @property
+    def stand_in(self) -> int | None:
+        """The caller's own constant column, which stands in for an intercept that is not fitted."""
+        constants = (j for j, c in enumerate(self.features) if c.problem == CONSTANT and c.centre)
+        return None if self.problem.fit_intercept else next(constants, None)
+
+    @property
+    def through_origin(self) -> bool:
+        """Whether the fit must be zero at x = 0."""
+        return not self.problem.fit_intercept and self.stand_in is None
+
     def view(self, budget: Budget, frame: Frame, everything: bool, reused: bool = True) -> Frame:
         """`frame` over all rows or the sample, kept in memory if it is `reused` and small."""
         source = self.census.everything if everything else self.census.sample
         keep, dtype = fits_in_memory(source.length / FRAME_ROOM, frame.width), torch.float64
-        if frame.width > WIDE and reused:
+        if reused and (not keep if self.problem.curves else frame.width > WIDE):
             dtype = torch.float32
             keep = keep or source.length * frame.width * dtype.itemsize <= budget.spare_bytes
         return replace(frame, parent=source.view, keep=keep and reused, dtype=dtype)
@@ -73,7 +80,8 @@ class Prepared:
         if self.problem.weighted:
             target_problem = f"their weight is negative or no finite number, or {target_problem}"
         result.warnings = self.census.warnings(target_problem)
-        if any(column.has_codes for column in (*self.features, *self.targets)):
+        fenced = self.targets if self.problem.curves else [*self.features, *self.targets]
+        if any(column.has_codes for column in fenced):
             result.notes.append(
                 "A few rows hold values far from all others, such as missing-value codes, and "
                 "were left out."

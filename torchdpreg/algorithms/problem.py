@@ -21,6 +21,8 @@ class Problem:
     ridge: float = 0.0
     # The released share of ones of those indicators for which it is known.
     rates: Mapping[int, float] = field(default_factory=dict)
+    # For each feature that is one of a column's levels, the first such feature.
+    owners: Mapping[int, int] = field(default_factory=dict)
     # Whether a missing feature is taken to be its column's centre, and the row is kept.
     keep_missing: bool = False
     # Whether each column gets a curve, which is flat beyond its range.

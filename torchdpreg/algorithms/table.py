@@ -79,13 +79,17 @@ def _problem(problem: Problem, found: Findings, used: list[int], flagged: list[i
     usable, incomplete, no_target = found.counts
     known = {i: found.rates[j] for i, j in enumerate(used) if j in found.rates}
     known |= {len(used) + i: found.missing[j] / found.rows for i, j in enumerate(flagged)}
-    indicators = found.schema.indicators
+    indicators, spans = found.schema.indicators, found.schema.spans
+    places = {j: i for i, j in enumerate(used)}
+    sets = ([places[j] for j in span if j in places and j in indicators] for span in spans)
+    owners = {i: levels[0] for levels in sets for i in levels}
     rows = found.rows if found.keep_missing and incomplete > 0 else usable
     return replace(
         problem,
         features=max(len(used) + len(flagged), 1),
         indicators=frozenset(i for i, j in enumerate(used) if j in indicators) | frozenset(known),
         rates=known,
+        owners=owners,
         keep_missing=found.keep_missing,
         vectors=bool(found.schema.vectors),
         counts=Released(np.array([rows, 0.0, no_target]), found.noise),

@@ -7,9 +7,6 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.least_squares import fit_least_squares
-from torchdpreg.algorithms.problem import Problem
-from torchdpreg.algorithms.protocol import Budget, Result, Steps
 from torchdpreg.estimators.curves import curve_shapes
 from torchdpreg.estimators.linear_model import OPTIONAL_BUFFERS, linear_shapes
 from torchdpreg.estimators.regression import SEE_BANDS, Regression, deviations_for
@@ -99,9 +96,6 @@ class PrivateLinearRegression(Regression):
         return coefs, self.intercept_ + (self.coef_ - coefs) @ self.mean_ * settings[
             "fit_intercept"
         ]
-
-    def _solve(self, budget: Budget, problem: Problem) -> Steps[Result]:
-        return fit_least_squares(budget, problem)
 
     def _shapes(self, record: FitRecord) -> dict[str, tuple[int, ...]]:
         schema, width = record.schema, record.schema.width

@@ -8,9 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.logistic import fit_logistic
 from torchdpreg.algorithms.problem import Problem
-from torchdpreg.algorithms.protocol import Budget, Result, Steps
 from torchdpreg.data.columns.readings import Level
 from torchdpreg.data.declared import DEFAULT_CLASSES, check_levels
 from torchdpreg.data.schema import MAX_OUTPUTS, Schema
@@ -133,9 +131,6 @@ class PrivateLogisticRegression(Regression):
     def _problem(self, schema: Schema) -> Problem:
         weights = by_position(self.class_weight, self._classes())
         return replace(super()._problem(schema), class_weight=weights)
-
-    def _solve(self, budget: Budget, problem: Problem) -> Steps[Result]:
-        return fit_logistic(budget, problem)
 
     def _install(self, record: FitRecord, tensors: dict[str, Tensor]) -> None:
         super()._install(record, tensors)

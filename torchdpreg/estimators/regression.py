@@ -1,7 +1,6 @@
 """What the default regressions share: their arguments, and confidence intervals."""
 
 import math
-from abc import abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -9,10 +8,10 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from torchdpreg.algorithms.curves.fit import fit_curves
 from torchdpreg.algorithms.describe.caveats import Caveat
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
+from torchdpreg.algorithms.regression import fit_regression
 from torchdpreg.algorithms.survey.findings import MISSING_RULES
 from torchdpreg.algorithms.survey.weights import WEIGHT_PASSES
 from torchdpreg.algorithms.table import fit_table
@@ -171,14 +170,9 @@ class Regression(LinearModel):
         classes = self._problem(schema).class_weight is not None
         return super()._least_passes(schema) + (WEIGHT_PASSES if schema.weighted else classes)
 
-    @abstractmethod
-    def _solve(self, budget: Budget, problem: Problem) -> Steps[Result]:
-        """The fit of the features that the survey has settled."""
-
     def _algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
         missing = "keep" if self.curves and self.missing == "auto" else self.missing
-        solve = fit_curves if self.curves else self._solve
-        return fit_table(budget, schema, self._problem(schema), missing, solve)
+        return fit_table(budget, schema, self._problem(schema), missing, fit_regression)
 
     def _first_algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
         return fit_as_first_released(budget, self._problem(schema))

@@ -74,7 +74,8 @@ def _history(fit: dict[str, Any], values: list[list[Tensor]]) -> History:
         return History(revision=FIRST_REVISION, answers=answers)
     milestone = Milestone(**_with_tensors(fit["milestone"], values[-1]))
     before, since = (tuple(Charge(*each) for each in fit[side]) for side in ("before", "since"))
-    return History(fit["mu"], fit["revision"], milestone, before, since, answers).usable()
+    history = History(fit["mu"], fit["revision"], milestone, before, since, answers)
+    return history.usable("classes" in fit["settings"] and fit["schema"]["targets"] == 1)
 
 
 def _without_tensors(value: Any, found: list[Tensor]) -> Any:

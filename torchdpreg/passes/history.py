@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from torchdpreg.algorithms.protocol import REVISION, Milestone
+from torchdpreg.algorithms.protocol import REPLAYING, REVISION, Milestone
 from torchdpreg.privacy.gate import Released
 
 # The revision of the first release's algorithms, which saved no milestones.
@@ -45,14 +45,13 @@ class History:
         copies = [Released(answer.value.copy(), answer.noise) for answer in answers]
         return replace(self, since=(*self.since, *charges), answers=(*self.answers, copies))
 
-    def usable(self) -> "History":
+    def usable(self, classifier: bool) -> "History":
         """Without the answers to requests that no algorithm here would make. They stay spent."""
-        # Revisions 2 to 4 differ in the survey and in locating, and then only for the columns of a
-        # vector, which the earlier ones never found.
-        if self.revision in (2, 3) and REVISION == 4 and "columns" in self.milestone.state:
-            return replace(self, revision=REVISION)
         if self.revision in (FIRST_REVISION, REVISION):
             return self
+        if classifier and self._holds_softmax_steps():  # They had no milestones among them.
+            milestone = replace(self.milestone, state=self.milestone.state | {REPLAYING: True})
+            return replace(self, revision=REVISION, milestone=milestone)
         lost = sum(share for mechanism, share in self.since if mechanism == "gaussian")
         milestone = replace(
             self.milestone,
@@ -60,3 +59,10 @@ class History:
             passes_used=self.milestone.passes_used + len(self.answers) * (not self.milestone.kept),
         )
         return replace(self.at(milestone), revision=REVISION)
+
+    def _holds_softmax_steps(self) -> bool:
+        """Whether the answers are gradients of several logits, from the revisions of version 0.2."""
+        state = self.milestone.state
+        if self.revision > 4 or "shape" not in state or "descent" in state or not self.answers:
+            return False
+        return self.answers[0][0].value.size > len(state["shape"]["covariance"]) + 1

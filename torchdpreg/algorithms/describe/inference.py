@@ -18,7 +18,7 @@ from torchdpreg.algorithms.shape.spectrum import noise_level, symmetric, trust
 from torchdpreg.privacy.gate import Released
 from torchdpreg.statistics.base import Statistic
 from torchdpreg.statistics.gradients import Curvature, GradientSpread
-from torchdpreg.statistics.losses import SquaredLoss
+from torchdpreg.statistics.losses import ScalarLoss, SquaredLoss
 
 # The curvature's share grows by one for this much of rows * mu / sqrt(width), within these limits.
 AFFORDED, SHARES = 3000.0, (0.02, 0.12)
@@ -50,30 +50,36 @@ def inference_share(budget: Budget, prepared: Prepared) -> float:
     return min(sum(_shares(budget, prepared)), budget.left / 3)
 
 
+def _has_intervals(prepared: Prepared) -> bool:
+    problem = prepared.problem
+    return not problem.classes or (problem.classes == 2 and problem.targets == 1)
+
+
 def _shares(budget: Budget, prepared: Prepared) -> Shares:
     width, scores = prepared.shape.frame.width, quality.quality_share(budget, prepared)
     power = prepared.census.sample.rows * budget.mu
     level = noise_level(prepared.shape.mean_square / power, width)
     share = clamp(power / math.sqrt(width) / AFFORDED, *SHARES)
     share = min(share, max((RADII[1] * level / FINE_NOISE) ** 2, SHARES[0]))
-    if not scores or width**2 > MOST_ENTRIES or RADII[0] * level / share**0.5 > USELESS_NOISE:
+    useless = RADII[0] * level / share**0.5 > USELESS_NOISE or not _has_intervals(prepared)
+    if not scores or useless or width**2 > MOST_ENTRIES:
         return Shares(scores, 0.0, 0.0)
     size = prepared.problem.targets * width
     useful = power / size > SPREAD_POWER and size * width <= MOST_ENTRIES
     return Shares(scores, share, SPREAD_SHARE * useful)
 
 
-def describe(
-    budget: Budget, prepared: Prepared, optimum: Optimum, share: float
-) -> Steps[dict[str, Tensor]]:
+def describe(budget: Budget, prepared: Prepared, optimum: Optimum) -> Steps[dict[str, Tensor]]:
     """The coefficients, the centres and errors of their intervals, and the training scores."""
     raw = optimum.geometry.coefficients(optimum.weights)
     tensors = without_intervals(prepared, raw)
     wanted = _shares(budget, prepared)
-    if share > 0 and any(wanted):
-        shares = Shares(*(part * min(share, budget.left) / sum(wanted) for part in wanted))
+    if any(wanted) and budget.allows(optimum.view, 1, reserve=0):
+        shares = Shares(*(part * budget.left / sum(wanted) for part in wanted))
         tensors |= yield from _measure(budget, prepared, optimum, shares)
-    known = not_identified(prepared, optimum.geometry)
+    if "caveats_" not in tensors:
+        return tensors
+    known = not_identified(prepared)
     caveats = tensors["caveats_"] = torch.where(known > 0, known, tensors["caveats_"])
     closed = (caveats == Caveat.NONE) | (caveats >= Caveat.OPEN_ABOVE)
     tensors["stderr_"] = torch.where(closed, tensors["stderr_"], math.inf)
@@ -83,9 +89,10 @@ def describe(
 def without_intervals(prepared: Prepared, raw: Tensor) -> dict[str, Tensor]:
     """The tensors of a fit whose errors were not measured. `raw` has the intercept last."""
     too_wide = prepared.shape.frame.width**2 > MOST_ENTRIES
-    tensors = {
-        "coef_": raw[:, :-1],
-        "intercept_": raw[:, -1],
+    tensors = {"coef_": raw[:, :-1], "intercept_": raw[:, -1]}
+    if not _has_intervals(prepared):
+        return tensors
+    tensors |= {
         "unshrunk_": raw,
         "stderr_": torch.full_like(raw, math.inf),
         "caveats_": torch.full_like(raw, Caveat.TOO_WIDE if too_wide else Caveat.NO_BUDGET),
@@ -136,10 +143,10 @@ def _measure(
 
 
 def _curvature(budget: Budget, prepared: Prepared, optimum: Optimum, share: float) -> Curvature:
-    shape = prepared.shape
-    noise = shape.mean_square / (prepared.census.sample.rows * budget.mu * math.sqrt(share))
-    lengths = clamp(FINE_NOISE / noise_level(noise, shape.frame.width), *RADII)
+    noise = optimum.mean_square / (prepared.census.sample.rows * budget.mu * math.sqrt(share))
+    lengths = clamp(FINE_NOISE / noise_level(noise, optimum.view.width), *RADII)
     radius = lengths * float(optimum.curvature.trace())
+    assert isinstance(optimum.loss, ScalarLoss)
     return Curvature(radius, optimum.loss, optimum.clip_radius)
 
 

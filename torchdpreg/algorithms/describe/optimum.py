@@ -1,17 +1,18 @@
-"""What a solver knows where its descent ended. Intervals start from it, since it is free."""
+"""What the solver knows where its descent ended. Intervals start from it, since it is free."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist, fmean
 
+import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.protocol import clamp
+from torchdpreg.algorithms.protocol import clamp, vector
 from torchdpreg.algorithms.shape.profile import Profile
+from torchdpreg.algorithms.solve.descent import Solver
 from torchdpreg.algorithms.solve.geometry import Geometry
 from torchdpreg.statistics.frame import Frame
-from torchdpreg.statistics.losses import ScalarLoss
+from torchdpreg.statistics.losses import BinaryLoss, Loss
 
 # A tail is measured from the size that this many noise deviations of rows pass (and at least the
 # second number of rows), in to the size that SPAN times as many pass.
@@ -20,41 +21,71 @@ OUTERMOST, SPAN = (2.5, 20.0), 8.0
 
 @dataclass(frozen=True)
 class Optimum:
-    """The end of a descent."""
+    """The end of a descent, in the frame of its last phase."""
 
     geometry: Geometry
     view: Frame
     # The loss at the weights before shrinkage, and the final weights.
-    loss: ScalarLoss
+    loss: Loss
     weights: Tensor
     # Each output's residuals were divided by its units.
     units: Tensor
     clip_radius: float
-    # The mean of the points at which the averaged steps took gradients, and of those gradients.
+    # The rows' mean squared length.
+    mean_square: float
+    # The mean of the points at which the later steps took gradients, and of those gradients.
     probed: Tensor
-    # The noise in each entry of that mean gradient.
-    gradient_noise: float
+    # The noise in each entry of that mean gradient, over its output's units.
+    gradient_noise: Tensor
     duration: float
     # The expected mean of a Curvature, and what turns it into the loss's Hessian.
     curvature: Tensor
-    curvature_unit: float = 1.0
-    # The `tail_of` each averaged phase.
-    tails: Sequence[Sequence[float]] = ((1.0, 0.0),)
-
-    @property
-    def typical(self) -> float:
-        """The length that a third of the gradients pass: their deviation, if they are Gaussian."""
-        return self.tails[-1][0]
-
-    @property
-    def heaviness(self) -> float:
-        """How far the gradients' extreme-value index exceeds a Gaussian's."""
-        return clamp(fmean(tail[1] for tail in self.tails), 0.0, 0.5)
+    curvature_unit: float
+    # The length that a third of the gradients pass: their deviation, if they are Gaussian.
+    typical: float
+    # How far the gradients' extreme-value index exceeds a Gaussian's.
+    heaviness: float
 
 
-def tail_of(profile: Profile, rows: float, radius: float) -> list[float]:
+def optimum_of(solver: Solver, weights: Tensor) -> Optimum:
+    """The end of a descent on lines, whose final `weights` are those of the modes."""
+    state, basis, family = solver.state, solver.basis, solver.family
+    gains, clip, view = state.gains, state.clip, solver.view(everything=False)
+    points, gradients, variances = (
+        torch.stack(part) for part in zip(*(step["probe"] for step in state.trail), strict=True)
+    )
+    parts = (1 / variances[:, :1, -1:]) / (1 / variances[:, 0, -1]).sum()
+    point, gradient = (parts * points).sum(dim=0), (parts * gradients).sum(dim=0)
+    noise = ((parts.square() * variances).sum(dim=0).sqrt() * clip.units)[0] * gains
+    loss = family.gradient(point / gains, clip).loss
+    unit = 0.25 if isinstance(loss, BinaryLoss) else 1.0
+    mean = float((family.curvature(point, clip) * clip.units.square())[0]) / unit
+    rows = solver.census.everything.rows
+    tails = [
+        _tail(Profile(*(part.numpy() for part in step["profile"])), rows, step["radius"])
+        for step in state.trail
+    ]
+    return Optimum(
+        geometry=Geometry(basis.prepared, view),
+        view=view,
+        loss=loss,
+        weights=weights / gains,
+        units=clip.units[:, 0],
+        clip_radius=clip.radius,
+        mean_square=clip.length**2,
+        probed=torch.stack([point / gains, gradient * gains * clip.units.square()]),
+        gradient_noise=noise,
+        duration=state.duration,
+        curvature=torch.block_diag(basis.correlations, vector(1.0)) * gains.outer(gains) * mean,
+        curvature_unit=unit,
+        typical=tails[-1][0],
+        heaviness=clamp(fmean(tail[1] for tail in tails), 0.0, 0.5),
+    )
+
+
+def _tail(profile: Profile, rows: float, radius: float) -> tuple[float, float]:
     """One phase's `Optimum.typical` and `Optimum.heaviness`."""
     outer = min(max(OUTERMOST[0] * profile.noise[0], OUTERMOST[1]), rows / 2 / SPAN)
     sizes = [profile.rescaling(count, rows) for count in (outer, SPAN * outer, rows / 3)]
     bell = [NormalDist().inv_cdf(count / 2 / rows) for count in (outer, SPAN * outer)]
-    return [radius * sizes[2], math.log(sizes[0] / sizes[1] * bell[1] / bell[0]) / math.log(SPAN)]
+    return radius * sizes[2], math.log(sizes[0] / sizes[1] * bell[1] / bell[0]) / math.log(SPAN)

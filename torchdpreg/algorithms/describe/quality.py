@@ -48,7 +48,7 @@ def squares(
     targets, slopes = len(optimum.units), optimum.weights[:, :-1]
     signal = prepared.census.sample.rows * budget.mu * math.sqrt(share / targets)
     typical, farthest = (
-        size**2 / prepared.shape.mean_square / targets
+        size**2 / optimum.mean_square / targets
         for size in (optimum.typical, optimum.clip_radius)
     )
     reach = RESIDUAL_REACH * math.sqrt(signal)

@@ -15,7 +15,6 @@ from torchdpreg.algorithms.describe.optimum import Optimum
 from torchdpreg.algorithms.locate.column import SPARSE
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import Budget, vector
-from torchdpreg.algorithms.solve.geometry import Geometry
 
 # The relative error of the step to the optimum, since the Hessian changes along the way.
 STEP_ERROR = 0.2
@@ -53,8 +52,8 @@ def sandwich(
     capped = (CAPPED_PULL * prepared.problem.lost_weight) ** 2 / prepared.problem.mass
     pulls = pulls + meats * capped
     from_rows = ((effects @ (meats / people + pulls)) * effects).sum(dim=2).clamp(min=0)
-    doubt = hessian.noise * optimum.curvature_unit * step.norm(dim=1) / optimum.units
-    from_noise = (optimum.gradient_noise**2 + doubt**2).outer(effects.square().sum(dim=1))
+    slip = hessian.noise * optimum.curvature_unit * step.norm(dim=1) / optimum.units
+    from_noise = (optimum.gradient_noise.square() + slip[:, None].square()) @ effects.square().T
     errors = (from_rows + from_noise).sqrt() * optimum.units[:, None]
     errors = errors.hypot(STEP_ERROR * geometry.linear_part(step))
 
@@ -62,14 +61,14 @@ def sandwich(
     parts = (effects @ hessian.axes).square()
     unresolved = parts[:, hessian.unseen].sum(dim=1) > UNRESOLVED_PART * parts.sum(dim=1)
     caveats[:, unresolved] = Caveat.UNRESOLVED
-    centres = geometry.coefficients(geometry.settle(point - step, 0.0))
+    centres = geometry.coefficients(geometry.feasible(point - step))
     return Errors(centres, errors * geometry.frame.target_scale[:, None], caveats)
 
 
 def _inverse(optimum: Optimum, hessian: Hessian, values: Tensor) -> Tensor:
     """The inverse Hessian, within the weights that the fit may take."""
     geometry, inverse = optimum.geometry, hessian.matrix(1 / values) / optimum.curvature_unit
-    if not geometry.through_origin:
+    if geometry.origin is None:
         return inverse
     push = inverse @ geometry.origin
     return inverse - torch.outer(push, push) / (push @ geometry.origin)
@@ -89,15 +88,15 @@ def _hidden_pull(budget: Budget, prepared: Prepared, optimum: Optimum) -> float:
     return HIDDEN_PULL * optimum.heaviness * optimum.clip_radius / (rows * budget.mu)
 
 
-def not_identified(prepared: Prepared, geometry: Geometry) -> Tensor:
+def not_identified(prepared: Prepared) -> Tensor:
     """The caveats (outputs, features + 1) that no budget for errors could lift."""
     frame, dropped = prepared.shape.frame, prepared.shape.dropped
     caveats = vector([Caveat.LEFT_OUT * bool(column.problem) for column in prepared.features] + [0])
     caveats[frame.columns[dropped.norm(dim=0) > LEANING]] = Caveat.COLLINEAR
     moves_intercept = bool((dropped @ (frame.centre / frame.scale)).norm() > LEANING)
     caveats[-1] = Caveat.COLLINEAR * (moves_intercept and prepared.problem.fit_intercept)
-    if geometry.stand_in is not None:
-        caveats[geometry.stand_in[0]] = Caveat.COLLINEAR * moves_intercept
+    if prepared.stand_in is not None:
+        caveats[prepared.stand_in] = Caveat.COLLINEAR * moves_intercept
     caveats = caveats.repeat(prepared.problem.targets, 1)
     caveats[[k for k, target in enumerate(prepared.targets) if target.problem]] = Caveat.NO_TARGET
     return caveats

@@ -44,10 +44,10 @@ def open_ends(prepared: Prepared, optimum: Optimum) -> Tensor:
     # The group's indicator, as weights on the frame's coordinates.
     axes = frame.to_offsets(torch.eye(frame.width - 1, dtype=torch.float64)).T / gaps[:, None]
     axes = torch.cat([axes, (rates - means / gaps)[:, None]], dim=1)
-    lengths = (prepared.shape.mean_square + axes.square().sum(dim=1).reciprocal()).sqrt()
+    lengths = (optimum.mean_square + axes.square().sum(dim=1).reciprocal()).sqrt()
     rows_per_unit = rows * (lengths / optimum.clip_radius).clamp(min=1)
     counts = expected + logits.sign() * (axes @ gradient) * rows_per_unit
-    noise = optimum.gradient_noise * axes.norm(dim=1) * rows_per_unit
+    noise = (optimum.gradient_noise * axes).norm(dim=1) * rows_per_unit
 
     effects = slopes * gaps * logits.sign()
     unseen = counts < SURE * (noise.square() + expected).sqrt()

@@ -1,4 +1,4 @@
-"""How far, and in how many steps, a classifier of several outputs descends.
+"""How far, and in how many steps, a classifier on wide rows descends.
 
 The descent is stopped early, once its noise alone would have moved a logit by a set amount. That
 is a ridge that fits the noise, and needs no guess at the signal.
@@ -7,7 +7,6 @@ is a ridge that fits the noise, and needs no guess at the signal.
 import math
 from dataclasses import dataclass
 
-from torchdpreg.algorithms.descent import Pace
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import Budget, clamp
 from torchdpreg.algorithms.shape.shape import WIDE
@@ -19,7 +18,8 @@ RADIUS_GROWTH, RADII = 0.15, (0.25, 6.0)
 # The noise in a logit at which the descent stops, and the classes below which that is less: the
 # logits of fewer classes span less.
 LOGIT_NOISE, USUAL_CLASSES = 1.5, 10
-# When passes are dear, a step is worth taking for each this much of rows * mu, within these limits.
+# Narrow rows come here only from a checkpoint of version 0.2, which took a step for each this much
+# of rows * mu, within these limits.
 STEP_WORTH, FEW_STEPS = 750.0, (20, 40)
 # On wide rows, momentum makes this many steps go as far as one stable stride, within these limits.
 STEPS_A_STRIDE, WIDE_STEPS = 0.4, (10, 20)
@@ -56,10 +56,9 @@ class Schedule:
     # Whether the steps start gently, and the last iterates are averaged.
     smooth: bool = False
 
-    def pace(self, step: int) -> Pace:
-        """The pace of step number `step`."""
-        warmth = min((step + 1) / WARM_UP, 1.0) if self.smooth else 1.0
-        return Pace(self.step_size * warmth, self.momentum)
+    def size_at(self, step: int) -> float:
+        """The size of step number `step`."""
+        return self.step_size * (min((step + 1) / WARM_UP, 1.0) if self.smooth else 1.0)
 
     @property
     def averaged_from(self) -> int:
@@ -97,23 +96,23 @@ def softmax_schedule(budget: Budget, prepared: Prepared, view: View, share: floa
         slack = UNMEASURED if shape.noise == math.inf else 1.0
         needed = duration / (PLAIN_STEP * slack * stable(PLAIN_RADIUS))
         strides = math.inf if is_quick(prepared) else math.ceil(needed) / STEPS_A_STRIDE
-        if (steps := count_steps(budget, prepared, view, classes, strides)) >= needed:
+        if (steps := _count_steps(budget, prepared, view, classes, strides)) >= needed:
             return Schedule(PLAIN_RADIUS * length, steps, duration / steps)
     duration = LOGIT_NOISE * time / ratio
     if shape.frame.width > WIDE:
         duration *= math.sqrt(min(classes / USUAL_CLASSES, 1.0))
-    steps = count_steps(budget, prepared, view, classes, duration / stable(ratio))
-    return with_momentum(ratio * length, steps, duration, stable(ratio))
+    steps = _count_steps(budget, prepared, view, classes, duration / stable(ratio))
+    return _with_momentum(ratio * length, steps, duration, stable(ratio))
 
 
-def with_momentum(radius: float, steps: int, duration: float, stable: float) -> Schedule:
+def _with_momentum(radius: float, steps: int, duration: float, stable: float) -> Schedule:
     """The schedule that comes nearest to `duration` with no step over `stable`."""
     momentum = clamp(1 - 1 / (MEMORY * steps), 0.0, MOST_MOMENTUM)
     momentum = max(momentum, min(1 - stable * steps / duration, HURRIED_MOMENTUM))
     return Schedule(radius, steps, min(duration / steps * (1 - momentum), stable), momentum, True)
 
 
-def count_steps(
+def _count_steps(
     budget: Budget, prepared: Prepared, view: View, outputs: int, strides: float
 ) -> int:
     """Many steps if they are cheap, and else as few as go these stable `strides`."""

@@ -1,18 +1,18 @@
-"""Private softmax regression, for several classes or for wide features."""
+"""A classifier on wide rows: a short descent on the softmax loss, and then the logits' scale."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.descent import Descent
 from torchdpreg.algorithms.describe import quality
+from torchdpreg.algorithms.describe.inference import affords_intervals, without_intervals
+from torchdpreg.algorithms.heads.iterates import Iterates
 from torchdpreg.algorithms.heads.schedule import is_quick, relative_radius, softmax_schedule
 from torchdpreg.algorithms.heads.temperature import MOSTLY_NOISE, Temperatures
 from torchdpreg.algorithms.locate.column import SPARSE
 from torchdpreg.algorithms.prepare import Prepared
-from torchdpreg.algorithms.protocol import Budget, Steps, vector
+from torchdpreg.algorithms.protocol import REPLAYING, Budget, Result, Steps, vector
 from torchdpreg.algorithms.shape.shape import WIDE
 from torchdpreg.algorithms.solve.geometry import Geometry
 from torchdpreg.statistics.base import Statistic
@@ -78,8 +78,25 @@ def _scoring_share(budget: Budget, prepared: Prepared, sums: _Sums) -> float:
     return quality.quality_share(budget, prepared) * affordable
 
 
-def solve_softmax(budget: Budget, prepared: Prepared) -> Steps[tuple[dict[str, Tensor], float]]:
-    """The fit's tensors, and the part of the logits that was kept, if they were mostly noise."""
+def is_head(budget: Budget, prepared: Prepared) -> bool:
+    """Whether a classifier's rows are a vector, or too many and wide for the tables' solver.
+
+    That solver reads them more often, in float64. Only it aims at the true logits, as intervals need.
+    """
+    problem, shape = prepared.problem, prepared.shape
+    if budget.recall(REPLAYING):
+        return True
+    if not problem.classes or problem.targets > 1 or problem.curves or shape.frame.width <= WIDE:
+        return False
+    if shape.least < 0.5 and not prepared.view(budget, shape.frame, everything=True).keep:
+        return True
+    if problem.classes > 2:
+        return prepared.is_vector or not is_quick(prepared)
+    return prepared.is_vector and not affords_intervals(budget, prepared)
+
+
+def solve_head(budget: Budget, prepared: Prepared) -> Steps[tuple[Result, bool]]:
+    """The fit, and whether its logits were mostly noise."""
     shape, rows, classes = prepared.shape, prepared.census.everything.rows, prepared.problem.classes
     sums, width = _Sums.of(budget, prepared), shape.frame.width
     scoring, temperatures = _scoring_share(budget, prepared, sums), Temperatures.of(prepared)
@@ -87,37 +104,23 @@ def solve_softmax(budget: Budget, prepared: Prepared) -> Steps[tuple[dict[str, T
     scaling = (budget.left - scoring) * temperatures.share * clipped
     share = budget.left - scoring - scaling
     schedule = softmax_schedule(budget, prepared, sums.view, share)
-    steps = schedule.steps
 
-    if classes == 2:  # The ridge is on the two logits' difference, whose square is twice theirs.
-        prepared = replace(
-            prepared, problem=replace(prepared.problem, ridge=2 * prepared.problem.ridge)
-        )
-    geometry = Geometry(prepared, shape.frame)
-    descent = Descent.at(torch.zeros(classes, width, dtype=torch.float64))
-    for step in range(steps):
-        if step == schedule.averaged_from:
-            descent.precision = 0.0
-        parts = [(sums.gradient(descent.ahead, schedule.radius), share / steps)]
-        if step == steps - 1 and scaling:  # One more step changes the best scale little.
-            so_far = descent.average if schedule.smooth else descent.weights
-            parts.append((sums.slopes(so_far, temperatures), scaling))
+    iterates = Iterates(Geometry(prepared, shape.frame), schedule)
+    for step in range(schedule.steps):
+        parts = [(sums.gradient(iterates.ahead, schedule.radius), share / schedule.steps)]
+        if step == schedule.steps - 1 and scaling:  # One more step changes the best scale little.
+            parts.append((sums.slopes(iterates.average, temperatures), scaling))
         released, *slopes = yield from budget.ask("solve", sums.view, *parts)
         gradient = vector(released.value).reshape(classes, width) / rows
         # The true gradient sums to zero over the classes, so what is left there is noise.
-        gradient -= gradient.mean(dim=0)
-        descent.step(geometry, gradient, released.noise / rows, schedule.pace(step))
+        iterates.step(step, gradient - gradient.mean(dim=0), released.noise / rows)
 
     scale = temperatures.best(slopes[0]) if slopes else 1.0
-    weights = descent.average * scale
-    raw = geometry.coefficients(weights)
-    if classes == 2:
-        raw = raw[1:] - raw[:1]
-    tensors = {"coef_": raw[:, :-1], "intercept_": raw[:, -1]}
-    if classes == 2:
-        tensors |= {"unshrunk_": raw, "stderr_": torch.full_like(raw, math.inf)}
+    weights = iterates.average * scale
+    raw = iterates.geometry.coefficients(weights)
+    tensors = without_intervals(prepared, raw[1:] - raw[:1] if classes == 2 else raw)
     if scoring:
         statistic = quality.mistakes(budget, prepared, SoftmaxLoss(weights), scoring)
         released = yield from budget.one("describe", sums.view, sums.like(statistic), scoring)
         tensors |= quality.accuracy_and_loss(prepared.census, rows, statistic, released)
-    return tensors, scale if scale < MOSTLY_NOISE else 1.0
+    return Result(tensors), scale < MOSTLY_NOISE

@@ -28,8 +28,11 @@ class Profile:
     noise: np.ndarray
 
     @staticmethod
-    def mean(profiles: list["Profile"]) -> "Profile":
-        """The mean of equally noisy profiles at one radius."""
+    def pooled(profiles: list["Profile"], rows: float) -> "Profile":
+        """The mean of equally noisy profiles at one radius; or the last, if the terms still fall."""
+        first, last = (profiles[k].rescaling(rows / 2, rows) for k in (0, -1))
+        if last < first / 2 and profiles[-1].noise[0] < rows / 20:
+            return profiles[-1]
         counts = np.mean([profile.counts for profile in profiles], axis=0)
         return Profile(counts, profiles[0].noise / math.sqrt(len(profiles)))
 

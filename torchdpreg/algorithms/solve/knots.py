@@ -48,7 +48,7 @@ class Knots:
     # Of a straight line, whose two masses cannot show it: the deviation over the range.
     deviation: float = 0.0
     # The mass that any knot may have beyond its own, unseen.
-    doubt: float = 0.0
+    unseen: float = 0.0
 
     def covariance(self) -> np.ndarray:
         """The covariance of the knots' hat functions over the rows."""
@@ -61,14 +61,14 @@ class Knots:
                 overlaps[end] = TAIL_OVERLAP * self.masses[end]
         moment: np.ndarray = np.diag(self.masses) - steps.T @ (steps * overlaps[:, None])
         centring = np.eye(len(self.masses)) - self.masses
-        hidden = (self.doubt - self.masses).clip(min=0)
+        hidden = (self.unseen - self.masses).clip(min=0)
         moment += centring.T * hidden @ centring
         moment -= np.outer(self.masses, self.masses)
         return moment
 
     def plain(self) -> list[list[float]]:
         """The knots as lists."""
-        return [self.places.tolist(), self.masses.tolist(), [self.deviation, self.doubt]]
+        return [self.places.tolist(), self.masses.tolist(), [self.deviation, self.unseen]]
 
     @staticmethod
     def restored(plain: list[list[float]]) -> "Knots":
@@ -148,7 +148,7 @@ def _kept(column: Column, expected: Knots, seen: np.ndarray, noise: float) -> Kn
         masses[[k - 1, k + 1]] += masses[k] * np.array([1 - onward, onward])
         places, masses = np.delete(places, k), np.delete(masses, k)
     masses = masses.clip(min=noise * LEAST_MASS)
-    return Knots(places, masses / masses.sum(), doubt=UNSEEN_MASS * noise)
+    return Knots(places, masses / masses.sum(), unseen=UNSEEN_MASS * noise)
 
 
 def _weakest(masses: np.ndarray, noise: float) -> int | None:
@@ -176,10 +176,10 @@ def _empty_end(places: np.ndarray, seen: np.ndarray, noise: float) -> int:
 
 def _masses(column: Column, expected: Knots, seen: np.ndarray, noise: float) -> np.ndarray:
     """The masses that agree best with the count, with the cells, and with the column's centre."""
-    doubts = np.maximum(expected.masses, seen - 2 * noise).clip(min=noise * LEAST_MASS)
+    errors = np.maximum(expected.masses, seen - 2 * noise).clip(min=noise * LEAST_MASS)
     offsets = (expected.places - column.centre) / column.deviation
     ones, identity = np.ones_like(seen), np.eye(len(seen))
-    system = np.vstack([identity / noise, identity / doubts, offsets / CENTRE_ERROR, ones / noise])
-    wanted = np.r_[seen / noise, expected.masses / doubts, 0.0, 1 / noise]
+    system = np.vstack([identity / noise, identity / errors, offsets / CENTRE_ERROR, ones / noise])
+    wanted = np.r_[seen / noise, expected.masses / errors, 0.0, 1 / noise]
     masses: np.ndarray = nnls(system, wanted, maxiter=100 * len(seen))[0]
     return masses

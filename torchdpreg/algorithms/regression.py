@@ -1,0 +1,104 @@
+"""The default regressions: prepare the rows, solve, and describe the fit."""
+
+import math
+
+from torch import Tensor
+
+from torchdpreg.algorithms.describe.caveats import Caveat
+from torchdpreg.algorithms.describe.curves import note_on, tabulate
+from torchdpreg.algorithms.describe.inference import describe, inference_share
+from torchdpreg.algorithms.describe.optimum import optimum_of
+from torchdpreg.algorithms.heads.softmax import is_head, solve_head
+from torchdpreg.algorithms.locate.column import CONSTANT, LONG_TAILED, NOT_FOUND
+from torchdpreg.algorithms.prepare import Prepared, prepare
+from torchdpreg.algorithms.problem import Problem
+from torchdpreg.algorithms.protocol import Budget, Result, Steps, vector
+from torchdpreg.algorithms.solve.basis import Basis, line_basis, with_curves
+from torchdpreg.algorithms.solve.descent import Solver
+from torchdpreg.algorithms.solve.families import family_of
+from torchdpreg.algorithms.solve.knots import Knots, place_knots
+from torchdpreg.algorithms.solve.resume import earlier_weights
+
+# The user is told of a fall-back once the weights' squares are under this part of their variances.
+NOTICEABLE = 0.5
+
+UNKNOWN_LABEL = (
+    "their label is missing or not among the declared classes. If the labels are -1/+1, 1/2 or "
+    "text, say so with classes=, as in classes=(-1, 1)"
+)
+SEPARATED = (
+    "The rows with some column's rarer value could all have one label, so its interval has an "
+    "open end; summary() names it."
+)
+
+
+def fit_regression(budget: Budget, problem: Problem) -> Steps[Result]:
+    """Fit lines or curves, to one or several targets, classes or labels."""
+    prepared = yield from prepare(budget, problem)
+    solve = solve_head if is_head(budget, prepared) else _solve_table
+    found, weak = yield from solve(budget, prepared)
+    if problem.classes and not problem.curves:
+        found.tensors = dict.fromkeys(("accuracy_", "log_loss_"), vector(math.nan)) | found.tensors
+    reason = UNKNOWN_LABEL if problem.classes else "a target is missing or infinite"
+    result = prepared.result(found.tensors, reason)
+    result.notes += found.notes
+    result.settings |= found.settings
+    if (result.tensors.get("caveats_", vector(0.0)) == Caveat.OPEN_ABOVE).any() or (
+        result.tensors.get("caveats_", vector(0.0)) == Caveat.OPEN_BELOW
+    ).any():
+        result.notes.append(SEPARATED)
+    result.warnings += _fallback_warnings(prepared, result.tensors, weak)
+    return result
+
+
+def _solve_table(budget: Budget, prepared: Prepared) -> Steps[tuple[Result, bool]]:
+    """The fit, and whether it is mostly noise."""
+    problem, basis = prepared.problem, (yield from _basis(budget, prepared))
+    reserve = 0.0 if problem.curves else inference_share(budget, prepared)
+    solver = Solver(budget, basis, family_of(budget, prepared))
+    yield from solver.solve(reserve, earlier_weights(budget, basis))
+    weights, posterior = solver.result()
+    variances, lost = posterior.variance, [k for k, t in enumerate(prepared.targets) if t.problem]
+    weights[lost], variances[lost] = 0.0, 0.0
+    weak = bool(weights[:, :-1].square().sum() < NOTICEABLE * variances.sum())
+    if problem.curves:
+        tensors = tabulate(basis, weights, variances)
+        settings: dict[str, object] = {"knots": len(tensors["knots_"])}
+        return Result(tensors, notes=[note_on(basis)], settings=settings), weak
+    tensors = yield from describe(budget, prepared, optimum_of(solver, weights))
+    if not problem.classes:
+        covariance, slopes = prepared.covariance(), tensors["coef_"]
+        cross = slopes @ covariance + slopes * (problem.ridge / prepared.census.everything.rows)
+        tensors |= {"covariance_": covariance, "cross_covariance_": cross}
+    return Result(tensors), weak
+
+
+def _basis(budget: Budget, prepared: Prepared) -> Steps[Basis]:
+    basis = line_basis(prepared)
+    if not prepared.problem.curves:
+        return basis
+    used = {j: column for j, column in enumerate(prepared.features) if not column.problem}
+    plain = yield from budget.stage("knots", place_knots(budget, prepared.census.sample, used))
+    return with_curves(basis, [Knots.restored(each) for each in plain])
+
+
+def _fallback_warnings(prepared: Prepared, tensors: dict[str, Tensor], weak: bool) -> list[str]:
+    """What to tell the user if the budget afforded little, and what would help."""
+    problems, warnings = [column.problem for column in prepared.features], []
+    if LONG_TAILED in problems:
+        warnings.append(
+            "A column's tail is too long for this budget, so the model fell back to leaving it "
+            "out; report() names it. Its logarithm, more rows or a larger epsilon would help."
+        )
+    constant = not tensors.get("curves_", tensors["coef_"]).any()
+    if weak or problems.count(NOT_FOUND) > (0 if constant else len(problems) / 2):
+        warnings.append(
+            "There is too little data or signal for this budget, so the model fell back "
+            f"{'to' if constant else 'towards'} a constant. More rows, fewer columns or a larger "
+            "epsilon would help; torchdpreg.plan estimates how many rows are needed."
+        )
+    if any(target.problem not in (None, CONSTANT) for target in prepared.targets):
+        warnings.append(
+            "A target has too few rows for this budget to find its size, so it is predicted as 0."
+        )
+    return warnings

@@ -1,0 +1,89 @@
+"""The one rule that shrinks by the known noise: empirical Bayes on the modes' own estimates.
+
+Each term has one of a ladder of prior variances, and bends also fall off at one of a few rates.
+How common each rung is, is learnt from all terms of its kind together.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdpreg.algorithms.protocol import vector
+from torchdpreg.algorithms.solve.basis import Basis
+from torchdpreg.algorithms.solve.terms import Term
+
+# Before any evidence, a line and a first bend are about this large, in units of the scores'
+# size / sqrt(lines). The logarithm of each is uncertain by the third number.
+LINE_SIZE, BEND_SIZE, LOG_SPREAD = 0.4, 0.15, 1.2
+# The ladder, in those uncertainties.
+_RUNGS = torch.linspace(-3.0, 3.0, 13, dtype=torch.float64)
+# The bends' variances follow these powers of a random walk's: rough, as it is, and smooth.
+POWERS = (0.5, 1.0, 2.0)
+# The first guess at how common each rung is counts for this many terms.
+CONCENTRATION = 4.0
+_ROUNDS = 4
+
+
+class Posterior(NamedTuple):
+    """What the estimates say of each mode's weight. All are (outputs, modes)."""
+
+    # The part of its estimate that is kept, and the variance that is left.
+    kept: Tensor
+    variance: Tensor
+    # Its typical square, which unlikely large rungs do not inflate.
+    square: Tensor
+
+
+class Prior:
+    """The ladders of the `basis`'s modes, for scores of about this `size`."""
+
+    def __init__(self, basis: Basis, size: float) -> None:
+        unit = size / math.sqrt(max(len(basis.correlations), 1))
+        ladder = (unit * (LOG_SPREAD * _RUNGS).exp()).square()
+        odds = (-_RUNGS.square() / 2).exp()
+        self._kinds = []
+        if basis.lines:
+            shapes, terms = _stacked(basis.lines)
+            # On a last rung, one line may be the whole fit.
+            variances = torch.cat([shapes * ladder * LINE_SIZE**2, shapes * 0 + size**2], dim=1)
+            self._kinds.append((basis.is_line, terms, variances, torch.cat([odds, odds[:1]])))
+        if basis.bends:
+            shapes, terms = _stacked(basis.bends)
+            variances = ((shapes ** vector(POWERS))[:, :, None] * ladder * BEND_SIZE**2).flatten(1)
+            self._kinds.append((~basis.is_line, terms, variances, odds.repeat(len(POWERS))))
+
+    def posterior(self, estimates: Tensor, errors: Tensor) -> Posterior:
+        """The posterior, given `estimates` whose errors have these variances."""
+        parts = estimates.new_zeros(3, *estimates.shape)
+        for modes, terms, variances, odds in self._kinds:
+            seen = estimates[:, modes, None].square(), errors[:, modes, None]
+            parts[:, :, modes] = _posterior(*seen, terms, variances, odds / odds.sum())
+        return Posterior(*parts)
+
+
+def _stacked(terms: Sequence[Term]) -> tuple[Tensor, Tensor]:
+    """The modes' shapes as a column, and the number of each one's term."""
+    sizes = torch.tensor([len(term.shape) for term in terms])
+    return torch.cat([term.shape for term in terms])[:, None], torch.repeat_interleave(sizes)
+
+
+def _posterior(
+    squares: Tensor, errors: Tensor, terms: Tensor, priors: Tensor, chances: Tensor
+) -> Tensor:
+    """A `Posterior`'s parts, if the modes of a term share a column of `priors` (modes, rungs)."""
+    totals = priors + errors
+    each = -(totals.log() + squares / totals) / 2
+    fits = each.new_zeros(len(each), int(terms[-1]) + 1, len(chances)).index_add_(1, terms, each)
+    learnt = chances
+    for _ in range(_ROUNDS):
+        counts = (fits + learnt.log()).softmax(dim=2).sum(dim=1, keepdim=True)
+        learnt = counts + CONCENTRATION * chances
+    weights, parts = (fits + learnt.log()).softmax(dim=2)[:, terms], priors / totals
+    kept = (weights * parts).sum(dim=2, keepdim=True)
+    unsure = (weights * (parts - kept).square()).sum(dim=2, keepdim=True)
+    usual = (weights * (parts * errors).log()).sum(dim=2, keepdim=True).exp()
+    square = usual + kept.square() * squares
+    return torch.stack([kept, kept * errors + unsure * squares, square])[..., 0]

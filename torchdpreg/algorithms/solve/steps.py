@@ -1,0 +1,77 @@
+"""Nesterov's method in a closed loop: each released gradient checks the step that led to it.
+
+Two gradients give the curvature along the step between them (a secant), and by the trapezoid rule
+how far the loss moved. Both tests allow for the gradients' known noise, and spend nothing.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+# Noise deviations by which the loss must have risen before a step is taken back.
+RISE_Z = 2.0
+# The same for a secant's squared length. It is tested at every step, and the greatest is kept.
+SECANT_Z = 4.0
+# Beyond this, momentum only rings.
+MOST_MOMENTUM = 0.9
+
+
+class Probe(NamedTuple):
+    """A point, the gradient there, and the noise variance in each of its entries."""
+
+    point: Tensor
+    gradient: Tensor
+    variance: Tensor
+
+
+@dataclass
+class Stepper:
+    """Where a descent stands. Curvatures are relative to the diagonal `hessian` that it expects."""
+
+    weights: Tensor
+    # The point at which the next gradient is taken.
+    ahead: Tensor
+    # The greatest curvature that was measured. No step size is over its inverse.
+    lipschitz: float = 1.0
+    # The steps since the momentum was last dropped.
+    run: int = 0
+
+    def check(self, last: Probe, probe: Probe, hessian: Tensor) -> tuple[Probe, float]:
+        """The probe to go on from, and the most that the curvature along the last step can be.
+
+        A step that raised the loss is taken back, as far as the least loss along it.
+        """
+        step, change = probe.point - last.point, probe.gradient - last.gradient
+        length = float((step.square() * hessian).sum())
+        if not length > 0:
+            return probe, self.lipschitz
+        noise = 2 * probe.variance / hessian
+        energy = float((change.square() / hessian - noise).sum())
+        margin = SECANT_Z * math.sqrt(2) * float(noise.norm())
+        least, most = (math.sqrt(max(energy + side * margin, 0.0) / length) for side in (-1, 1))
+        self.lipschitz = max(self.lipschitz, least)
+
+        slope, bend = float((last.gradient * step).sum()), float((change * step).sum())
+        error = math.sqrt(float((step.square() * probe.variance).sum()) / 2)
+        if slope + bend / 2 > RISE_Z * error:
+            part = -slope / bend if slope < 0 else 0.0
+            probe = Probe(last.point + part * step, last.gradient + part * change, probe.variance)
+            self.weights, self.run = probe.point, 0
+        return probe, most
+
+    def advance(self, probe: Probe, hessian: Tensor, time: float, convexity: float) -> float:
+        """Step from `probe`, for as much of this `time` as is stable. Returns the time gained.
+
+        In a time of one, a weight of the expected curvature would reach its optimum. The least
+        curvature is known to be `convexity`, which limits the momentum that can help.
+        """
+        size = min(time, 1 / self.lipschitz)
+        root = math.sqrt(min(convexity * size, 1.0))
+        useful = min((1 - root) / (1 + root), self.run / (self.run + 2), MOST_MOMENTUM)
+        momentum = min(1 - size / time, useful)
+        moved = probe.point - size * probe.gradient / hessian
+        self.ahead = moved + momentum * (moved - self.weights)
+        self.weights, self.run = moved, self.run + 1
+        return size / (1 - momentum)
