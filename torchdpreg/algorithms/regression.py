@@ -57,8 +57,8 @@ def _solve_table(budget: Budget, prepared: Prepared) -> Steps[tuple[Result, bool
     reserve = 0.0 if problem.curves else inference_share(budget, prepared)
     solver = Solver(budget, basis, family_of(budget, prepared))
     yield from solver.solve(reserve, earlier_weights(budget, basis))
-    weights, posterior = solver.result()
-    variances, lost = posterior.variance, [k for k, t in enumerate(prepared.targets) if t.problem]
+    weights, variances = solver.result()
+    lost = [k for k, target in enumerate(prepared.targets) if target.problem]
     weights[lost], variances[lost] = 0.0, 0.0
     weak = bool(weights[:, :-1].square().sum() < NOTICEABLE * variances.sum())
     if problem.curves:

@@ -22,7 +22,7 @@ def tabulate(basis: Basis, weights: Tensor, variances: Tensor) -> dict[str, Tens
     curves, errors = weights.new_zeros(2, len(weights), most, len(features))
     slopes, shares = weights.new_zeros(len(weights), len(features)), torch.zeros_like(knots)
 
-    rises, bent = basis.slopes(), ~basis.is_line
+    rises, bent = basis.slopes(), basis.is_bend[:-1]
     level -= weights @ (rises @ frame.centre)
     sizes = [len(each.places) - 1 for each in basis.knots]
     columns = prepared.shape.frame.columns.tolist()

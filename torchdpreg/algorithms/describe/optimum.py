@@ -62,7 +62,7 @@ def optimum_of(solver: Solver, weights: Tensor) -> Optimum:
     mean = float((family.curvature(point, clip) * clip.units.square())[0]) / unit
     rows = solver.census.everything.rows
     tails = [
-        _tail(Profile(*(part.numpy() for part in step["profile"])), rows, step["radius"])
+        _tail(Profile(*(part.numpy() for part in step["sizes"])), rows, step["radius"])
         for step in state.trail
     ]
     return Optimum(

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from scipy.linalg import block_diag
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import Budget, vector
@@ -51,9 +52,9 @@ class Basis:
         return bool(self.prepared.shape.frame.maps)
 
     @cached_property
-    def is_line(self) -> Tensor:
-        """Whether each mode is a line or a level."""
-        return torch.arange(len(self)) < len(self.correlations)
+    def is_bend(self) -> Tensor:
+        """Whether each weight, the intercept last, is a bend's."""
+        return pad(torch.arange(len(self)) >= len(self.correlations), (0, 1))
 
     @cached_property
     def most_gains(self) -> Tensor:
@@ -96,8 +97,12 @@ def line_basis(prepared: Prepared) -> Basis:
         axes = axes @ back if by_column else axes
         frame = frame.moved(covariance[0] * 0, DenseMap(axes, axes.T))
         covariance = axes.T @ covariance @ axes
+    elif frame.maps and isinstance(last := frame.maps[-1], SpikeMap):
+        step = _reflection(last.basis)
+        frame, covariance = frame.moved(covariance[0] * 0, step), step.apply(step.apply(covariance).T)
     variances = covariance.diagonal()
-    spreads = variances.clamp(min=UNSEEN_VARIANCE * float(variances.max()) if frame.maps else 1e-12)
+    dense = frame.maps and isinstance(frame.maps[-1], DenseMap)
+    spreads = variances.clamp(min=UNSEEN_VARIANCE * float(variances.max()) if dense else 1e-3 if frame.maps else 1e-12)
     spreads = spreads.sqrt()
     penalty = torch.zeros_like(spreads)
     if problem.ridge:
@@ -106,6 +111,14 @@ def line_basis(prepared: Prepared) -> Basis:
     sizes = [len(list(run)) for _, run in groupby(owners)] if by_column and GROUP else [1] * len(spreads)
     terms = [lines(part) for part in spreads.split(sizes)] if sizes else []
     return Basis(prepared, frame, spreads, terms, covariance / spreads.outer(spreads), penalty)
+
+
+def _reflection(axes: Tensor) -> SpikeMap:
+    """The reflection that gives the orthonormal rows of `axes` some coordinates to themselves."""
+    places = axes.square().sum(dim=0).topk(len(axes)).indices
+    left, _, right = torch.linalg.svd(axes[:, places])
+    normals = (left.T @ axes).index_add(1, places, right)
+    return SpikeMap(normals / normals.norm(dim=1, keepdim=True), -torch.ones_like(left[0]), 1.0)
 
 
 def with_curves(basis: Basis, knots: list[Knots]) -> Basis:

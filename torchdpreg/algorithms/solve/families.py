@@ -16,7 +16,7 @@ from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
 from torchdpreg.algorithms.shape.profile import Profile
 from torchdpreg.statistics.frame import Frame
-from torchdpreg.statistics.gradients import Gradient, PlainGradient
+from torchdpreg.statistics.gradients import Gradient, PlainGradient, ResidualSquares
 from torchdpreg.statistics.losses import BinaryLoss, LabelsLoss, SoftmaxLoss, SquaredLoss
 from torchdpreg.statistics.scores import LabelCounts
 
@@ -37,6 +37,7 @@ RATE_COST, RATE_SHARE = 6.0, 0.12
 FEWEST = 4.0
 DN=3.0
 PW=8.0
+GROW=.5
 
 
 class Clip(NamedTuple):
@@ -87,6 +88,13 @@ class Family(ABC):
         """The cap after gradients that had this `clip` and `profile`."""
         return self.first_cap(clip.length)
 
+    def units(
+        self, budget: Budget, view: Frame, weights: Tensor, clip: Clip, profile: Profile, rows: float, share: float
+    ) -> Steps[Tensor]:
+        """The outputs' units after a phase that took this `share`, and stood at these `weights`."""
+        yield from ()
+        return clip.units
+
     @abstractmethod
     def curvature(self, weights: Tensor, clip: Clip) -> Tensor:
         """Each output's mean second derivative once clipped, as (outputs, 1)."""
@@ -123,8 +131,21 @@ class Squares(Family):
         # The noisier the profile, the less of the change that it suggests is made.
         trust = 1 / (1 + (PW * profile.noise[0] / rows) ** 2)
         change = profile.rescaling(rows * self._clipped(clip), rows) ** trust
+        change=min(change,change**GROW)
         change = max(change, min(1,DN*profile.noise[0]/rows))
         return float(max(clip.cap * change, LEAST_CAP))
+
+    def units(
+        self, budget: Budget, view: Frame, weights: Tensor, clip: Clip, profile: Profile, rows: float, share: float
+    ) -> Steps[Tensor]:
+        """Even out the targets' residuals, so that a noisy target does not drown an exact one."""
+        usual = profile.mean_square(rows) * clip.cap**2 / self.outputs
+        statistic = ResidualSquares(self.gradient(weights, clip).loss, max(3 * usual, LEAST_CAP**2))
+        if self.outputs < 2 or budget.terms.noise_scale(statistic, share / 3) > rows / 20:
+            return clip.units
+        released = yield from budget.one("solve", view, statistic, share / 3)
+        squares = vector(released.value).clamp(min=0) + 2 * released.noise
+        return clip.units * (squares / squares.mean()).sqrt()[:, None]
 
     def curvature(self, weights: Tensor, clip: Clip) -> Tensor:
         return (1 - self._clipped(clip)) / clip.units.square()

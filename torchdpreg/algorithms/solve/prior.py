@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchdpreg.algorithms.protocol import vector
 from torchdpreg.algorithms.solve.basis import Basis
+from torchdpreg.algorithms.solve.state import Estimates
 from torchdpreg.algorithms.solve.terms import Term
 
 # Before any evidence, a line and a first bend are about this large, in units of the scores'
@@ -28,40 +29,49 @@ _ROUNDS = 4
 
 
 class Posterior(NamedTuple):
-    """What the estimates say of each mode's weight. All are (outputs, modes)."""
+    """What the estimates say of each weight. All are (outputs, modes + 1)."""
 
     # The part of its estimate that is kept, and the variance that is left.
     kept: Tensor
     variance: Tensor
-    # Its typical square, which unlikely large rungs do not inflate.
+    # Its expected square, and its typical one, which unlikely large rungs do not inflate.
     square: Tensor
+    typical: Tensor
 
 
 class Prior:
-    """The ladders of the `basis`'s modes, for scores of about this `size`."""
+    """The ladders of the modes, for weights whose whole length is about this `size`."""
 
-    def __init__(self, basis: Basis, size: float) -> None:
+    def __init__(self, basis: Basis, size: float, intercept_error: float) -> None:
+        self._basis, self._intercept_error = basis, intercept_error
         unit = size / math.sqrt(max(len(basis.correlations), 1))
         ladder = (unit * (LOG_SPREAD * _RUNGS).exp()).square()
-        odds = (-_RUNGS.square() / 2).exp()
+        odds, lines = (-_RUNGS.square() / 2).exp(), len(basis.correlations)
         self._kinds = []
         if basis.lines:
             shapes, terms = _stacked(basis.lines)
             # On a last rung, one line may be the whole fit.
             variances = torch.cat([shapes * ladder * LINE_SIZE**2, shapes * 0 + size**2], dim=1)
-            self._kinds.append((basis.is_line, terms, variances, torch.cat([odds, odds[:1]])))
+            self._kinds.append((slice(lines), terms, variances, torch.cat([odds, odds[:1] / lines])))
         if basis.bends:
             shapes, terms = _stacked(basis.bends)
             variances = ((shapes ** vector(POWERS))[:, :, None] * ladder * BEND_SIZE**2).flatten(1)
-            self._kinds.append((~basis.is_line, terms, variances, odds.repeat(len(POWERS))))
+            self._kinds.append((slice(lines, -1), terms, variances, odds.repeat(len(POWERS))))
 
-    def posterior(self, estimates: Tensor, errors: Tensor) -> Posterior:
-        """The posterior, given `estimates` whose errors have these variances."""
-        parts = estimates.new_zeros(3, *estimates.shape)
+    def posterior(self, estimates: Estimates) -> Posterior:
+        """The posterior, about the prior's mean."""
+        squares, errors = estimates.values.square(), estimates.errors(estimates.privacy, self._basis)
+        kept, variance, usual = parts = squares.new_zeros(3, *squares.shape)
         for modes, terms, variances, odds in self._kinds:
-            seen = estimates[:, modes, None].square(), errors[:, modes, None]
+            seen = squares[:, modes, None], errors[:, modes, None]
             parts[:, :, modes] = _posterior(*seen, terms, variances, odds / odds.sum())
-        return Posterior(*parts)
+        # Only slopes take an intercept far from the best constant.
+        intercepts = self._intercept_error**2 + (kept.square() * squares).sum(dim=1)
+        kept[:, -1] = intercepts / (intercepts + errors[:, -1])
+        known = kept.square() * squares
+        square = torch.where(self._basis.is_bend, usual, variance) + known
+        square[:, -1] = intercepts
+        return Posterior(kept, variance, square, usual + known)
 
 
 def _stacked(terms: Sequence[Term]) -> tuple[Tensor, Tensor]:
@@ -73,7 +83,7 @@ def _stacked(terms: Sequence[Term]) -> tuple[Tensor, Tensor]:
 def _posterior(
     squares: Tensor, errors: Tensor, terms: Tensor, priors: Tensor, chances: Tensor
 ) -> Tensor:
-    """A `Posterior`'s parts, if the modes of a term share a column of `priors` (modes, rungs)."""
+    """The part kept, the variance left and its typical size. `priors` is (modes, rungs)."""
     totals = priors + errors
     each = -(totals.log() + squares / totals) / 2
     fits = each.new_zeros(len(each), int(terms[-1]) + 1, len(chances)).index_add_(1, terms, each)
@@ -85,5 +95,4 @@ def _posterior(
     kept = (weights * parts).sum(dim=2, keepdim=True)
     unsure = (weights * (parts - kept).square()).sum(dim=2, keepdim=True)
     usual = (weights * (parts * errors).log()).sum(dim=2, keepdim=True).exp()
-    square = usual + kept.square() * squares
-    return torch.stack([kept, kept * errors + unsure * squares, square])[..., 0]
+    return torch.stack([kept, kept * errors + unsure * squares, usual])[..., 0]
