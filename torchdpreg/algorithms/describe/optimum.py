@@ -62,8 +62,8 @@ def optimum_of(solver: Solver, weights: Tensor) -> Optimum:
     mean = float((family.curvature(point, clip) * clip.units.square())[0]) / unit
     rows = solver.census.everything.rows
     tails = [
-        _tail(Profile(*(part.numpy() for part in step["sizes"])), rows, step["radius"])
-        for step in state.trail
+        _tail(profile, rows, step["radius"])
+        for profile, step in zip(state.profiles(), state.trail, strict=True)
     ]
     return Optimum(
         geometry=Geometry(basis.prepared, view),

@@ -18,6 +18,7 @@ from torchdpreg.algorithms.shape.profile import Profile, unpack
 from torchdpreg.algorithms.solve.basis import Basis
 from torchdpreg.algorithms.solve.families import Clip, Family
 from torchdpreg.algorithms.solve.geometry import Geometry
+from torchdpreg.algorithms.solve.outliers import hedged
 from torchdpreg.algorithms.solve.prior import Posterior, Prior
 from torchdpreg.algorithms.solve.state import Estimates, State
 from torchdpreg.algorithms.solve.steps import SECANT_Z, Probe, Stepper
@@ -30,7 +31,7 @@ PHASES, SEARCH_PHASES = (1.0, 2.0, 3.0, 5.0, 7.0), 2
 MOST_STEPS, CHEAP_ENTRIES = 10, 1.5e6
 # A phase runs for this time for each noise deviation in a line's expected size, and for at least
 # the second number. Stopping there is a ridge on directions whose curvature is unseen.
-DURATION, LEAST_DURATION = 0.3, 1.6
+DURATION, LEAST_DURATION = 0.2, 1.0
 # A mode's squared gain is a half when its typical square is this many noise variances.
 FOCUS = 3.0
 # The least squared gain of a line and of a bend, so that one that was overlooked can still show.
@@ -38,6 +39,7 @@ LEAST_GAINS = (0.2, 0.01)
 KAL=1.
 ZERO=1.
 CON=1
+TY=1
 
 
 class Phase(NamedTuple):
@@ -82,8 +84,10 @@ class Solver:
         seen = estimates.values.square() > ZERO*estimates.privacy
         kept = posterior.kept * pad(seen[:, :-1], (0, 1), value=True)
         freedom = kept / self._curvature(self.state.stepper.weights)
-        weights = self._feasible(self.state.centre + kept * estimates.values, freedom)
-        return weights, posterior.variance[:, :-1]
+        weights, rows = self.state.centre + kept * estimates.values, self.census.everything.rows
+        if not self.basis.prepared.problem.classes and TY:
+            weights = hedged(weights, estimates.privacy, self.basis, self.state.profiles()[-1], rows)
+        return self._feasible(weights, freedom), posterior.variance[:, :-1]
 
     def view(self, everything: bool) -> Frame:
         """The current frame over all the rows, or over the sample."""
@@ -130,8 +134,8 @@ class Solver:
 
         size = max(family.size, float(anchor[:, :-1].norm()) / math.sqrt(family.outputs))
         line = size / math.sqrt(max(len(self.basis.correlations), 1))
-        duration = DURATION * line * state.concentration / float(noise[:, -1].log().mean().exp())
-        duration = max(duration, LEAST_DURATION) / math.sqrt(state.concentration)
+        snr = line / float(noise[:, -1].log().mean().exp())
+        duration = DURATION * snr + LEAST_DURATION*math.sqrt(snr)
         view = self.view(everything)
         steps = self._count_steps(view, source.length, duration)
         return Phase(view, source.rows, share, steps, duration, curvature, anchor, prior)

@@ -240,7 +240,7 @@ class Softmax(Binary):
 class Labels(Binary):
     """Several labels a row, under one clip. A row has few, so its residuals are short."""
 
-    least_cap = 0.7
+    least_cap = 0.5
 
     def constant(self, budget: Budget, view: Frame, rows: float) -> Steps[Tensor]:
         statistic = LabelCounts(self.outputs, math.sqrt(min(self.outputs, 4)))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchdpreg.algorithms.shape.profile import Profile
 from torchdpreg.algorithms.solve.basis import Basis
 from torchdpreg.algorithms.solve.families import Clip
 from torchdpreg.algorithms.solve.steps import Stepper
@@ -60,6 +61,10 @@ class State:
     # its probes, its profile and its clip radius.
     duration: float = 0.0
     trail: list[dict[str, Any]] = field(default_factory=list)
+
+    def profiles(self) -> list[Profile]:
+        """The profiles in the trail."""
+        return [Profile(*(part.numpy() for part in step["sizes"])) for step in self.trail]
 
     def plain(self) -> dict[str, Any]:
         """The state as tensors and numbers."""
