@@ -39,6 +39,7 @@ LEAST_GAINS = (0.2, 0.01)
 KAL=1.
 ZERO=1.
 CON=1
+PIV=1
 TY=1
 
 
@@ -87,7 +88,7 @@ class Solver:
         weights, rows = self.state.centre + kept * estimates.values, self.census.everything.rows
         if not self.basis.prepared.problem.classes and TY:
             weights = hedged(weights, estimates.privacy, self.basis, self.state.profiles()[-1], rows)
-        return self._feasible(weights, freedom), posterior.variance[:, :-1]
+        return self._feasible(self.state.unpivoted(weights), freedom), posterior.variance[:, :-1]
 
     def view(self, everything: bool) -> Frame:
         """The current frame over all the rows, or over the sample."""
@@ -111,7 +112,7 @@ class Solver:
         noise = clip.radius / (family.curvature(weights, clip) * family.snr * self._most_gains)
         estimates = Estimates(weights - centre, noise.square() / share, clip.units * 0)
         start = self._feasible(weights, torch.ones_like(weights))
-        return State(Stepper(start, start), centre, estimates, clip, self._most_gains, reserve)
+        return State(Stepper(start, start), centre, estimates, clip, self._most_gains, centre[:, :-1], reserve)
 
     def _plan(self) -> Phase:
         """Set the gains, and suit the next phase to the noise and to the passes that are left."""
@@ -124,6 +125,10 @@ class Solver:
 
         posterior = self._posterior()
         anchor = state.centre + posterior.kept * state.estimates.values
+        if self._geometry.origin is None and PIV:
+            plain = state.unpivoted(anchor)
+            state.pivot(PIV*family.tilt(self._stretched(anchor)) * state.concentration * anchor[:, :-1], anchor)
+            anchor = 2 * plain - state.unpivoted(plain)
         curvature = self._curvature(anchor)
         # The noise in a weight of gain one, if rows had length one and had the whole budget.
         unit = state.clip.cap / (state.clip.units * curvature * family.snr)
@@ -175,12 +180,14 @@ class Solver:
         point, gradient, variance = (torch.stack(part).mean(0) for part in zip(*probes, strict=True))
         gradient, variance = gradient - phase.prior * (point - phase.anchor), variance / phase.steps
         if state.phase >= SEARCH_PHASES:
-            probe = [point, gradient - self._penalty() * point, variance]
+            plain = gradient - self._penalty() * point
+            plain = plain + pad(state.pivots * plain[:, -1:], (0, 1))
+            probe = [state.unpivoted(point), plain, variance - pad(state.pivots.square() * variance[:, -1:], (0, 1))]
             sizes = [vector(profile.counts), vector(profile.noise)]
             state.trail = [*state.trail, {"probe": probe, "sizes": sizes, "radius": state.clip.radius}]
         # Each estimate is a Newton step from the phase's mean point.
         values = point - gradient / curvature - state.centre
-        spread = family.row_variance(point * self._stretch().sqrt(), state.clip, profile, phase.rows)
+        spread = family.row_variance(self._stretched(point), state.clip, profile, phase.rows)
         sampling = spread / self.census.everything.rows / state.concentration
         state.estimates = state.estimates.joined(values, variance / curvature.square(), sampling)
         state.phase += 1
@@ -200,11 +207,14 @@ class Solver:
         probes, profiles, greatest = list[Probe](), list[Profile](), 0.0
         for _ in range(phase.steps):
             point = stepper.ahead
-            statistic = self.family.gradient(point / state.gains, clip)
+            statistic = self.family.gradient(state.unpivoted(point) / state.gains, clip)
             released = yield from self.budget.one("solve", phase.view, statistic, share)
             total, profile = unpack(statistic, released)
-            gradient = total / units + penalty * point + phase.prior * (point - phase.anchor)
-            probe = Probe(point, self._tangent(gradient, hessian), (released.noise / units).square())
+            gradient, variance = total / units, (released.noise / units).square()
+            gradient[:, :-1] -= state.pivots * gradient[:, -1:]
+            variance[:, :-1] += state.pivots.square() * variance[:, -1:]
+            gradient += penalty * point + phase.prior * (point - phase.anchor)
+            probe = Probe(point, self._tangent(gradient, hessian), variance)
             if probes:
                 probe, curvature = stepper.check(probes[-1], probe, hessian)
                 greatest = max(greatest, curvature)
@@ -221,15 +231,16 @@ class Solver:
         prior = Prior(self.basis, size, self.family.intercept_error)
         return prior.posterior(self.state.estimates)
 
-    def _stretch(self) -> Tensor:
-        """The variance of the scores for each unit of a weight's square."""
-        return pad(self.basis.spreads * 0 + self.state.concentration, (0, 1), value=1.0)
+    def _stretched(self, weights: Tensor) -> Tensor:
+        """Weights that would give the same scores on uncorrelated modes."""
+        plain = self.state.unpivoted(weights)
+        return torch.cat([plain[:, :-1] * math.sqrt(self.state.concentration), plain[:, -1:]], dim=1)
 
     def _curvature(self, weights: Tensor) -> Tensor:
         """The expected curvature along each weight, the caller's ridge included."""
-        stretch = self._stretch()
-        loss = self.family.curvature(weights * stretch.sqrt(), self.state.clip)
-        return loss * stretch + self._penalty()
+        loss = self.family.curvature(self._stretched(weights), self.state.clip)
+        along = pad(self.basis.spreads * 0 + self.state.concentration, (0, 1), value=1.0)
+        return loss * along + self._penalty()
 
     def _penalty(self) -> Tensor:
         return pad(self.basis.penalty, (0, 1)) / self.state.clip.units.square()

@@ -23,8 +23,8 @@ from torchdpreg.statistics.scores import LabelCounts
 # Least squares clips HIDDEN / signal + (WEAK / signal)^2 of the rows: about what the noise hides,
 # and more when noise costs more than any bias.
 HIDDEN, WEAK = 0.6, 22.0
-# Its first cap is this times the cube root of the signal, in deviations, within these limits.
-FIRST_CAP, FIRST_CAPS = 0.22, (0.5, 3.0)
+# Its first cap is this times the cube root of the signal, in deviations, or the second number.
+FIRST_CAP, LEAST_FIRST_CAP = 0.22, 0.5
 # Residuals this small, beside the target's spread, are rounding.
 LEAST_CAP = 1e-13
 # Rows are weighted down beyond this many mean squared lengths, or further if whitening saw them.
@@ -99,6 +99,10 @@ class Family(ABC):
     def curvature(self, weights: Tensor, clip: Clip) -> Tensor:
         """Each output's mean second derivative once clipped, as (outputs, 1)."""
 
+    def tilt(self, weights: Tensor) -> Tensor:
+        """The rows' mean under the curvature's weighting, as (outputs, 1) multiples of the slopes."""
+        return torch.zeros_like(weights[:, :1])
+
     @abstractmethod
     def row_variance(self, weights: Tensor, clip: Clip, profile: Profile, rows: float) -> Tensor:
         """The variance (outputs, 1) of the estimate of a weight that one row would give."""
@@ -124,7 +128,7 @@ class Squares(Family):
         return Gradient(clip.radius, SquaredLoss(weights, clip.units[:, 0], leverage))
 
     def first_cap(self, length: float) -> float:
-        deviations = clamp(FIRST_CAP * self.signal(length) ** (1 / 3), *FIRST_CAPS)
+        deviations = max(FIRST_CAP * self.signal(length) ** (1 / 3), LEAST_FIRST_CAP)
         return deviations * self.size * math.sqrt(self.outputs)
 
     def next_cap(self, clip: Clip, profile: Profile, rows: float) -> float:
@@ -187,6 +191,12 @@ class Binary(Family):
 
     def row_variance(self, weights: Tensor, clip: Clip, profile: Profile, rows: float) -> Tensor:
         return 1 / self._information(self._chances(weights), vector(1.0))
+
+    def tilt(self, weights: Tensor) -> Tensor:
+        chances, offsets = self._chances(weights), _gaussian_scores(weights) - weights[:, -1:]
+        masses = chances * (1 - chances) + 1e-300
+        means = (masses * offsets).sum(dim=1) / masses.sum(dim=1) - offsets.mean(dim=1)
+        return (means / (offsets.var(dim=1) + 1e-12))[:, None]
 
     def _rate_share(self, budget: Budget) -> float:
         return min(RATE_COST / self.snr, RATE_SHARE) * budget.left

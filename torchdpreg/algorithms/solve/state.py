@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdpreg.algorithms.shape.profile import Profile
 from torchdpreg.algorithms.solve.basis import Basis
@@ -50,6 +51,9 @@ class State:
     estimates: Estimates
     clip: Clip
     gains: Tensor
+    # Only rows near a boundary carry information, and with a rare class they lie far from the mean.
+    # So each intercept here is the score at this point (outputs, modes), where they are centred.
+    pivots: Tensor
     # The share of the budget that the descent must leave.
     reserve: float
     # The phase that set the gains, and the phases done.
@@ -61,6 +65,17 @@ class State:
     # its probes, its profile and its clip radius.
     duration: float = 0.0
     trail: list[dict[str, Any]] = field(default_factory=list)
+
+    def unpivoted(self, weights: Tensor) -> Tensor:
+        """`weights`, with each intercept as the score where all modes are zero."""
+        return weights - _at(self.pivots, weights)
+
+    def pivot(self, pivots: Tensor, weights: Tensor) -> None:
+        """Move to new `pivots`. Estimates of the intercepts follow the slopes of `weights`."""
+        move, stepper = pivots - self.pivots, self.stepper
+        stepper.weights, stepper.ahead = (w + _at(move, w) for w in (stepper.weights, stepper.ahead))
+        self.estimates = self.estimates._replace(values=self.estimates.values + _at(move, weights))
+        self.pivots = pivots
 
     def profiles(self) -> list[Profile]:
         """The profiles in the trail."""
@@ -79,3 +94,8 @@ class State:
             "clip": Clip(*plain["clip"]),
         }
         return State(**plain | parts)
+
+
+def _at(points: Tensor, weights: Tensor) -> Tensor:
+    """What the slopes of `weights` add to each intercept at its own point."""
+    return pad((points * weights[:, :-1]).sum(dim=1, keepdim=True), (points.shape[1], 0))
