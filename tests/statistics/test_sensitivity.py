@@ -62,7 +62,7 @@ CASES = [
     (v1.MagnitudeHistogram(COLUMNS, vector([1.0, 1.0, 1.4]), 64), Usable()),
     (v1.SparseMagnitudeHistogram(COLUMNS, ONES, 64, most=2), Usable()),
     (histograms.OctaveHistogram(COLUMNS, vector([1.0, 1.0, 1.4]), 64), Usable()),
-    (histograms.StrayHistogram(COLUMNS, ONES, 64, origin=ONES, near=ONES * 1e-3), Usable()),
+    (histograms.OutlierHistogram(COLUMNS, 64, origin=ONES, near=ONES * 1e-3), Usable()),
     (moments.ColumnMoments(COLUMNS, ONES, ONES * 1e-2, 2.0), Usable()),
     (histograms.RangeHistogram(COLUMNS, ONES, 6, low=-ONES, width=ONES * 1e-3), Usable()),
     (moments.FirstMoment(2.0, 3), frame()),

@@ -36,11 +36,3 @@ class Problem:
     mass: float = 1.0
     # The part of the total weight that lay over the cap, as far as it was seen.
     lost_weight: float = 0.0
-
-    @property
-    def thrift(self) -> float:
-        """The factor on the shares of locating's later steps.
-
-        A label says less than a number does, so a classifier's descent needs more of the budget.
-        """
-        return 0.6 if self.classes else 1.0

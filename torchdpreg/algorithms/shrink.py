@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.locate.cells import FALSE_ALARM
 from torchdpreg.algorithms.locate.column import LONG_TAILED, NOT_FOUND
+from torchdpreg.algorithms.locate.significance import FALSE_ALARM
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import Result
 from torchdpreg.algorithms.shape.shape import Shape

@@ -12,7 +12,7 @@ from torchdpreg.privacy.gate import is_thresholded
 from torchdpreg.rows import Rows, concatenate
 from torchdpreg.statistics.base import BLOCK_ROWS, Statistic, Total
 from torchdpreg.statistics.frame import Frame
-from torchdpreg.statistics.histograms import OctaveHistogram, RowCount
+from torchdpreg.statistics.histograms import OctaveHistogram, OutlierHistogram, RowCount
 from torchdpreg.statistics.moments import ColumnMoments
 from torchdpreg.statistics.pairs import Pairs, PairTable
 from torchdpreg.statistics.quantised import Exact, ExactTotal, Quantised
@@ -30,7 +30,14 @@ _LEAST_CHUNK_ROWS = 1024
 _INTEGER_CHUNK_ROWS = 4096
 # Work with no large product is done in pieces that stay in a core's own cache.
 _PIECE_ENTRIES, _LEAST_PIECE_ROWS = 2**17, 128
-_ENTRYWISE = (RowCount, OctaveHistogram, ColumnMoments, UnitCheck, VectorStatistic)
+_ENTRYWISE = (
+    RowCount,
+    OctaveHistogram,
+    OutlierHistogram,
+    ColumnMoments,
+    UnitCheck,
+    VectorStatistic,
+)
 # Entries fetched from a device at a time. Each fetch makes it wait.
 _FETCHED_ENTRIES = 2**24
 

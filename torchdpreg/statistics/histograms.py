@@ -79,13 +79,14 @@ class OctaveHistogram(ColumnHistogram):
 
     def add_to(self, block: Tensor, rows: Rows) -> None:
         """Most bins stay empty, so only those that the rows are in are touched."""
-        octaves = self._octaves(rows.columns(self.columns))
+        octaves = _octaves(rows.columns(self.columns), self.bins)
         block.view(-1, self.bins).T.scatter_add_(0, octaves, self.weights.expand_as(octaves))
 
-    def _octaves(self, values: Tensor) -> Tensor:
-        heads = (values * math.sqrt(2)).contiguous().numpy().view(np.uint64)
-        heads >>= np.uint64(52)
-        return torch.from_numpy(_octave_of_head(self.bins).take(heads.view(np.int64), mode="wrap"))
+
+def _octaves(values: Tensor, bins: int) -> Tensor:
+    heads = (values * math.sqrt(2)).contiguous().numpy().view(np.uint64)
+    heads >>= np.uint64(52)
+    return torch.from_numpy(_octave_of_head(bins).take(heads.view(np.int64), mode="wrap"))
 
 
 @cache
@@ -99,13 +100,15 @@ def _octave_of_head(bins: int) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class StrayHistogram(OctaveHistogram):
+class OutlierHistogram(Counts):
     """The octaves of `value - origin`, for the values further than `near` from their origin.
 
-    A row with k such values adds 1 / sqrt(k) for each, and `weights` is not used. So the noise
-    does not grow with the number of columns, and a few rows can be seen.
+    The bins are those of an `OctaveHistogram`. A row with k such values adds 1 / sqrt(k) for each.
+    So the noise does not grow with the number of columns, and a few rows can be seen.
     """
 
+    columns: Tensor
+    bins: int
     origin: Tensor
     near: Tensor
 
@@ -113,16 +116,24 @@ class StrayHistogram(OctaveHistogram):
     def bound(self) -> float:
         return 1.0
 
+    @property
+    def size(self) -> int:
+        return len(self.columns) * self.bins
+
+    def sum(self, rows: Rows) -> Tensor:
+        block = torch.zeros(self.size, dtype=torch.float64, device="cpu")
+        self.add_to(block, rows)
+        return block
+
     def add_to(self, block: Tensor, rows: Rows) -> None:
         values = rows.columns(self.columns)
         beyond = (values - self.origin).abs_().numpy() > self.near.numpy()
         row, column = map(torch.from_numpy, np.divmod(np.flatnonzero(beyond), len(self.columns)))
         offsets = values[row, column] - self.origin[column]
-        stray = offsets.isfinite().double()
-        strays = stray.new_zeros(len(rows)).scatter_add_(0, row, stray)
-        stray *= strays.clamp_(min=1).rsqrt_()[row]
-        places = column * self.bins + self._octaves(offsets)
-        block.scatter_add_(0, places, stray)
+        terms = offsets.isfinite().double()
+        outliers = terms.new_zeros(len(rows)).scatter_add_(0, row, terms)
+        terms *= outliers.clamp_(min=1).rsqrt_()[row]
+        block.scatter_add_(0, column * self.bins + _octaves(offsets, self.bins), terms)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from torchdpreg.algorithms.heads.centre import locate_vector
-from torchdpreg.algorithms.locate.cells import deviations
 from torchdpreg.algorithms.locate.column import FAINT, Column
+from torchdpreg.algorithms.locate.significance import deviations
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp
 from torchdpreg.algorithms.shape.shape import WIDE

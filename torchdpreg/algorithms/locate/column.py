@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchdpreg.algorithms.locate.cells import GAP, SURE, Cells
+from torchdpreg.algorithms.locate.density import GAP, Cells
 
 # All of a column's rows that were seen lie within this many of its scales. So clipping
 # hides little of any column, and noise in a slope cannot do more harm than the fit can see.
@@ -68,26 +68,18 @@ def indicator(rate: float) -> Column:
     return Column(rate, deviation, reach, rarity=1 - reach)
 
 
-def has_spread(cells: Cells) -> bool:
-    """Whether the rows surely fill more than one cell. Else the scale could be far too small."""
-    others = cells[np.arange(len(cells)) != cells.top]
-    together = others.mass > SURE * math.hypot(*others.noise)
-    return together or bool((others.count > SURE * others.noise).any())
-
-
 def column_of(cells: Cells, present: float) -> Column:
     """The column whose rows fill `cells`, and which is `present` in that part of the rows."""
     body = cells.without_codes()
     top = body[[body.top]]
-    if not has_spread(body):
+    if len(body) == 1:
         return Column(float(top.middles[0]), top.extent / math.sqrt(12), 0.0, problem=CONSTANT)
     centre, deviation = body.mean_and_deviation()
     apart = top.extent < deviation  # Else the fullest cell may hold a spread, not one value.
-    sure = body[body.count > SURE / 2 * body.noise]
     return Column(
         centre,
         deviation * math.sqrt(present),
-        reach=float(np.abs(sure.middles - centre).max(initial=0.0)),
+        reach=float(np.abs(body.middles - centre).max()),
         fence=GAP * max(GAP * deviation, body.extent),
         rarity=max(present * (1 - top.mass / body.mass), 1e-9) if apart else 1.0,
         usual=_usual_distance(body),

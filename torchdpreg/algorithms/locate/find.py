@@ -6,8 +6,8 @@ from typing import Any
 
 from torchdpreg.algorithms.heads.route import Route, choose_route
 from torchdpreg.algorithms.locate.column import CONSTANT, LONG_TAILED, NOT_FOUND, Column
-from torchdpreg.algorithms.locate.histograms import locate
 from torchdpreg.algorithms.locate.refine import refine
+from torchdpreg.algorithms.locate.rounds import locate
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Steps
 from torchdpreg.algorithms.shape.shape import WIDE
@@ -19,8 +19,9 @@ HOPELESS = 7.0
 # With rows * mu under this, the rows that no count can see are a few in a hundred. In a long tail
 # they would decide the slope; and if the target has no such tail, they would flatten it.
 BLIND = 500.0
-# A target known to lie within this part of its size is taken to be constant.
-RESOLVED = 1e-9
+# A label says less than a number does, so a classifier's descent needs more of the budget. The
+# shares of the later steps of locating are multiplied by this.
+LABEL_FACTOR = 0.6
 
 
 def find_columns(
@@ -33,17 +34,11 @@ def find_columns(
     skipped = [j for j in range(problem.features) if hopeless and j not in problem.rates]
     route = Route({}) if hopeless else (yield from choose_route(budget, source, problem))
     wanted = sorted({*range(width)} - {*skipped, *route.found})
-    found = dict(sorted((yield from locate(budget, source, problem, wanted)).items()))
-    for j in found.keys() - range(problem.features):
-        if found[j].problem == CONSTANT and found[j].deviation > RESOLVED * abs(found[j].centre):
-            found[j] = replace(found[j], problem=None)  # It may vary within its one cell.
+    factor = LABEL_FACTOR if problem.classes else 1.0
+    found = dict(sorted((yield from locate(budget, source, problem, wanted, factor)).items()))
     rough = {j: c for j, c in found.items() if not c.problem and j not in problem.rates}
-    sharp = yield from refine(budget, source, rough, problem.thrift, once=source.is_dear(width))
-    if sharp is rough:  # Too dear for all the columns, but perhaps not for the targets.
-        sharp = yield from refine(
-            budget, source, {j: rough[j] for j in rough if j >= problem.features}
-        )
-    found |= sharp | route.found
+    found |= yield from refine(budget, source, rough, factor, once=source.is_wide_stream(width))
+    found |= route.found
     found |= {j: replace(found[j], faint=True) for j in route.faint}
     columns = [found.get(j, Column(problem=NOT_FOUND)) for j in range(width)]
     features, targets = columns[: problem.features], columns[problem.features :]

@@ -28,32 +28,36 @@ def refine(
     budget: Budget,
     source: Source,
     columns: dict[int, Column],
-    thrift: float = 1.0,
-    once: bool = False,
+    factor: float,
+    once: bool,
 ) -> Steps[dict[int, Column]]:
-    """The `columns`, measured again until none moves far, or just `once`."""
+    """The `columns`, measured again until none moves far, or just `once`.
+
+    `factor` scales the greatest share of a round.
+    """
     # The noise, for the whole budget and a radius of one root mean squared length.
     unit = math.sqrt(len(columns) or 1) / (source.rows * budget.mu)
-    share = min(clamp((RADII[1] * unit / NOISE) ** 2, *SHARES), thrift * SHARES[1], budget.left / 8)
+    share = min(clamp((RADII[1] * unit / NOISE) ** 2, *SHARES), factor * SHARES[1], budget.left / 8)
     lengths = clamp(NOISE * math.sqrt(share) / unit, *RADII)
     if not columns or lengths * unit / math.sqrt(share) > ROUGH / 2:
         return columns
-    doubts = np.full(len(columns), ROUGH)
+    errors, first = np.full(len(columns), ROUGH), columns
     rounds = budget.allows(source.view, int(ROUNDS_SHARE * budget.left / share), reserve=6)
-    for turn in range(rounds):
+    for _ in range(rounds):
         centre, scale = vector([(c.centre, c.scale) for c in columns.values()]).T
         radius = lengths * math.sqrt(len(columns))
         statistic = ColumnMoments(torch.tensor(list(columns)), centre, scale, radius)
         released = yield from budget.one("locate", source.view, statistic, share)
         moments, noise = released.value.reshape(2, -1) / source.rows, released.noise / source.rows
-        columns, doubts, farthest = _updated(columns, doubts, moments, noise)
-        if once or farthest < ROUGH * (2 if turn else 1 / thrift):
+        columns, errors, farthest = _updated(columns, errors, moments, noise)
+        columns = {j: _with_reach(column, first[j]) for j, column in columns.items()}
+        if once or farthest < 2 * ROUGH:
             break
     return columns
 
 
 def _updated(
-    columns: dict[int, Column], doubts: np.ndarray, moments: np.ndarray, noise: float
+    columns: dict[int, Column], errors: np.ndarray, moments: np.ndarray, noise: float
 ) -> tuple[dict[int, Column], np.ndarray, float]:
     """A Kalman step: the new columns, their errors in scales, and the farthest that one moved."""
     means, sizes = moments[0], (moments[1] + ColumnMoments.TYPICAL).clip(min=0)
@@ -62,20 +66,21 @@ def _updated(
     hidden = 2 * noise * (noise + np.abs(means))
     measured = np.sqrt(math.pi / 2 * np.maximum(sizes**2 - means**2, hidden))
     moves = np.hypot(means, np.log(measured.clip(min=1 / SCALES) / before.clip(min=1 / SCALES)))
-    # A column that is found far from where it was thought to be was not known so well.
-    doubts = np.maximum(doubts, moves - 2 * noise)
-    gains = doubts**2 / (doubts**2 + noise**2)
+    gains = errors**2 / (errors**2 + noise**2)
     after = before * (measured / before) ** gains
-    doubts = np.hypot(noise * np.sqrt(gains) / after.clip(min=1 / SCALES), moves / 3)
+    errors = np.hypot(noise * np.sqrt(gains) / after.clip(min=1 / SCALES), moves / 3)
     steps = zip(columns.items(), (gains * means).tolist(), after.tolist(), strict=True)
     moved = {j: _moved(c, shift * c.scale, size * c.scale) for (j, c), shift, size in steps}
-    return moved, doubts, float(moves.max())
+    return moved, errors, float(moves.max())
+
+
+def _with_reach(column: Column, first: Column) -> Column:
+    """Cells that at `first` overstated the deviation overstated the reach too."""
+    return replace(column, reach=first.reach * min(2 * column.deviation / first.deviation, 1.0))
 
 
 def _moved(column: Column, shift: float, deviation: float) -> Column:
     """A sparse column keeps its deviation: its few other rows are clipped, but were counted."""
     if column.rarity < SPARSE:
         deviation = max(deviation, column.deviation)
-    # Cells that overstated the deviation overstated the reach too.
-    reach = column.reach * min(2 * deviation / column.deviation, 1.0)
-    return replace(column, centre=column.centre + shift, deviation=deviation, reach=reach)
+    return replace(column, centre=column.centre + shift, deviation=deviation)

@@ -1,32 +1,29 @@
-"""The search for one column: what the releases so far say of it, and where to look next."""
+"""The search for one column: what each release says of it, and where to look next.
+
+Each method that reads a release is given the `chance` that its tests may pass on noise alone.
+"""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from torchdpreg.algorithms.locate.cells import (
-    FALSE_ALARM,
-    SURE,
-    Cells,
-    deviations,
-    fullest_run,
-    likely_between,
-    octave_cells,
-    octaves,
-)
-from torchdpreg.algorithms.locate.column import NOT_FOUND, Column, column_of, has_spread
-from torchdpreg.algorithms.protocol import clamp
+from torchdpreg.algorithms.locate import significance as tests
+from torchdpreg.algorithms.locate.column import CONSTANT, NOT_FOUND, Column, column_of
+from torchdpreg.algorithms.locate.density import Cells
+from torchdpreg.algorithms.locate.significance import deviations, exponents, prior
 
 # Relative width under which float64 cannot tell a cell from one value.
 RESOLUTION = 2.0**-46
-# Where magnitudes usually lie. Elsewhere a bin needs a little more to be believed.
+# A required column known to lie within this part of its size is taken to be constant.
+RESOLVED = 1e-9
+# Where magnitudes usually lie. Elsewhere a bin needs a little more to be accepted.
 USUAL = (2.0**-6, 2.0**14)
 
 
 @dataclass(frozen=True)
 class Histogram:
-    """One column's noisy counts by octave, about an `origin` and beyond `near`."""
+    """One column's noisy counts by octave, about an origin and beyond a distance from it."""
 
     counts: np.ndarray
     noise: float
@@ -42,36 +39,28 @@ class Histogram:
         return Histogram(counts, self.noise * math.sqrt(weight), self.origin, self.near)
 
     def cells(self, chances: np.ndarray) -> Cells:
-        """The believable cells."""
-        return octave_cells(self.counts, self.noise, chances, self.origin, self.near)
+        """The accepted bins other than zero, if each octave has this chance of a false one."""
+        sizes = np.ldexp(1.0, exponents(len(self.counts)))
+        counts = self.counts.reshape(2, -1)[:, 1:-1] * (sizes * math.sqrt(2) > self.near)
+        signs, places = np.nonzero(tests.accepted(counts / self.noise, tests.thresholds(chances)))
+        edges = np.maximum(np.outer([1 / math.sqrt(2), math.sqrt(2)], sizes[places]), self.near)
+        low, high = np.sort(self.origin + edges * (1 - 2 * signs), axis=0)
+        return Cells(low, high, counts[signs, places])[np.argsort(low)]
 
 
 @dataclass
 class Search:
-    """A column's cells, and the rows in which it is not missing."""
+    """A column's accepted cells. It has more than one only if a test shows that its rows differ."""
 
-    cells: Cells
+    # The rows in which it is not missing, and the bins of its histograms by octave.
     rows: float
-    # Its last histograms of all rows and of strays.
-    looked: Histogram
-    strayed: Histogram | None = None
-    # The zooms in a row that found it narrow.
-    depth: int = 0
-    # The cells for which `spread` was last worked out, and the answer. It is asked very often.
-    _judged: tuple[Cells, bool] | None = None
-
-    @staticmethod
-    def of(looked: Histogram, rows: float, chance: float, gaps: bool = False) -> "Search":
-        """Read an `OctaveHistogram`, with this `chance` of a false cell."""
-        counts, noise = looked.counts, looked.noise
-        zeros, missing = counts.reshape(2, -1)[:, 0]
-        if gaps and missing > deviations(chance) * noise:
-            rows = max(rows - missing, noise)
-        cells = looked.cells(chance * likely_between(*USUAL, len(counts)))
-        # Rows that no cell explains make zeros more likely.
-        if zeros > deviations(chance if cells.mass > rows / 2 else FALSE_ALARM) * noise:
-            cells += Cells(*np.array([0.0, 0.0, zeros, noise])[:, None])
-        return Search(cells, rows, looked)
+    bins: int
+    # Whether there is no fit without it, so that it gets rounds of its own when the others fail.
+    required: bool = False
+    cells: Cells = field(default_factory=lambda: Cells(*np.zeros((3, 0))))
+    # Its last histograms, of all rows and of outliers.
+    looked: Histogram | None = None
+    outlying: Histogram | None = None
 
     @property
     def explained(self) -> bool:
@@ -81,72 +70,83 @@ class Search:
     @property
     def spread(self) -> bool:
         """Whether the rows surely differ."""
-        if self._judged is None or self._judged[0] is not self.cells:
-            self._judged = (
-                self.cells,
-                len(self.cells) > 1 and has_spread(self.cells.without_codes()),
-            )
-        return self._judged[1]
+        return len(self.cells) > 1
 
     @property
-    def blurred(self) -> bool:
+    def unresolved(self) -> bool:
         """Whether one cell holds the rows, and hides whether they differ."""
         if not self.explained or self.spread:
             return False
-        home = self.home()
-        return bool(home.extent > RESOLUTION * abs(home.low[0]))
+        return bool(self.cells.extent > RESOLUTION * abs(self.cells.low[0]))
 
-    def home(self) -> Cells:
-        """The cells that are surely filled."""
-        return self.cells.without_codes() if self.spread else self.cells[[self.cells.top]]
+    def read_octaves(self, seen: Histogram, chance: float) -> None:
+        """Take in an `OctaveHistogram`."""
+        self.looked = seen = seen.joined(self.looked)
+        cells, zeros = seen.cells(chance * self._prior(*USUAL)), seen.counts[0]
+        # Rows that no cell explains make zeros more likely. A false zero cannot make the scale
+        # greater than the values themselves.
+        zero_chance = chance if cells.mass > self.rows / 2 else tests.FALSE_ALARM
+        if zeros > deviations(zero_chance) * seen.noise:
+            cells += Cells.even(0.0, 0.0, 1, zeros)
+        if len(cells) > 1 and not self._differ(cells, seen.noise, chance):
+            top = cells[[cells.top]]
+            cells = top.times(cells.mass / top.mass)
+        self.cells = cells
 
-    def narrow(self, counts: np.ndarray, noise: float, chance: float) -> None:
-        """Take in a zoom. One value would have filled one bin; if none is so full, it is spread."""
-        home, run = self.home(), fullest_run(counts, noise, chance)
-        if run is None and self.depth:  # Coarser bins may still show the rows.
-            self.depth = 0
+    def _differ(self, cells: Cells, noise: float, chance: float) -> bool:
+        """Whether the fullest cell surely lacks some rows. Else the scale could be far too small.
+
+        The other cells count those rows, and so does the fullest one's shortfall.
+        """
+        top, others = cells.count[cells.top], len(cells) - 1
+        # Each is weighted by its precision. The number of rows is about as noisy as a count.
+        both = ((cells.mass - top) / others + (self.rows - top) / 2) / math.sqrt(1 / others + 1 / 2)
+        return bool(max(both, np.sort(cells.count)[-2]) > deviations(chance) * noise)
+
+    def read_zoom(self, counts: np.ndarray, noise: float, chance: float) -> None:
+        """Take in equal bins of the one cell. The rows differ if no bin holds them all."""
+        cell, run = self.cells, tests.fullest_run(counts, noise, chance)
+        differ = counts.max() < self.rows - deviations(chance) * noise
+        if run is None and not differ:  # Noise may have hidden the one full bin.
             return
-        run, width = run or slice(0, len(counts)), home.extent / len(counts)
-        low, high = (home.low[0] + width * place for place in (run.start, run.stop))
-        several = run.stop - run.start > 1 and counts[run].max() < home.mass - (SURE - 1) * noise
-        self.cells = Cells.even(low, high, 1 + several, self.cells.mass)
-        self.depth += 1
+        run, width = run or slice(0, len(counts)), cell.extent / len(counts)
+        low, high = (cell.low[0] + width * place for place in (run.start, run.stop))
+        self.cells = Cells.even(low, high, 1 + bool(differ and run.stop - run.start > 1), cell.mass)
 
     def origin_and_near(self) -> tuple[float, float]:
-        """The commonest place, and the distance from it within which nothing is new."""
-        if not len(self.cells):
-            return 0.0, 0.0
-        home = self.home()
-        origin = float(home.middles[home.top])
-        return origin, float(max(home.high.max() - origin, origin - home.low.min()))
+        """The commonest place, and the distance from it beyond which a value is an outlier."""
+        body = self.cells.without_codes()
+        origin = float(body.middles[body.top])
+        return origin, float(max(body.high.max() - origin, origin - body.low.min()))
 
-    def strays(self, seen: Histogram, chance: float) -> Cells:
-        """The cells in a histogram of strays: just past a spread, or anywhere about one value."""
-        bins, near = len(seen.counts), seen.near
-        if self.spread and near:  # A false cell there only makes the scale a little cautious.
-            return seen.cells(FALSE_ALARM * likely_between(near, near, bins))
-        places = (near, max(near, 16 * abs(seen.origin))) if near else USUAL
-        # Half of all second values are those of indicators.
-        return seen.cells(chance * (likely_between(*places, bins) + (octaves(bins) == 0)) / 2)
+    def outliers(self, counts: np.ndarray, noise: float, chance: float) -> Cells:
+        """The cells in an `OutlierHistogram` about `origin_and_near`."""
+        origin, near = self.origin_and_near()
+        self.outlying = Histogram(counts, noise, origin, near).joined(self.outlying)
+        chances = chance * self._prior(*((near, max(near, 16 * abs(origin))) if near else USUAL))
+        if self.spread:  # A false cell just past the others only makes the scale a little cautious.
+            nearby = exponents(self.bins) < math.log2(near) + tests.NEARBY
+            chances += tests.FALSE_ALARM * prior(near, near, self.bins) * nearby
+        return self.outlying.cells(chances)
 
-    def add(self, strays: Cells) -> None:
-        """Take in rows that lie outside the home cells."""
-        if len(self.cells) and len(strays):
-            home = self.home()
-            # They passed the test that their place called for, and need not pass another.
-            strays = replace(
-                strays, noise=np.minimum(strays.noise, strays.count.max() / (SURE + 1))
+    def add(self, outliers: Cells) -> None:
+        """Take in outliers. The other rows are taken to lie in the known cells."""
+        if len(outliers):
+            body, inside = (
+                self.cells.without_codes(),
+                max(self.rows - outliers.mass, self.rows / 50),
             )
-            # The rows that do not stray are at home, as far as its own count allows.
-            most = self.cells.mass + 2 * self.looked.noise
-            strays += home.times(clamp(self.rows - strays.mass, self.rows / 50, most) / home.mass)
-        if len(strays):
-            self.cells = strays
+            self.cells = outliers + body.times(inside / body.mass)
 
-    def column(self, rows: float, needed: bool) -> Column:
-        """What was found, in a table of this many rows. A `needed` column may rest on less."""
-        enough = self.spread and self.cells.mass > self.rows / 2
-        enough |= needed and len(self.cells) > 0 and self.cells.extent > 0
-        if not (self.explained or enough):
+    def column(self, rows: float) -> Column:
+        """What was found, in a table of this many rows."""
+        if not self.explained:
             return Column(problem=NOT_FOUND)
-        return column_of(self.cells, self.rows / rows)
+        column = column_of(self.cells, self.rows / rows)
+        may_vary = column.problem == CONSTANT and column.deviation > RESOLVED * abs(column.centre)
+        return replace(column, problem=None) if self.required and may_vary else column
+
+    def _prior(self, low: float, high: float) -> np.ndarray:
+        """Half of the weight goes to sizes near one, as of indicators and standardised columns."""
+        weights: np.ndarray = (prior(low, high, self.bins) + prior(1.0, 1.0, self.bins)) / 2
+        return weights

@@ -37,7 +37,7 @@ class Source:
         """The number of rows whatever their weights, which is what takes time and memory."""
         return self.rows / self.mass
 
-    def is_dear(self, columns: int) -> bool:
+    def is_wide_stream(self, columns: int) -> bool:
         """Whether the rows are wide and not kept, so that no stage should make a second round.
 
         Among so many columns, some always seem to call for one, and each is a pass.
