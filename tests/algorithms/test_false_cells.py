@@ -109,6 +109,17 @@ def test_a_nearly_constant_column_gets_no_scale_from_noise():
         assert all(column.problem for column in located(x, x[:, -1].copy(), 0.3, seed)[:10])
 
 
+def test_a_false_zero_is_no_second_value_of_a_column_that_outliers_show_to_be_constant():
+    search, counts = Search(700.0, 512), np.zeros(512)
+    counts[0] = 400
+    search.read_octaves(Histogram(counts, 160.0), FALSE_CELL)
+    assert len(search.cells) == 1 and not search.explained
+    counts = np.zeros(512)
+    counts[125] = 700
+    search.add(search.outliers(counts, 50.0, FALSE_CELL))
+    assert search.column(700.0).problem
+
+
 def test_a_narrow_column_across_two_octaves_is_not_given_a_wide_scale():
     """Credit scores lie on both sides of 724, and an empty bin beside them is far away."""
     random = np.random.default_rng(0)

@@ -11,9 +11,9 @@ from torchdpreg.algorithms.curves.descent import Smoother
 from torchdpreg.algorithms.curves.objectives import Logits, Objective, Squares
 from torchdpreg.algorithms.curves.overlap import Overlap, measure_overlap
 from torchdpreg.algorithms.locate.column import CONSTANT, NOT_FOUND, Column
+from torchdpreg.algorithms.locate.find import find_columns
 from torchdpreg.algorithms.locate.ranges import target_range
 from torchdpreg.algorithms.logistic import UNKNOWN_LABEL
-from torchdpreg.algorithms.prepare import find_columns
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, vector
 from torchdpreg.algorithms.solve.knots import Knots, place_knots

@@ -37,7 +37,11 @@ def find_columns(
     factor = LABEL_FACTOR if problem.classes else 1.0
     found = dict(sorted((yield from locate(budget, source, problem, wanted, factor)).items()))
     rough = {j: c for j, c in found.items() if not c.problem and j not in problem.rates}
-    found |= yield from refine(budget, source, rough, factor, once=source.is_wide_stream(width))
+    sharp = yield from refine(budget, source, rough, factor, once=source.is_wide_stream(width))
+    if sharp is rough:  # Too noisy for all the columns, but perhaps not for the targets.
+        required = {j: rough[j] for j in rough if j >= problem.features}
+        sharp = yield from refine(budget, source, required, factor, once=False)
+    found |= sharp
     found |= route.found
     found |= {j: replace(found[j], faint=True) for j in route.faint}
     columns = [found.get(j, Column(problem=NOT_FOUND)) for j in range(width)]

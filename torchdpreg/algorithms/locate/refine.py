@@ -43,7 +43,7 @@ def refine(
         return columns
     errors, first = np.full(len(columns), ROUGH), columns
     rounds = budget.allows(source.view, int(ROUNDS_SHARE * budget.left / share), reserve=6)
-    for _ in range(rounds):
+    for turn in range(rounds):
         centre, scale = vector([(c.centre, c.scale) for c in columns.values()]).T
         radius = lengths * math.sqrt(len(columns))
         statistic = ColumnMoments(torch.tensor(list(columns)), centre, scale, radius)
@@ -51,7 +51,7 @@ def refine(
         moments, noise = released.value.reshape(2, -1) / source.rows, released.noise / source.rows
         columns, errors, farthest = _updated(columns, errors, moments, noise)
         columns = {j: _with_reach(column, first[j]) for j, column in columns.items()}
-        if once or farthest < 2 * ROUGH:
+        if once or farthest < ROUGH * (2 if turn else 1 / factor):
             break
     return columns
 

@@ -58,6 +58,8 @@ class Search:
     # Whether there is no fit without it, so that it gets rounds of its own when the others fail.
     required: bool = False
     cells: Cells = field(default_factory=lambda: Cells(*np.zeros((3, 0))))
+    # The last count of the fullest cell alone. While there is one cell, `cells` gives it all rows.
+    fullest: float = 0.0
     # Its last histograms, of all rows and of outliers.
     looked: Histogram | None = None
     outlying: Histogram | None = None
@@ -88,6 +90,7 @@ class Search:
         zero_chance = chance if cells.mass > self.rows / 2 else tests.FALSE_ALARM
         if zeros > deviations(zero_chance) * seen.noise:
             cells += Cells.even(0.0, 0.0, 1, zeros)
+        self.fullest = cells.count.max(initial=0.0)
         if len(cells) > 1 and not self._differ(cells, seen.noise, chance):
             top = cells[[cells.top]]
             cells = top.times(cells.mass / top.mass)
@@ -106,9 +109,10 @@ class Search:
     def read_zoom(self, counts: np.ndarray, noise: float, chance: float) -> None:
         """Take in equal bins of the one cell. The rows differ if no bin holds them all."""
         cell, run = self.cells, tests.fullest_run(counts, noise, chance)
-        differ = counts.max() < self.rows - deviations(chance) * noise
+        differ = counts.max() < min(self.fullest, self.rows) - deviations(chance) * noise
         if run is None and not differ:  # Noise may have hidden the one full bin.
             return
+        self.fullest = counts[run].sum() if run else self.fullest
         run, width = run or slice(0, len(counts)), cell.extent / len(counts)
         low, high = (cell.low[0] + width * place for place in (run.start, run.stop))
         self.cells = Cells.even(low, high, 1 + bool(differ and run.stop - run.start > 1), cell.mass)
@@ -130,8 +134,11 @@ class Search:
         return self.outlying.cells(chances)
 
     def add(self, outliers: Cells) -> None:
-        """Take in outliers. The other rows are taken to lie in the known cells."""
-        if len(outliers):
+        """Take in outliers. The other rows are taken to lie in the known cells.
+
+        If most rows are outliers from cells that explained few, those cells may have been false.
+        """
+        if len(outliers) and (self.explained or outliers.mass < self.rows / 2):
             body, inside = (
                 self.cells.without_codes(),
                 max(self.rows - outliers.mass, self.rows / 50),

@@ -74,12 +74,13 @@ def accepted(scores: np.ndarray, needed: np.ndarray) -> np.ndarray:
 
 def with_neighbours(bins: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """The `bins` that show any rows, and the likely ones of the same sign that adjoin them."""
-    bins, likely = bins & (scores > 0), scores > NEIGHBOUR
+    grown: np.ndarray = bins & (scores > 0)
+    likely = scores > NEIGHBOUR
     for _ in range(NEARBY):
-        above, below = bins[:, :-1] & likely[:, 1:], bins[:, 1:] & likely[:, :-1]
-        bins[:, 1:] |= above
-        bins[:, :-1] |= below
-    return bins
+        above, below = grown[:, :-1] & likely[:, 1:], grown[:, 1:] & likely[:, :-1]
+        grown[:, 1:] |= above
+        grown[:, :-1] |= below
+    return grown
 
 
 def fullest_run(counts: np.ndarray, noise: float, chance: float) -> slice | None:
