@@ -38,11 +38,17 @@ class Histogram:
         counts = weight * self.counts + (1 - weight) * other.counts
         return Histogram(counts, self.noise * math.sqrt(weight), self.origin, self.near)
 
-    def cells(self, chances: np.ndarray) -> Cells:
-        """The accepted bins other than zero, if each octave has this chance of a false one."""
+    def cells(self, chance: float, weights: np.ndarray, more: np.ndarray | float = 0.0) -> Cells:
+        """The accepted bins other than zero.
+
+        Half of the `chance` of a false one goes to the octaves by their `weights`, and each may
+        have `more`. The other half goes to the bin of one, which is an indicator's second value.
+        """
         sizes = np.ldexp(1.0, exponents(len(self.counts)))
         counts = self.counts.reshape(2, -1)[:, 1:-1] * (sizes * math.sqrt(2) > self.near)
-        signs, places = np.nonzero(tests.accepted(counts / self.noise, tests.thresholds(chances)))
+        found = tests.accepted(counts / self.noise, tests.thresholds(chance / 2 * weights + more))
+        found[0] |= (sizes == 1) & (counts[0] > deviations(chance / 2) * self.noise)
+        signs, places = np.nonzero(found)
         edges = np.maximum(np.outer([1 / math.sqrt(2), math.sqrt(2)], sizes[places]), self.near)
         low, high = np.sort(self.origin + edges * (1 - 2 * signs), axis=0)
         return Cells(low, high, counts[signs, places])[np.argsort(low)]
@@ -84,7 +90,7 @@ class Search:
     def read_octaves(self, seen: Histogram, chance: float) -> None:
         """Take in an `OctaveHistogram`."""
         self.looked = seen = seen.joined(self.looked)
-        cells, zeros = seen.cells(chance * self._prior(*USUAL)), seen.counts[0]
+        cells, zeros = seen.cells(chance, self._prior(*USUAL)), seen.counts[0]
         # Rows that no cell explains make zeros more likely. A false zero cannot make the scale
         # greater than the values themselves.
         zero_chance = chance if cells.mass > self.rows / 2 else tests.FALSE_ALARM
@@ -127,11 +133,14 @@ class Search:
         """The cells in an `OutlierHistogram` about `origin_and_near`."""
         origin, near = self.origin_and_near()
         self.outlying = Histogram(counts, noise, origin, near).joined(self.outlying)
-        chances = chance * self._prior(*((near, max(near, 16 * abs(origin))) if near else USUAL))
-        if self.spread:  # A false cell just past the others only makes the scale a little cautious.
-            nearby = exponents(self.bins) < math.log2(near) + tests.NEARBY
-            chances += tests.FALSE_ALARM * prior(near, near, self.bins) * nearby
-        return self.outlying.cells(chances)
+        weights = self._prior(*((near, max(near, 16 * abs(origin))) if near else USUAL))
+        if not self.spread:
+            return self.outlying.cells(chance, weights)
+        # A false cell just past the others only makes the scale a little cautious.
+        nearby = prior(near, near, self.bins) * (
+            exponents(self.bins) < math.log2(near) + tests.NEARBY
+        )
+        return self.outlying.cells(chance, weights, tests.FALSE_ALARM * nearby)
 
     def add(self, outliers: Cells) -> None:
         """Take in outliers. The other rows are taken to lie in the known cells.
@@ -154,6 +163,6 @@ class Search:
         return replace(column, problem=None) if self.required and may_vary else column
 
     def _prior(self, low: float, high: float) -> np.ndarray:
-        """Half of the weight goes to sizes near one, as of indicators and standardised columns."""
+        """Half of the weight goes to sizes near one, as a standardised column's are."""
         weights: np.ndarray = (prior(low, high, self.bins) + prior(1.0, 1.0, self.bins)) / 2
         return weights

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import ndtri
 
 # Small tables pay for a lower chance with columns that are not found.
-FALSE_CELL = 1e-3
+FALSE_CELL = 5e-3
 # The chance allowed where a false alarm can do only bounded harm.
 FALSE_ALARM = 0.01
 # A bin beside an accepted one needs this standard score, and such bins reach this many octaves.
