@@ -29,7 +29,7 @@ LEAST_SHARE = 0.01
 # Further looks at a required column take these parts of that share: nothing else is worth as much.
 REQUIRED_PARTS = (0.5, 1.5)
 # A zoom aims for counts of this many noise deviations, and all zooms take at most this share.
-ZOOM_SIGNAL, ZOOMS_SHARE = 11.0, 0.15
+ZOOM_SIGNAL, ZOOMS_SHARE = 8.0, 0.15
 # The part of the budget left that a count of outliers takes when every column needs it.
 OUTLIER_SHARE = 0.17
 # A second one is made if a row had this many outliers, which then hid the rarer ones.
@@ -132,7 +132,7 @@ def _count_outliers(
 ) -> Steps[bool]:
     """Step 3. Returns whether another round could show more, now that fewer rows are outliers."""
     flat = sum(not search.spread for search in searches.values())
-    share = max(factor * OUTLIER_SHARE * budget.left * math.sqrt(flat / len(searches)), least)
+    share = budget.left * max(factor * OUTLIER_SHARE * math.sqrt(flat / len(searches)), least)
     origin, near = vector([search.origin_and_near() for search in searches.values()]).T
     bins, chance = next(iter(searches.values())).bins, FALSE_CELL * share / len(searches)
     statistic = OutlierHistogram(torch.tensor(list(searches)), bins, origin, near)

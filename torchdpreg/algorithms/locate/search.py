@@ -15,8 +15,9 @@ from torchdpreg.algorithms.locate.significance import deviations, exponents, pri
 
 # Relative width under which float64 cannot tell a cell from one value.
 RESOLUTION = 2.0**-46
-# A required column known to lie within this part of its size is taken to be constant.
-RESOLVED = 1e-9
+# A required column known to lie within this part of its size is taken to be constant, and so is any
+# other within the second.
+RESOLVED, UNRESOLVED = 1e-9, 0.02
 # Where magnitudes usually lie. Elsewhere a bin needs a little more to be accepted.
 USUAL = (2.0**-6, 2.0**14)
 
@@ -90,7 +91,8 @@ class Search:
     def read_octaves(self, seen: Histogram, chance: float) -> None:
         """Take in an `OctaveHistogram`."""
         self.looked = seen = seen.joined(self.looked)
-        cells, zeros = seen.cells(chance, self._prior(*USUAL)), seen.counts[0]
+        level = chance * (1 if self.required else tests.FEATURE_ODDS)
+        cells, zeros = seen.cells(level, self._prior(*USUAL)), seen.counts[0]
         # Rows that no cell explains make zeros more likely. A false zero cannot make the scale
         # greater than the values themselves.
         zero_chance = chance if cells.mass > self.rows / 2 else tests.FALSE_ALARM
@@ -159,8 +161,11 @@ class Search:
         if not self.explained:
             return Column(problem=NOT_FOUND)
         column = column_of(self.cells, self.rows / rows)
-        may_vary = column.problem == CONSTANT and column.deviation > RESOLVED * abs(column.centre)
-        return replace(column, problem=None) if self.required and may_vary else column
+        # A cell that was not resolved is the column's scale. Not so near the origin, where a feature
+        # may be a standardised one whose few other rows lie a thousand such cells away.
+        least = RESOLVED if self.required else UNRESOLVED if column.centre**2 > 2 else math.inf
+        may_vary = column.problem == CONSTANT and column.deviation > least * abs(column.centre)
+        return replace(column, problem=None) if may_vary else column
 
     def _prior(self, low: float, high: float) -> np.ndarray:
         """Half of the weight goes to sizes near one, as a standardised column's are."""

@@ -16,6 +16,9 @@ from scipy.special import ndtri
 
 # Small tables pay for a lower chance with columns that are not found.
 FALSE_CELL = 5e-3
+# A feature's first cells may be false this many times as often. That can only widen the scale of
+# rows that surely differ, or else be contradicted by the count of outliers.
+FEATURE_ODDS = 20.0
 # The chance allowed where a false alarm can do only bounded harm.
 FALSE_ALARM = 0.01
 # A bin beside an accepted one needs this standard score, and such bins reach this many octaves.

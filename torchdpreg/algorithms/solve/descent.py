@@ -39,6 +39,7 @@ LEAST_GAINS = (0.2, 0.01)
 KAL=1.
 ZERO=1.
 CON=1
+INF=2
 PIV=1
 TY=1
 
@@ -197,6 +198,7 @@ class Solver:
                 at = point / state.gains, state.clip, profile
                 units = yield from family.units(self.budget, phase.view, *at, phase.rows, phase.share)
                 clip = clip._replace(units=units)
+            state.estimates=state.estimates._replace(privacy=state.estimates.privacy*max(clip.cap/state.clip.cap,1)**INF)
             state.clip = clip
 
     def _descend(self, phase: Phase) -> Steps[tuple[list[Probe], Profile]]:
