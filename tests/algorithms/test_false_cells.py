@@ -11,7 +11,7 @@ from torchdpreg.algorithms.locate import rounds
 from torchdpreg.algorithms.locate.column import NOT_FOUND, Column
 from torchdpreg.algorithms.locate.find import find_columns
 from torchdpreg.algorithms.locate.search import Histogram, Search
-from torchdpreg.algorithms.locate.significance import FALSE_CELL, fullest_run
+from torchdpreg.algorithms.locate.significance import FALSE_CELL, FEATURE_ODDS, fullest_run
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget
 from torchdpreg.algorithms.survey.count import count
@@ -49,10 +49,14 @@ def located(x, y, epsilon, seed):
         return [Column(**column) for part in stop.value for column in part]
 
 
-def _false_octave(random, chance):
-    search = Search(1000.0, 512)
+def _false_octave(random, chance, required=True):
+    search = Search(1000.0, 512, required)
     search.read_octaves(Histogram(random.normal(size=512), 1.0), chance)
     return len(search.cells) > 0 and search.cells.extent > 0
+
+
+def _false_octave_of_a_feature(random, chance):
+    return _false_octave(random, chance / FEATURE_ODDS, required=False)
 
 
 def _false_outlier(random, chance):
@@ -66,12 +70,30 @@ def _false_run(random, chance):
     return fullest_run(random.normal(size=64), 1.0, chance) is not None
 
 
-@pytest.mark.parametrize("is_false", [_false_octave, _false_outlier, _false_run])
+@pytest.mark.parametrize(
+    "is_false",
+    [
+        _false_octave,
+        _false_octave_of_a_feature,
+        _false_outlier,
+        _false_run,
+    ],
+)
 def test_pure_noise_passes_no_more_often_than_the_chance_that_it_is_given(is_false):
     """The chance is raised so that it can be measured. Sound tests fail this once in 10,000."""
     random, trials, chance = np.random.default_rng(0), 2000, 0.05
     false = sum(is_false(random, chance) for _ in range(trials))
     assert 0 < false <= binom.isf(1e-4, trials, chance)
+
+
+def test_a_features_looser_test_does_not_give_a_constant_column_a_far_cell():
+    random, trials, chance, false = np.random.default_rng(0), 3000, 0.002, 0
+    for _ in range(trials):
+        search, counts = Search(1000.0, 512), random.normal(size=512)
+        counts[130] += 1000
+        search.read_octaves(Histogram(counts, 1.0), chance)
+        false += search.spread and (search.cells.low.min() < 0.2 or search.cells.high.max() > 80)
+    assert false <= binom.isf(1e-4, trials, chance)
 
 
 def test_the_chances_of_a_whole_fit_sum_to_less_than_the_stated_bound(monkeypatch):

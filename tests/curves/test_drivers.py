@@ -14,6 +14,7 @@ from tests.curves.test_model import TRUTH, X, Y, curved
 from tests.helpers import FIXTURES, Crash, assert_same_model, trainer
 from torchdpreg.algorithms.survey import count
 from torchdpreg.cli import main
+from torchdpreg.estimators import driving
 from torchdpreg.lightning import PrivacyMonitor, PrivateFit, RegressionDataModule
 
 FIT = ["fit", "rows.csv", "--target", "y", "--epsilon", "2", "--seed", "0", "--curves"]
@@ -79,7 +80,9 @@ def test_lightning_makes_the_same_fit_and_logs_its_figure():
 @pytest.fixture
 def nothing_kept(monkeypatch):
     monkeypatch.setattr(count, "KEPT_BYTES", 0)
-    monkeypatch.setattr(datamodule_or_driving, 0)
+    monkeypatch.setattr(
+        driving.start, "__kwdefaults__", driving.start.__kwdefaults__ | {"spare_bytes": 0}
+    )
 
 
 def test_a_fit_resumes_within_its_descent(nothing_kept):

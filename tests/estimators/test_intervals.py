@@ -113,7 +113,7 @@ def test_a_heavy_tail_beside_a_rare_column_widens_the_intervals(monkeypatch):
     random = np.random.default_rng(1)
     x, y = np.c_[x, random.random(8000) < 0.05], y + random.lognormal(sigma=1.5, size=8000)
     wide = PrivateLinearRegression(epsilon=1.0, seed=0).fit(x, y)
-    monkeypatch.setattr(sandwich, "HIDDEN_PULL", 0.0)
+    monkeypatch.setattr(sandwich, "HIDDEN_INFLUENCE", 0.0)
     narrow = PrivateLinearRegression(epsilon=1.0, seed=0).fit(x, y)
     assert torch.equal(wide.coef_, narrow.coef_) and (wide.stderr_ > 1.2 * narrow.stderr_).all()
     assert covers(wide, [*COEF, 0.0]).all()

@@ -124,4 +124,6 @@ def _shape(
         fill=centre if problem.keep_missing else None,
     )
     shape = yield from whiten(budget, source, unwhitened(frame, columns), columns, not targets)
-    return (yield from take_in_tails(budget, source, shape, columns)).plain()
+    if not problem.curves:  # A curve is flat in the tails.
+        shape = yield from take_in_tails(budget, source, shape, columns)
+    return shape.plain()

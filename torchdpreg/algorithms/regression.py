@@ -14,13 +14,11 @@ from torchdpreg.algorithms.prepare import Prepared, prepare
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, vector
 from torchdpreg.algorithms.solve.basis import Basis, line_basis, with_curves
-from torchdpreg.algorithms.solve.descent import Solver
+from torchdpreg.algorithms.solve.descent import descend, shrunk_weights
 from torchdpreg.algorithms.solve.families import family_of
 from torchdpreg.algorithms.solve.knots import Knots, place_knots
+from torchdpreg.algorithms.solve.objective import Objective
 from torchdpreg.algorithms.solve.resume import earlier_weights
-
-# The user is told of a fall-back once the weights' squares are under this part of their variances.
-NOTICEABLE = 0.5
 
 UNKNOWN_LABEL = (
     "their label is missing or not among the declared classes. If the labels are -1/+1, 1/2 or "
@@ -43,9 +41,7 @@ def fit_regression(budget: Budget, problem: Problem) -> Steps[Result]:
     result = prepared.result(found.tensors, reason)
     result.notes += found.notes
     result.settings |= found.settings
-    if (result.tensors.get("caveats_", vector(0.0)) == Caveat.OPEN_ABOVE).any() or (
-        result.tensors.get("caveats_", vector(0.0)) == Caveat.OPEN_BELOW
-    ).any():
+    if (result.tensors.get("caveats_", vector(0.0)) >= Caveat.OPEN_ABOVE).any():
         result.notes.append(SEPARATED)
     result.warnings += _fallback_warnings(prepared, result.tensors, weak)
     return result
@@ -55,17 +51,17 @@ def _solve_table(budget: Budget, prepared: Prepared) -> Steps[tuple[Result, bool
     """The fit, and whether it is mostly noise."""
     problem, basis = prepared.problem, (yield from _basis(budget, prepared))
     reserve = 0.0 if problem.curves else inference_share(budget, prepared)
-    solver = Solver(budget, basis, family_of(budget, prepared))
-    yield from solver.solve(reserve, earlier_weights(budget, basis))
-    weights, variances = solver.result()
+    objective = Objective(basis, family_of(budget, prepared))
+    state = yield from descend(budget, objective, reserve, earlier_weights(budget, basis))
+    weights, variances = shrunk_weights(objective, state)
     lost = [k for k, target in enumerate(prepared.targets) if target.problem]
     weights[lost], variances[lost] = 0.0, 0.0
-    weak = bool(weights[:, :-1].square().sum() < NOTICEABLE * variances.sum())
+    weak = state.estimates.are_noise()
     if problem.curves:
         tensors = tabulate(basis, weights, variances)
         settings: dict[str, object] = {"knots": len(tensors["knots_"])}
         return Result(tensors, notes=[note_on(basis)], settings=settings), weak
-    tensors = yield from describe(budget, prepared, optimum_of(solver, weights))
+    tensors = yield from describe(budget, prepared, optimum_of(budget, objective, state, weights))
     if not problem.classes:
         covariance, slopes = prepared.covariance(), tensors["coef_"]
         cross = slopes @ covariance + slopes * (problem.ridge / prepared.census.everything.rows)

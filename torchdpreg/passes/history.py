@@ -61,7 +61,7 @@ class History:
         return replace(self.at(milestone), revision=REVISION)
 
     def _holds_softmax_steps(self) -> bool:
-        """Whether the answers are gradients of several logits, from the revisions of version 0.2."""
+        """Whether the answers are gradients of several logits, from before revision 5."""
         state = self.milestone.state
         if self.revision > 4 or "shape" not in state or "descent" in state or not self.answers:
             return False

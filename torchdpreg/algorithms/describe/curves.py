@@ -11,7 +11,7 @@ from torchdpreg.algorithms.solve.basis import Basis
 
 
 def tabulate(basis: Basis, weights: Tensor, variances: Tensor) -> dict[str, Tensor]:
-    """The buffers, from the modes' `weights` and `variances`. A short curve repeats its last knot."""
+    """The buffers, from the modes' `weights`. A curve with fewer knots repeats its last."""
     prepared, frame = basis.prepared, basis.base
     features, scales = prepared.features, frame.target_scale[:, None]
     level = weights[:, -1] * frame.target_scale + frame.target_centre

@@ -113,12 +113,10 @@ def _measure(
     if shares.spread:
         parts.append((GradientSpread(optimum.clip_radius**2, loss), shares.spread))
     if isinstance(loss, SquaredLoss):
-        squares = quality.squares(budget, prepared, optimum, shares.quality / 2)
-        parts += [(statistic, shares.quality / 2) for statistic in squares]
-        released = yield from budget.ask("describe", optimum.view, *parts)
-        tensors = quality.r_squared(budget, optimum, squares, released[-2:])
-        residual = released[-2]
-        variances = vector(residual.value).clamp(min=residual.noise) * squares[0].cap / rows
+        squares = quality.Squares.of(budget, prepared, optimum, shares.quality)
+        released = yield from budget.ask("describe", optimum.view, *parts, *squares.parts())
+        tensors, residual = squares.r_squared(released[-3:]), released[-3]
+        variances = vector(residual.value).clamp(min=residual.noise) * squares.cap / rows
     else:
         final = type(loss)(optimum.weights)
         mistakes = quality.mistakes(budget, prepared, final, shares.quality)

@@ -7,10 +7,11 @@ from statistics import NormalDist, fmean
 import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.protocol import clamp, vector
+from torchdpreg.algorithms.protocol import Budget, clamp, vector
 from torchdpreg.algorithms.shape.profile import Profile
-from torchdpreg.algorithms.solve.descent import Solver
 from torchdpreg.algorithms.solve.geometry import Geometry
+from torchdpreg.algorithms.solve.objective import Objective
+from torchdpreg.algorithms.solve.state import State
 from torchdpreg.statistics.frame import Frame
 from torchdpreg.statistics.losses import BinaryLoss, Loss
 
@@ -47,24 +48,24 @@ class Optimum:
     heaviness: float
 
 
-def optimum_of(solver: Solver, weights: Tensor) -> Optimum:
+def optimum_of(budget: Budget, objective: Objective, state: State, weights: Tensor) -> Optimum:
     """The end of a descent on lines, whose final `weights` are those of the modes."""
-    state, basis, family = solver.state, solver.basis, solver.family
-    gains, clip, view = state.gains, state.clip, solver.view(everything=False)
+    basis, family = objective.basis, objective.family
+    gains, clip, view = state.gains, state.clip, objective.view(budget, state, everything=False)
     points, gradients, variances = (
         torch.stack(part) for part in zip(*(step["probe"] for step in state.trail), strict=True)
     )
-    parts = (1 / variances[:, :1, -1:]) / (1 / variances[:, 0, -1]).sum()
+    # A phase under a tighter clip than the last had less noise but more bias.
+    slack = vector([max(clip.radius / step["radius"], 1.0) for step in state.trail])
+    precisions = 1 / (variances[:, 0, -1] * slack.square())
+    parts = (precisions / precisions.sum())[:, None, None]
     point, gradient = (parts * points).sum(dim=0), (parts * gradients).sum(dim=0)
     noise = ((parts.square() * variances).sum(dim=0).sqrt() * clip.units)[0] * gains
     loss = family.gradient(point / gains, clip).loss
     unit = 0.25 if isinstance(loss, BinaryLoss) else 1.0
     mean = float((family.curvature(point, clip) * clip.units.square())[0]) / unit
-    rows = solver.census.everything.rows
-    tails = [
-        _tail(profile, rows, step["radius"])
-        for profile, step in zip(state.profiles(), state.trail, strict=True)
-    ]
+    rows = objective.census.everything.rows
+    tails = [_tail(state.profile(k), rows, step["radius"]) for k, step in enumerate(state.trail)]
     return Optimum(
         geometry=Geometry(basis.prepared, view),
         view=view,

@@ -1,6 +1,7 @@
 """How well a fit does on its own rows: R squared, or accuracy and log loss, with their errors."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import Budget, clamp, vector
 from torchdpreg.algorithms.survey.count import Census
 from torchdpreg.privacy.gate import Released
+from torchdpreg.statistics.base import Statistic
 from torchdpreg.statistics.gradients import ResidualSquares
 from torchdpreg.statistics.losses import Loss, SquaredLoss
 from torchdpreg.statistics.scores import ExplainedSquares, Mistakes
@@ -27,8 +29,8 @@ RESIDUAL_REACH, EXPLAINED_REACH = 1.6, 0.3
 # The first is at least this part of the descent's squared radius, which has followed a long tail;
 # and the second at least this many deviations.
 FARTHEST, LEAST_REACH = 0.3, 2.0
-# The rows beyond the caps leave each sum uncertain by this times heaviness / mu caps.
-TAIL_ERROR = 60.0
+# The residuals are summed again under a cap that is this many times lower.
+LOWER = 4.0
 
 
 def quality_share(budget: Budget, prepared: Prepared) -> float:
@@ -41,42 +43,52 @@ def quality_share(budget: Budget, prepared: Prepared) -> float:
     return share if power * math.sqrt(share) > LEAST_SIGNAL else 0.0
 
 
-def squares(
-    budget: Budget, prepared: Prepared, optimum: Optimum, share: float
-) -> tuple[ResidualSquares, ExplainedSquares]:
+class Squares(NamedTuple):
     """The two parts of the target's variance, each capped about where its noise meets its bias."""
-    targets, slopes = len(optimum.units), optimum.weights[:, :-1]
-    signal = prepared.census.sample.rows * budget.mu * math.sqrt(share / targets)
-    typical, farthest = (
-        size**2 / optimum.mean_square / targets
-        for size in (optimum.typical, optimum.clip_radius)
-    )
-    reach = RESIDUAL_REACH * math.sqrt(signal)
-    cap = max(reach * typical, farthest * FARTHEST)
-    fitted = ((slopes @ optimum.curvature[:-1, :-1]) * slopes).sum(dim=1)
-    deviations = (fitted * (fitted + 4 * cap / reach * optimum.units.square())).sqrt()
-    deviations *= 1 + 2 * optimum.heaviness  # A heavy tail adds to both parts alike.
-    loss = SquaredLoss(optimum.weights, optimum.units)
-    caps = max(EXPLAINED_REACH * math.sqrt(signal), LEAST_REACH) * deviations
-    return ResidualSquares(loss, cap), ExplainedSquares(loss, caps)
 
+    loss: SquaredLoss
+    # The caps on a row's squared residual and on what it explains, and the share for all sums.
+    cap: float
+    caps: Tensor
+    share: float
 
-def r_squared(
-    budget: Budget,
-    optimum: Optimum,
-    statistics: tuple[ResidualSquares, ExplainedSquares],
-    released: list[Released],
-) -> dict[str, Tensor]:
-    """The training R squared and its error, from the releases of `squares`."""
-    units = statistics[0].cap * optimum.units.square()
-    residual = vector(released[0].value).clamp(min=released[0].noise) * units
-    explained = vector(released[1].value).clamp(min=0) * statistics[1].caps
-    total, unseen = residual + explained, TAIL_ERROR * optimum.heaviness / budget.mu
-    r2 = explained / total
-    errors = (r2 * math.hypot(released[0].noise, unseen) * units).hypot(
-        (1 - r2) * math.hypot(released[1].noise, unseen) * statistics[1].caps
-    )
-    return {"r2_": r2, "r2_stderr_": errors / total}
+    @staticmethod
+    def of(budget: Budget, prepared: Prepared, optimum: Optimum, share: float) -> "Squares":
+        """The sums at the final weights."""
+        targets, slopes = len(optimum.units), optimum.weights[:, :-1]
+        signal = prepared.census.sample.rows * budget.mu * math.sqrt(share / 2 / targets)
+        typical, farthest = (
+            size**2 / optimum.mean_square / targets
+            for size in (optimum.typical, optimum.clip_radius)
+        )
+        reach = RESIDUAL_REACH * math.sqrt(signal)
+        cap = max(reach * typical, farthest * FARTHEST)
+        fitted = ((slopes @ optimum.curvature[:-1, :-1]) * slopes).sum(dim=1)
+        deviations = (fitted * (fitted + 4 * cap / reach * optimum.units.square())).sqrt()
+        deviations *= 1 + 2 * optimum.heaviness  # A heavy tail adds to both parts alike.
+        caps = max(EXPLAINED_REACH * math.sqrt(signal), LEAST_REACH) * deviations
+        return Squares(SquaredLoss(optimum.weights, optimum.units), cap, caps, share)
+
+    def parts(self) -> list[tuple[Statistic, float]]:
+        """What to release. The last, under a lower cap, shows whether the tail has ended."""
+        return [
+            (ResidualSquares(self.loss, self.cap), self.share * 0.5),
+            (ExplainedSquares(self.loss, self.caps), self.share * 0.4),
+            (ResidualSquares(self.loss, self.cap / LOWER), self.share * 0.1),
+        ]
+
+    def r_squared(self, released: list[Released]) -> dict[str, Tensor]:
+        """The training R squared and its error, from the releases of the `parts`."""
+        upper, within, lower = (vector(each.value) for each in released)
+        units, noise = self.cap * self.loss.units.square(), released[0].noise
+        # What lies beyond the cap is taken to be about as much as lies just under it.
+        unseen = (upper - lower / LOWER).clamp(min=0)
+        residual, explained = upper.clamp(min=noise) * units, within.clamp(min=0) * self.caps
+        r2 = explained / (residual + explained)
+        errors = (r2 * unseen.hypot(vector(noise)) * units).hypot(
+            (1 - r2) * unseen.hypot(vector(released[1].noise)) * self.caps
+        )
+        return {"r2_": r2, "r2_stderr_": errors / (residual + explained)}
 
 
 def mistakes(budget: Budget, prepared: Prepared, loss: Loss, share: float) -> Mistakes:

@@ -22,10 +22,10 @@ STEP_ERROR = 0.2
 # it leans this much on a direction that was dropped.
 UNRESOLVED_PART, LEANING = 0.9, 0.02
 # A row that no release can see lies this many radii out, for each unit of the tail's heaviness.
-HIDDEN_PULL = 10.0
+HIDDEN_INFLUENCE = 10.0
 # Weights may follow a feature, so the rows whose weight was capped can all pull one way, by about
 # this many typical gradients.
-CAPPED_PULL = 2.0
+CAPPED_INFLUENCE = 2.0
 
 
 @dataclass(frozen=True)
@@ -46,12 +46,12 @@ def sandwich(
     effects = geometry.linear_part(_inverse(optimum, hessian, hessian.cautious)).T
     # Statistics never see whose a row is, so a person's rows are taken to be copies of each other.
     people = prepared.census.everything.rows / budget.terms.rows_per_person
-    pulls = hessian.matrix(hessian.cautious / hessian.cautious.mean())
-    pulls *= _hidden_pull(budget, prepared, optimum) ** 2
+    biases = hessian.matrix(hessian.cautious / hessian.cautious.mean())
+    biases *= _clipping_bias(budget, prepared, optimum) ** 2
     # The meats hold each row's mass twice, and the weight that was lost pulls with all of it.
-    capped = (CAPPED_PULL * prepared.problem.lost_weight) ** 2 / prepared.problem.mass
-    pulls = pulls + meats * capped
-    from_rows = ((effects @ (meats / people + pulls)) * effects).sum(dim=2).clamp(min=0)
+    capped = (CAPPED_INFLUENCE * prepared.problem.lost_weight) ** 2 / prepared.problem.mass
+    biases = biases + meats * capped
+    from_rows = ((effects @ (meats / people + biases)) * effects).sum(dim=2).clamp(min=0)
     slip = hessian.noise * optimum.curvature_unit * step.norm(dim=1) / optimum.units
     from_noise = (optimum.gradient_noise.square() + slip[:, None].square()) @ effects.square().T
     errors = (from_rows + from_noise).sqrt() * optimum.units[:, None]
@@ -74,7 +74,7 @@ def _inverse(optimum: Optimum, hessian: Hessian, values: Tensor) -> Tensor:
     return inverse - torch.outer(push, push) / (push @ geometry.origin)
 
 
-def _hidden_pull(budget: Budget, prepared: Prepared, optimum: Optimum) -> float:
+def _clipping_bias(budget: Budget, prepared: Prepared, optimum: Optimum) -> float:
     """The likely size of what clipping took from an entry of the mean gradient.
 
     About sqrt(width) / mu rows lie beyond the radius, too few for any release to see. The heavier
@@ -85,7 +85,7 @@ def _hidden_pull(budget: Budget, prepared: Prepared, optimum: Optimum) -> float:
     if not any(column.long_tailed or column.rarity < SPARSE for column in used):
         return 0.0
     rows = prepared.census.everything.rows
-    return HIDDEN_PULL * optimum.heaviness * optimum.clip_radius / (rows * budget.mu)
+    return HIDDEN_INFLUENCE * optimum.heaviness * optimum.clip_radius / (rows * budget.mu)
 
 
 def not_identified(prepared: Prepared) -> Tensor:

@@ -12,7 +12,7 @@ from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import vector
 
 # A group's count of its rarer label must stand this many deviations above zero.
-SURE = 2.5
+COUNT_Z = 2.5
 # A group is suspect only if its effect is this many logits towards its commoner label.
 OUTWARD = 1.0
 # A column has two values if the rows outside its fullest cell have a squared mean distance from it
@@ -50,7 +50,7 @@ def open_ends(prepared: Prepared, optimum: Optimum) -> Tensor:
     noise = (optimum.gradient_noise * axes).norm(dim=1) * rows_per_unit
 
     effects = slopes * gaps * logits.sign()
-    unseen = counts < SURE * (noise.square() + expected).sqrt()
+    unseen = counts < COUNT_Z * (noise.square() + expected).sqrt()
     suspect = (rates > 0) & unseen & (effects > OUTWARD)
     caveats = torch.zeros(1, prepared.problem.features + 1, dtype=torch.float64)
     ends = torch.where(logits * gaps > 0, Caveat.OPEN_ABOVE, Caveat.OPEN_BELOW)

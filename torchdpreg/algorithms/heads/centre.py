@@ -27,7 +27,7 @@ CENTRED, ROUNDS_SHARE = 0.65, 0.15
 # The lengths' histogram aims for this many noise deviations, within these shares.
 LENGTH_SIGNAL, LENGTH_SHARES = 20.0, (0.0005, 0.03)
 # Noise deviations at which three octaves hold rows: by chance, once in 10^5 histograms.
-SURE = 5.5
+LENGTH_Z = 5.5
 # The share for the columns' spreads, and the part of the columns that count as few.
 SPREAD_SHARE, FEW = 0.002, 0.03
 # A column keeps the shared unit unless its spread is surely this many times off, and its own is at
@@ -80,7 +80,7 @@ def _usual_length(released: Released) -> float | None:
     counts = released.value[1:-1]
     runs = np.convolve(counts, np.ones(3), "same")
     top = int(runs.argmax())
-    if runs[top] < SURE * math.sqrt(3) * released.noise:
+    if runs[top] < LENGTH_Z * math.sqrt(3) * released.noise:
         return None
     near = np.arange(max(top - 2, 0), min(top + 3, len(counts)))
     weights = np.where(counts[near] > 2 * released.noise, counts[near], 0.0)
@@ -91,8 +91,8 @@ def _evening_out(released: Released) -> Tensor:
     """Factors on the columns' units that bring their spreads together, and keep a row's length."""
     spreads = vector(released.value)
     usual = max(float(spreads.median()), released.noise)
-    doubt = math.sqrt(2 * math.log(len(spreads))) * released.noise
-    spreads = torch.full_like(spreads, usual).clamp(spreads - doubt, spreads + doubt)
+    margin = math.sqrt(2 * math.log(len(spreads))) * released.noise
+    spreads = torch.full_like(spreads, usual).clamp(spreads - margin, spreads + margin)
     evened = spreads.clamp(usual / TOLERATED, usual * TOLERATED)
     return (spreads / evened).clamp(min=NARROWEST) * float(evened.norm() / spreads.norm())
 

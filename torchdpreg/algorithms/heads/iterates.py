@@ -1,4 +1,4 @@
-"""A head's iterates. Its few steps are too noisy to measure a curvature, so they follow a schedule."""
+"""A head's iterates. Its steps are too noisy to measure a curvature, so they follow a schedule."""
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ class Iterates:
         self.geometry, self._schedule = geometry, schedule
         problem, frame = geometry.prepared.problem, geometry.frame
         zeros = torch.zeros(problem.classes, frame.width, dtype=torch.float64)
-        self.ahead = self.average = self._weights = self._pull = zeros
+        self.ahead = self.average = self._weights = self._last = zeros
         # The factor on steps that have proved too long.
         self._damping = 1.0
         self._axes, self._stiffness = zeros.T[:, :0], zeros[0, :0]
@@ -30,12 +30,12 @@ class Iterates:
         size = schedule.size_at(number) * self._damping
         push = None if origin is None else self._shrunk(origin, size)
         moved = self.geometry.feasible(self._shrunk(self.ahead - size * gradient, size), push)
-        pull, energy = (self.ahead - moved) / size, float(self._pull.square().sum())
+        descent, energy = (self.ahead - moved) / size, float(self._last.square().sum())
         # A gradient that turns right round, by more than noise could, means too long a step.
-        if energy > 9 * noise**2 * pull.numel() and (pull * self._pull).sum() < -0.7 * energy:
+        if energy > 9 * noise**2 * descent.numel() and (descent * self._last).sum() < -0.7 * energy:
             self._damping /= 2
         self.ahead = moved + schedule.momentum * (moved - self._weights)
-        self._weights, self._pull = moved, pull
+        self._weights, self._last = moved, descent
         self.average = self.average.lerp(moved, 1 / max(number + 1 - schedule.averaged_from, 1))
 
     def _shrunk(self, weights: Tensor, size: float) -> Tensor:

@@ -55,10 +55,10 @@ def choose_route(budget: Budget, source: Source, problem: Problem) -> Steps[Rout
     share = clamp((SIGNAL / power) ** 2, *SHARES)
     released = yield from budget.one("locate", source.view, statistic, share)
     (large, small, distances), totals = released.value[:-2].reshape(3, -1), released.value[-2:]
-    sure = float(deviations(FALSE_ALARM / statistic.size)) * released.noise
+    threshold = float(deviations(FALSE_ALARM / statistic.size)) * released.noise
     whole = source.rows * statistic.PART
-    is_small = np.abs(small) > max(sure, SMALL_ROWS * source.rows * statistic.small_mark)
-    apart = is_small | (large > max(sure, LARGE_ROWS * whole))
+    is_small = np.abs(small) > max(threshold, SMALL_ROWS * source.rows * statistic.small_mark)
+    apart = is_small | (large > max(threshold, LARGE_ROWS * whole))
     vote, density = totals / whole
     embedded, sparse = problem.vectors or not budget.exact, density < DENSE
     if vote > 0 or apart.mean() > MOST_APART:

@@ -72,7 +72,7 @@ class _Sums:
 
 
 def _scoring_share(budget: Budget, prepared: Prepared, sums: _Sums) -> float:
-    """The share for the model's accuracy and log loss, or 0 if they would take a dear pass."""
+    """The share for the model's accuracy and log loss, or 0 if they would take a costly pass."""
     kept = any(view.keep for view in sums.view.chain())
     affordable = kept or (prepared.shape.frame.width <= WIDE and budget.passes == math.inf)
     return quality.quality_share(budget, prepared) * affordable
@@ -81,7 +81,7 @@ def _scoring_share(budget: Budget, prepared: Prepared, sums: _Sums) -> float:
 def is_head(budget: Budget, prepared: Prepared) -> bool:
     """Whether a classifier's rows are a vector, or too many and wide for the tables' solver.
 
-    That solver reads them more often, in float64. Only it aims at the true logits, as intervals need.
+    That solver reads them more often, in float64. Only it aims at true logits, as intervals need.
     """
     problem, shape = prepared.problem, prepared.shape
     if budget.recall(REPLAYING):

@@ -19,6 +19,8 @@ HOPELESS = 7.0
 # With rows * mu under this, the rows that no count can see are a few in a hundred. In a long tail
 # they would decide the slope; and if the target has no such tail, they would flatten it.
 BLIND = 500.0
+# So little of a tail shows then that a deviation of this many usual distances marks it.
+SKEWED = 2.8
 # A label says less than a number does, so a classifier's descent needs more of the budget. The
 # shares of the later steps of locating are multiplied by this.
 LABEL_FACTOR = 0.6
@@ -48,9 +50,13 @@ def find_columns(
     features, targets = columns[: problem.features], columns[problem.features :]
     blind = source.rows * budget.mu < BLIND and not problem.curves
     if blind and targets and not any(target.long_tailed for target in targets):
-        features = [replace(c, problem=LONG_TAILED) if c.long_tailed else c for c in features]
+        features = [replace(c, problem=LONG_TAILED) if _may_hide_a_tail(c) else c for c in features]
     if targets and all(target.problem for target in targets):
         exact = all(target.problem == CONSTANT for target in targets)
         reason = "the target is constant" if exact and not hopeless else NOT_FOUND
         features = [Column(problem=reason)] * len(features)
     return [[vars(column) for column in part] for part in (features, targets)]
+
+
+def _may_hide_a_tail(column: Column) -> bool:
+    return not column.problem and column.deviation > SKEWED * column.usual

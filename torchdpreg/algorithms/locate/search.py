@@ -91,15 +91,19 @@ class Search:
     def read_octaves(self, seen: Histogram, chance: float) -> None:
         """Take in an `OctaveHistogram`."""
         self.looked = seen = seen.joined(self.looked)
-        level = chance * (1 if self.required else tests.FEATURE_ODDS)
-        cells, zeros = seen.cells(level, self._prior(*USUAL)), seen.counts[0]
+        weights, zeros = self._prior(*USUAL), Cells.even(0.0, 0.0, 1, seen.counts[0])
+        cells = strict = seen.cells(chance, weights)
+        if not self.required:
+            cells = seen.cells(chance * tests.FEATURE_ODDS, weights)
         # Rows that no cell explains make zeros more likely. A false zero cannot make the scale
         # greater than the values themselves.
         zero_chance = chance if cells.mass > self.rows / 2 else tests.FALSE_ALARM
-        if zeros > deviations(zero_chance) * seen.noise:
-            cells += Cells.even(0.0, 0.0, 1, zeros)
+        if zeros.mass > deviations(zero_chance) * seen.noise:
+            cells, strict = cells + zeros, strict + zeros
         self.fullest = cells.count.max(initial=0.0)
-        if len(cells) > 1 and not self._differ(cells, seen.noise, chance):
+        if len(cells) > 1 and not self._differ(
+            strict if len(strict) else cells, seen.noise, chance
+        ):
             top = cells[[cells.top]]
             cells = top.times(cells.mass / top.mass)
         self.cells = cells
@@ -111,8 +115,10 @@ class Search:
         """
         top, others = cells.count[cells.top], len(cells) - 1
         # Each is weighted by its precision. The number of rows is about as noisy as a count.
-        both = ((cells.mass - top) / others + (self.rows - top) / 2) / math.sqrt(1 / others + 1 / 2)
-        return bool(max(both, np.sort(cells.count)[-2]) > deviations(chance) * noise)
+        weight = 1 / others if others else 0.0
+        both = ((cells.mass - top) * weight + (self.rows - top) / 2) / math.sqrt(weight + 1 / 2)
+        second = np.sort(cells.count)[-2] if others else 0.0
+        return bool(max(both, second) > deviations(chance) * noise)
 
     def read_zoom(self, counts: np.ndarray, noise: float, chance: float) -> None:
         """Take in equal bins of the one cell. The rows differ if no bin holds them all."""
@@ -161,8 +167,8 @@ class Search:
         if not self.explained:
             return Column(problem=NOT_FOUND)
         column = column_of(self.cells, self.rows / rows)
-        # A cell that was not resolved is the column's scale. Not so near the origin, where a feature
-        # may be a standardised one whose few other rows lie a thousand such cells away.
+        # A cell that was not resolved is the column's scale. Not so near the origin, where a
+        # feature may be a standardised one whose few other rows lie a thousand such cells away.
         least = RESOLVED if self.required else UNRESOLVED if column.centre**2 > 2 else math.inf
         may_vary = column.problem == CONSTANT and column.deviation > least * abs(column.centre)
         return replace(column, problem=None) if may_vary else column

@@ -10,13 +10,13 @@ from torchdpreg.algorithms.protocol import clamp, vector
 from torchdpreg.privacy.gate import Released
 from torchdpreg.statistics.clipping import MARKS, NODE_SIZES, Clipped
 
-# A count of rows beyond a size is believed from this many noise deviations on.
-BELIEVED = 2.0
+# A count of rows beyond a size is significant from this many noise deviations on.
+COUNT_Z = 2.0
 # The two outer nodes are the noisiest, and a tail seldom holds more there than just inside. So
 # unless they stand this many deviations out, they are shrunk as if their noise were so much larger.
-SURE, DISTRUST = 4.0, 1.5
-# Past the believed counts, the number of rows beyond a size is taken to fall as a power of it:
-# STEEPENING times the power over the last believed octave, within these limits.
+OUTER_Z, OUTER_INFLATION = 4.0, 1.5
+# Past the significant counts, the number of rows beyond a size is taken to fall as a power of it:
+# STEEPENING times the power over the last such octave, within these limits.
 STEEPENING, TAIL_POWERS = 1.35, (2.0, 8.0)
 
 
@@ -29,7 +29,7 @@ class Profile:
 
     @staticmethod
     def pooled(profiles: list["Profile"], rows: float) -> "Profile":
-        """The mean of equally noisy profiles at one radius; or the last, if the terms still fall."""
+        """The mean of equally noisy profiles at one radius, or the last if the terms still fall."""
         first, last = (profiles[k].rescaling(rows / 2, rows) for k in (0, -1))
         if last < first / 2 and profiles[-1].noise[0] < rows / 20:
             return profiles[-1]
@@ -41,8 +41,8 @@ class Profile:
         counts, noise = self.counts.copy(), self.noise.copy()
         inside = max(float(counts[2:4].sum()), 0.0) + float(np.hypot(*noise[2:4]))
         for node in (0, 1):
-            if counts[node] < SURE * noise[node]:
-                weight = inside**2 / (inside**2 + (DISTRUST * noise[node]) ** 2)
+            if counts[node] < OUTER_Z * noise[node]:
+                weight = inside**2 / (inside**2 + (OUTER_INFLATION * noise[node]) ** 2)
                 counts[node] *= weight
                 noise[node] *= math.sqrt(weight)
         beyond = counts[-1] + np.cumsum(counts[:-1])
@@ -62,7 +62,7 @@ class Profile:
         It goes at most `reach` times beyond the sizes that the counts vouch for.
         """
         counts, noise = self.beyond()
-        levels = np.minimum(np.maximum(outside, BELIEVED * noise), 0.5 * rows)
+        levels = np.minimum(np.maximum(outside, COUNT_Z * noise), 0.5 * rows)
         within = np.flatnonzero(counts <= levels)
         if len(within) == 0:
             if self.counts[-1] > max(outside, 4 * self.noise[-1]):

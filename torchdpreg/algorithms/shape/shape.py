@@ -27,8 +27,6 @@ class Shape:
     radius: float
     # A squared length that takes in as much of the tails as the budget could see.
     reach: float
-    # For each coordinate: 0 if its variance was seen, or else how far it has been stretched.
-    doubt: Tensor
     # Directions that were dropped, as slopes on the standardised columns.
     dropped: Tensor
 
@@ -44,8 +42,9 @@ class Shape:
     @staticmethod
     def restored(plain: dict[str, Any], parent: View) -> "Shape":
         """The inverse of `plain`."""
-        values: dict[str, Any] = {"frame": restored_frame(plain["frame"], parent)}
-        return Shape(**plain | values)
+        values = {field.name: plain[field.name] for field in fields(Shape)}  # Some once held more.
+        values["frame"] = restored_frame(plain["frame"], parent)
+        return Shape(**values)
 
 
 def plain_frame(frame: Frame) -> dict[str, Any]:

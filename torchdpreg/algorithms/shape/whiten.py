@@ -48,7 +48,6 @@ def unwhitened(frame: Frame, columns: list[Column]) -> Shape:
         noise=math.inf,
         radius=RADIUS * mean_square,
         reach=math.inf,
-        doubt=torch.ones(len(columns), dtype=torch.float64),
         dropped=covariance[:0],
     )
 
@@ -70,22 +69,23 @@ def whiten(
     if is_vector(columns) and classifier and level() > USEFUL_NOISE:
         share = clamp(source.rows * budget.mu / width / HEAD_POWER, HEAD_SHARE, WIDE_SHARE)
         widest = HEAD_WIDEST
+    unseen = torch.zeros(width - 1, dtype=torch.bool)
     rounds = int(ROUNDS_SHARE * budget.left / share)
     for _ in range(budget.allows(source.view, rounds, reserve=5) if width > 1 else 0):
         first = shape.noise == math.inf
         if level() > max(USEFUL_NOISE, first * (width > WIDE) * widest * shape.mean_square):
             break
         before = shape.radius / shape.mean_square
-        shape = yield from _round(budget, source, shape, columns, share)
+        shape, unseen = yield from _round(budget, source, shape, columns, share)
         if shape.least == 1 and shape.radius / shape.mean_square < 3 * before:
             break
-    return _without_collinear(shape)
+    return _without_collinear(shape, unseen)
 
 
 def _round(
     budget: Budget, source: Source, shape: Shape, columns: list[Column], share: float
-) -> Steps[Shape]:
-    """One second moment, and the shape in the frame that it suggests."""
+) -> Steps[tuple[Shape, Tensor]]:
+    """One second moment: the shape in the frame that it suggests, and the axes it could not see."""
     frame, rows, width = shape.frame, source.rows, shape.frame.width
     statistic = SecondMoment(shape.radius, width)
     view: View = frame
@@ -106,7 +106,9 @@ def _round(
     # Noise alone makes eigenvalues of up to one level, which in wide rows would be many.
     floor = level * FLOOR * (1 + (width > WIDE))
     if values[-1] <= floor:  # No direction stands out, and so none is wider than that.
-        return replace(shape, greatest=min(shape.greatest, max(floor, 1.5)), noise=level)
+        return replace(
+            shape, greatest=min(shape.greatest, max(floor, 1.5)), noise=level
+        ), values < 0
     step, after = _flattening(values, vectors, floor)
     moved = frame.moved(mean * trust(mean, len(mean) * noise**2 / 2), step)
     # Stretched directions may turn out as wide as the rest, so the radius allows for that.
@@ -115,13 +117,10 @@ def _round(
         shape.radius * _tail(budget, profile, rows, level) / float(values.sum() + mean @ mean + 1)
     )
     radius = expected * max(tail, RADIUS)
-    doubt = torch.ones_like(values)
-    if isinstance(step, DenseMap):
-        stretches = moved.to_standard(torch.eye(width - 1).double()).norm(dim=1)
-        doubt = stretches.clamp(min=1) * (values < level)
     least = clamp(float(values[0]) / (2 * FLOOR * level), 0.0, 1.0)
     greatest = 1 + min(level / float(values[0].clamp(min=level)), 1.0) * FLOOR
-    return Shape(moved, after, least, greatest, level, radius, radius, doubt, shape.dropped)
+    unseen = (values < level) & isinstance(step, DenseMap)
+    return Shape(moved, after, least, greatest, level, radius, radius, shape.dropped), unseen
 
 
 def _flattening(
@@ -162,22 +161,22 @@ def _clipped_away(shape: Shape, columns: list[Column]) -> Tensor | float:
     return axes.T @ (axes * (1 - shape.radius / squares).clamp(min=0)[:, None])
 
 
-def _without_collinear(shape: Shape) -> Shape:
+def _without_collinear(shape: Shape, unseen: Tensor) -> Shape:
     """Drop the directions that stayed invisible however far they were stretched."""
-    gone = shape.doubt.square() > COLLINEAR
-    if not gone.any() or not isinstance(step := shape.frame.maps[0], DenseMap):
+    if not unseen.any() or not isinstance(step := shape.frame.maps[0], DenseMap):
+        return shape
+    stretches = shape.frame.to_standard(torch.eye(len(unseen), dtype=torch.float64)).norm(dim=1)
+    if not (gone := unseen & (stretches.square() > COLLINEAR)).any():
         return shape
     # What is kept must not lean on the dropped directions, so that twins share their weight.
     spreads = step.inverse[~gone].norm(dim=0).clamp(min=1e-3)[:, None]
     axes, kept = torch.linalg.qr(step.matrix[:, gone] * spreads).Q, step.matrix[:, ~gone] * spreads
     kept = (kept - axes @ (axes.T @ kept)) / spreads
     dropped = torch.linalg.qr(step.matrix[:, gone]).Q.T
-    variances, doubt = shape.covariance.diagonal()[~gone], shape.doubt[~gone]
     return replace(
         shape,
         frame=replace(shape.frame, maps=(DenseMap(kept, step.inverse[~gone]),)),
-        covariance=torch.diag(variances),
-        least=0.0 if doubt.any() else 0.9,
-        doubt=doubt,
+        covariance=torch.diag(shape.covariance.diagonal()[~gone]),
+        least=0.0 if (unseen & ~gone).any() else 0.9,
         dropped=dropped,
     )

@@ -13,17 +13,14 @@ from torch.nn.functional import pad
 
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import Budget, vector
-from torchdpreg.algorithms.shape.shape import WIDE
 from torchdpreg.algorithms.solve.geometry import penalty_root
 from torchdpreg.algorithms.solve.knots import Knots
 from torchdpreg.algorithms.solve.terms import Term, bends, lines
 from torchdpreg.statistics.frame import DenseMap, Frame, SpikeMap
 from torchdpreg.statistics.knots import Ramps
 
-# A direction that whitening could not see is taken to have this part of the widest one's variance.
+# A direction that whitening could not see is taken to have this variance.
 UNSEEN_VARIANCE = 0.3
-ZCA=1
-GROUP=1
 
 
 @dataclass(frozen=True)
@@ -66,7 +63,9 @@ class Basis:
         frame, factors = self.base, gains / self.spreads
         if not frame.maps:
             return replace(frame, scale=frame.scale / factors)
-        if isinstance(last := frame.maps[-1], SpikeMap):  # Whitened lines keep their greatest gains.
+        if isinstance(
+            last := frame.maps[-1], SpikeMap
+        ):  # Whitened lines keep their greatest gains.
             return frame
         step = DenseMap(last.matrix * factors, last.inverse / factors[:, None])
         return replace(frame, maps=(*frame.maps[:-1], step))
@@ -86,35 +85,34 @@ class Basis:
 def line_basis(prepared: Prepared) -> Basis:
     """A mode for each coordinate of the prepared frame."""
     frame, covariance, problem = prepared.shape.frame, prepared.shape.covariance, prepared.problem
-    by_column = not frame.maps or isinstance(frame.maps[-1], SpikeMap)
-    if frame.maps and (problem.ridge or (ZCA and frame.width <= WIDE)):
-        # Any rotation of whitened rows is white. One makes a ridge diagonal, and another leaves
-        # each mode nearest to its own column, so that few modes matter if few columns do.
-        standard = frame.to_standard(torch.eye(len(covariance), dtype=torch.float64))
-        root = penalty_root(prepared, frame) if problem.ridge else standard
-        axes, _, back = torch.linalg.svd(root, full_matrices=False)
-        by_column = not problem.ridge and len(axes) == len(frame.columns)
-        axes = axes @ back if by_column else axes
-        frame = frame.moved(covariance[0] * 0, DenseMap(axes, axes.T))
-        covariance = axes.T @ covariance @ axes
-    elif frame.maps and isinstance(last := frame.maps[-1], SpikeMap):
-        step = _reflection(last.basis)
-        frame, covariance = frame.moved(covariance[0] * 0, step), step.apply(step.apply(covariance).T)
-    variances = covariance.diagonal()
-    dense = frame.maps and isinstance(frame.maps[-1], DenseMap)
-    spreads = variances.clamp(min=UNSEEN_VARIANCE * float(variances.max()) if dense else 1e-3 if frame.maps else 1e-12)
-    spreads = spreads.sqrt()
-    penalty = torch.zeros_like(spreads)
+    if frame.maps and (step := _rotation(prepared)) is not None:
+        frame = frame.moved(covariance[0] * 0, step)
+        covariance = step.apply(step.apply(covariance).T)
+    variances, sizes = covariance.diagonal(), [1] * len(covariance)
+    if frame.maps:
+        # Wide rows show only their widest directions, and the rest are known to be narrow.
+        seen_all = isinstance(prepared.shape.frame.maps[-1], DenseMap)
+        variances = variances.clamp(min=UNSEEN_VARIANCE if seen_all else 1e-3)
+    else:
+        owners = (problem.owners.get(j, j) for j in frame.columns.tolist())
+        sizes = [len(list(levels)) for _, levels in groupby(owners)]
+    spreads, penalty = variances.sqrt().clamp(min=1e-6), torch.zeros_like(variances)
     if problem.ridge:
         penalty = penalty_root(prepared, frame).square().sum(dim=1) / spreads.square()
-    owners = [problem.owners.get(j, j) for j in frame.columns.tolist()]
-    sizes = [len(list(run)) for _, run in groupby(owners)] if by_column and GROUP else [1] * len(spreads)
     terms = [lines(part) for part in spreads.split(sizes)] if sizes else []
     return Basis(prepared, frame, spreads, terms, covariance / spreads.outer(spreads), penalty)
 
 
-def _reflection(axes: Tensor) -> SpikeMap:
-    """The reflection that gives the orthonormal rows of `axes` some coordinates to themselves."""
+def _rotation(prepared: Prepared) -> DenseMap | SpikeMap | None:
+    """A rotation of whitened rows that makes the ridge diagonal, or else their covariance."""
+    frame = prepared.shape.frame
+    if prepared.problem.ridge:
+        axes = torch.linalg.svd(penalty_root(prepared, frame), full_matrices=False).U
+        return DenseMap(axes, axes.T)
+    if not isinstance(last := frame.maps[-1], SpikeMap):
+        return None
+    # A reflection gives each wide direction a coordinate, and hardly moves the other coordinates.
+    axes = last.basis
     places = axes.square().sum(dim=0).topk(len(axes)).indices
     left, _, right = torch.linalg.svd(axes[:, places])
     normals = (left.T @ axes).index_add(1, places, right)

@@ -25,6 +25,8 @@ from torchdpreg.statistics.scores import LabelCounts
 HIDDEN, WEAK = 0.6, 22.0
 # Its first cap is this times the cube root of the signal, in deviations, or the second number.
 FIRST_CAP, LEAST_FIRST_CAP = 0.22, 0.5
+# A phase keeps at least that part of the cap which this many noise deviations are of the rows.
+HIDDEN_Z = 3.0
 # Residuals this small, beside the target's spread, are rounding.
 LEAST_CAP = 1e-13
 # Rows are weighted down beyond this many mean squared lengths, or further if whitening saw them.
@@ -33,11 +35,6 @@ LEVERAGE = 4.0
 CAP_GROWTH = 0.02
 # The classes' shares take this over rows * mu of the budget, and at most the second number.
 RATE_COST, RATE_SHARE = 6.0, 0.12
-# A class of under FEWEST / mu rows cannot be told from one of that size.
-FEWEST = 4.0
-DN=3.0
-PW=8.0
-GROW=.5
 
 
 class Clip(NamedTuple):
@@ -63,7 +60,7 @@ class Family(ABC):
     size: float
     intercept_error: float
     # The part of the mean curvature that whitened rows have in every direction.
-    convexity = 0.5
+    convexity = 0.05
 
     def __init__(self, outputs: int, snr: float) -> None:
         self.outputs, self.snr = outputs, snr
@@ -88,19 +85,18 @@ class Family(ABC):
         """The cap after gradients that had this `clip` and `profile`."""
         return self.first_cap(clip.length)
 
-    def units(
-        self, budget: Budget, view: Frame, weights: Tensor, clip: Clip, profile: Profile, rows: float, share: float
-    ) -> Steps[Tensor]:
-        """The outputs' units after a phase that took this `share`, and stood at these `weights`."""
-        yield from ()
-        return clip.units
+    def residual_sizes(
+        self, weights: Tensor, clip: Clip, profile: Profile, rows: float
+    ) -> ResidualSquares | None:
+        """What would show each output's mean squared residual, if their units may differ."""
+        return None
 
     @abstractmethod
     def curvature(self, weights: Tensor, clip: Clip) -> Tensor:
         """Each output's mean second derivative once clipped, as (outputs, 1)."""
 
     def tilt(self, weights: Tensor) -> Tensor:
-        """The rows' mean under the curvature's weighting, as (outputs, 1) multiples of the slopes."""
+        """The rows' mean, weighted by their curvature, as (outputs, 1) multiples of the slopes."""
         return torch.zeros_like(weights[:, :1])
 
     @abstractmethod
@@ -132,24 +128,16 @@ class Squares(Family):
         return deviations * self.size * math.sqrt(self.outputs)
 
     def next_cap(self, clip: Clip, profile: Profile, rows: float) -> float:
-        # The noisier the profile, the less of the change that it suggests is made.
-        trust = 1 / (1 + (PW * profile.noise[0] / rows) ** 2)
-        change = profile.rescaling(rows * self._clipped(clip), rows) ** trust
-        change=min(change,change**GROW)
-        change = max(change, min(1,DN*profile.noise[0]/rows))
-        return float(max(clip.cap * change, LEAST_CAP))
+        change = profile.rescaling(rows * self._clipped(clip), rows)
+        # Noise overstates a tail, and may hide many clipped rows. So the cap moves with caution.
+        least = min(HIDDEN_Z * profile.noise[0] / rows, 1.0)
+        return float(max(clip.cap * max(min(change, math.sqrt(change)), least), LEAST_CAP))
 
-    def units(
-        self, budget: Budget, view: Frame, weights: Tensor, clip: Clip, profile: Profile, rows: float, share: float
-    ) -> Steps[Tensor]:
-        """Even out the targets' residuals, so that a noisy target does not drown an exact one."""
-        usual = profile.mean_square(rows) * clip.cap**2 / self.outputs
-        statistic = ResidualSquares(self.gradient(weights, clip).loss, max(3 * usual, LEAST_CAP**2))
-        if self.outputs < 2 or budget.terms.noise_scale(statistic, share / 3) > rows / 20:
-            return clip.units
-        released = yield from budget.one("solve", view, statistic, share / 3)
-        squares = vector(released.value).clamp(min=0) + 2 * released.noise
-        return clip.units * (squares / squares.mean()).sqrt()[:, None]
+    def residual_sizes(
+        self, weights: Tensor, clip: Clip, profile: Profile, rows: float
+    ) -> ResidualSquares | None:
+        cap = max(3 * profile.mean_square(rows) * clip.cap**2 / self.outputs, LEAST_CAP**2)
+        return ResidualSquares(self.gradient(weights, clip).loss, cap) if self.outputs > 1 else None
 
     def curvature(self, weights: Tensor, clip: Clip) -> Tensor:
         return (1 - self._clipped(clip)) / clip.units.square()
@@ -217,8 +205,7 @@ class Binary(Family):
         return _gaussian_scores(weights).sigmoid()
 
     def _information(self, chances: Tensor, factors: Tensor) -> Tensor:
-        least = FEWEST / (self.snr + 4 * FEWEST) * 2 / max(self.outputs, 2) * factors.mean()
-        return (chances * (1 - chances) * factors).mean(dim=1, keepdim=True).maximum(least)
+        return (chances * (1 - chances) * factors).mean(dim=1, keepdim=True).clamp(min=1e-6)
 
 
 class Softmax(Binary):

@@ -24,9 +24,12 @@ OUTLIER_VARIANCE, NEGLIGIBLE, MOST_LOST = 0.005, 0.002, 600.0
 
 def hedged(weights: Tensor, privacy: Tensor, basis: Basis, profile: Profile, rows: float) -> Tensor:
     """`weights`, given their variances from `privacy` noise and the `profile` of the gradients."""
+    problem = basis.prepared.problem
+    if problem.classes or problem.curves or not basis.whitened or len(basis) >= WIDE:
+        return weights
     ratio = profile.rescaling(rows / 100, rows) / profile.rescaling(rows / 2, rows)
     chance = float(np.interp(ratio, TAIL_RATIOS, (0.0, 1.0)))
-    if not chance or not basis.whitened or basis.ramps is not None or len(basis) >= WIDE:
+    if not chance:
         return weights
     axes, stretches, _ = torch.linalg.svd(basis.slopes() * basis.base.scale, full_matrices=False)
     along = weights[:, :-1] @ axes

@@ -4,12 +4,12 @@ Each term has one of a ladder of prior variances, and bends also fall off at one
 How common each rung is, is learnt from all terms of its kind together.
 """
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdpreg.algorithms.protocol import vector
 from torchdpreg.algorithms.solve.basis import Basis
@@ -24,7 +24,7 @@ _RUNGS = torch.linspace(-3.0, 3.0, 13, dtype=torch.float64)
 # The bends' variances follow these powers of a random walk's: rough, as it is, and smooth.
 POWERS = (0.5, 1.0, 2.0)
 # The first guess at how common each rung is counts for this many terms.
-CONCENTRATION = 4.0
+PSEUDO_COUNT = 4.0
 _ROUNDS = 4
 
 
@@ -39,39 +39,35 @@ class Posterior(NamedTuple):
     typical: Tensor
 
 
-class Prior:
-    """The ladders of the modes, for weights whose whole length is about this `size`."""
+def posterior(basis: Basis, estimates: Estimates, size: float, intercept_error: float) -> Posterior:
+    """The posterior about the prior's mean, for slopes whose whole length is about `size`."""
+    squares, errors = estimates.values.square(), estimates.errors(estimates.privacy, basis)
+    kept, variance, usual = parts = squares.new_zeros(3, *squares.shape)
+    for modes, terms, variances, odds in _ladders(basis, size):
+        seen = squares[:, modes, None], errors[:, modes, None]
+        parts[:, :, modes] = _posterior(*seen, terms, variances, odds / odds.sum())
+    # Only slopes take an intercept far from the best constant.
+    intercepts = intercept_error**2 + (kept.square() * squares).sum(dim=1)
+    kept[:, -1] = intercepts / (intercepts + errors[:, -1])
+    known = kept.square() * squares
+    square = torch.where(basis.is_bend, usual, variance) + known
+    square[:, -1] = intercepts
+    return Posterior(kept, variance, square, usual + known)
 
-    def __init__(self, basis: Basis, size: float, intercept_error: float) -> None:
-        self._basis, self._intercept_error = basis, intercept_error
-        unit = size / math.sqrt(max(len(basis.correlations), 1))
-        ladder = (unit * (LOG_SPREAD * _RUNGS).exp()).square()
-        odds, lines = (-_RUNGS.square() / 2).exp(), len(basis.correlations)
-        self._kinds = []
-        if basis.lines:
-            shapes, terms = _stacked(basis.lines)
-            # On a last rung, one line may be the whole fit.
-            variances = torch.cat([shapes * ladder * LINE_SIZE**2, shapes * 0 + size**2], dim=1)
-            self._kinds.append((slice(lines), terms, variances, torch.cat([odds, odds[:1] / lines])))
-        if basis.bends:
-            shapes, terms = _stacked(basis.bends)
-            variances = ((shapes ** vector(POWERS))[:, :, None] * ladder * BEND_SIZE**2).flatten(1)
-            self._kinds.append((slice(lines, -1), terms, variances, odds.repeat(len(POWERS))))
 
-    def posterior(self, estimates: Estimates) -> Posterior:
-        """The posterior, about the prior's mean."""
-        squares, errors = estimates.values.square(), estimates.errors(estimates.privacy, self._basis)
-        kept, variance, usual = parts = squares.new_zeros(3, *squares.shape)
-        for modes, terms, variances, odds in self._kinds:
-            seen = squares[:, modes, None], errors[:, modes, None]
-            parts[:, :, modes] = _posterior(*seen, terms, variances, odds / odds.sum())
-        # Only slopes take an intercept far from the best constant.
-        intercepts = self._intercept_error**2 + (kept.square() * squares).sum(dim=1)
-        kept[:, -1] = intercepts / (intercepts + errors[:, -1])
-        known = kept.square() * squares
-        square = torch.where(self._basis.is_bend, usual, variance) + known
-        square[:, -1] = intercepts
-        return Posterior(kept, variance, square, usual + known)
+def _ladders(basis: Basis, size: float) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
+    """For lines and for bends: their modes and terms, and their variances and odds by rung."""
+    lines, odds = len(basis.correlations), (-_RUNGS.square() / 2).exp()
+    ladder = (size * (LOG_SPREAD * _RUNGS).exp()).square() / max(lines, 1)
+    if basis.lines:
+        shapes, terms = _stacked(basis.lines)
+        # On a last rung, one line may be the whole fit.
+        variances = pad(shapes * ladder * LINE_SIZE**2, (0, 1), value=size**2)
+        yield slice(lines), terms, variances, torch.cat([odds, odds[:1] / lines])
+    if basis.bends:
+        shapes, terms = _stacked(basis.bends)
+        variances = (shapes ** vector(POWERS))[:, :, None] * ladder * BEND_SIZE**2
+        yield slice(lines, -1), terms, variances.flatten(1), odds.repeat(len(POWERS))
 
 
 def _stacked(terms: Sequence[Term]) -> tuple[Tensor, Tensor]:
@@ -90,7 +86,7 @@ def _posterior(
     learnt = chances
     for _ in range(_ROUNDS):
         counts = (fits + learnt.log()).softmax(dim=2).sum(dim=1, keepdim=True)
-        learnt = counts + CONCENTRATION * chances
+        learnt = counts + PSEUDO_COUNT * chances
     weights, parts = (fits + learnt.log()).softmax(dim=2)[:, terms], priors / totals
     kept = (weights * parts).sum(dim=2, keepdim=True)
     unsure = (weights * (parts - kept).square()).sum(dim=2, keepdim=True)

@@ -1,7 +1,5 @@
 """The weights in a checkpoint of version 0.2's solvers, as weights of today's modes."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -23,7 +21,7 @@ def earlier_weights(budget: Budget, basis: Basis) -> tuple[Tensor, float] | None
         frame, weights = restored_frame(saved["shape"]["frame"], None), saved["descent"]["average"]
         slopes, centre = frame.to_standard(weights[:, :-1]) / frame.scale, frame.centre
     elif (saved := budget.recall("curves")) is not None:
-        weights = _estimates(saved, budget.recall("overlap"))
+        weights = saved["weights"] + saved["offset"]
         slopes, centre = _on_ramps(weights[:, :-1], basis)
     else:
         return None
@@ -32,14 +30,6 @@ def earlier_weights(budget: Budget, basis: Basis) -> tuple[Tensor, float] | None
     intercepts = weights[:, -1] + slopes @ (basis.base.centre - centre)
     share = _USEFUL * (saved.get("whole", 1.0) - budget.left) * min(saved["phase"] / 4, 1.0) ** 2
     return torch.cat([modes, intercepts[:, None]], dim=1), max(share, 1e-6)
-
-
-def _estimates(saved: dict[str, Any], overlap: dict[str, Tensor]) -> Tensor:
-    """The curves' weights. Their evidence is those times the correlations of some modes."""
-    evidence, modes = saved["evidence"], overlap["modes"]
-    solved = torch.linalg.solve(overlap["matrix"], evidence[:, modes].T).T
-    weights: Tensor = evidence.index_copy(1, modes, solved) + saved["offset"]
-    return weights
 
 
 def _on_ramps(weights: Tensor, basis: Basis) -> tuple[Tensor, Tensor]:

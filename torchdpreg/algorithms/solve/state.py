@@ -1,21 +1,21 @@
 """Where the descent stands between two phases, and its form in a checkpoint."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchdpreg.algorithms.protocol import vector
 from torchdpreg.algorithms.shape.profile import Profile
 from torchdpreg.algorithms.solve.basis import Basis
 from torchdpreg.algorithms.solve.families import Clip
-from torchdpreg.algorithms.solve.steps import Stepper
+from torchdpreg.algorithms.solve.steps import Probe, Stepper
 
 # Earlier estimates lose their say where they differ from a new one by over this many deviations:
 # they were made further from the optimum.
 OUTDATED_Z = 3.0
-SAMP=1.
 
 
 class Estimates(NamedTuple):
@@ -35,10 +35,14 @@ class Estimates(NamedTuple):
     def errors(self, privacy: Tensor, basis: Basis) -> Tensor:
         """The variances to shrink by, at this much noise.
 
-        Bends are smoothed for sampling too. A line's shrinking ends with the noise, so that the fit
-        tends to the non-private one.
+        Only curves are smoothed for sampling too, so that lines tend to the non-private ones.
         """
-        return privacy + torch.where(basis.is_bend, self.sampling, (SAMP*privacy).minimum(self.sampling))
+        return privacy + self.sampling * basis.prepared.problem.curves
+
+    def are_noise(self) -> bool:
+        """Whether the slopes' squares are within a deviation of what noise alone would give."""
+        scores = (self.values.square() / self.privacy)[:, :-1]
+        return bool((scores - 1).sum() < math.sqrt(2 * scores.numel()))
 
 
 @dataclass
@@ -62,7 +66,7 @@ class State:
     # The curvature along the signal, over that of one mode.
     concentration: float = 1.0
     # For intervals: the time that has been run; and for each phase after the search, the mean of
-    # its probes, its profile and its clip radius.
+    # its probes of the loss alone, its profile and its clip radius.
     duration: float = 0.0
     trail: list[dict[str, Any]] = field(default_factory=list)
 
@@ -70,16 +74,29 @@ class State:
         """`weights`, with each intercept as the score where all modes are zero."""
         return weights - _at(self.pivots, weights)
 
-    def pivot(self, pivots: Tensor, weights: Tensor) -> None:
-        """Move to new `pivots`. Estimates of the intercepts follow the slopes of `weights`."""
+    def pivoted(self, probe: Probe) -> tuple[Tensor, Tensor]:
+        """The gradient and variance of a `probe` whose intercepts are unpivoted."""
+        _, gradient, variance = probe
+        points = pad(self.pivots, (0, 1))
+        return gradient - points * gradient[:, -1:], variance + points.square() * variance[:, -1:]
+
+    def pivot(self, pivots: Tensor, weights: Tensor) -> Tensor:
+        """Move to new `pivots`, and take `weights` along. The estimates follow their slopes."""
         move, stepper = pivots - self.pivots, self.stepper
-        stepper.weights, stepper.ahead = (w + _at(move, w) for w in (stepper.weights, stepper.ahead))
+        stepper.weights = stepper.weights + _at(move, stepper.weights)
+        stepper.ahead = stepper.ahead + _at(move, stepper.ahead)
         self.estimates = self.estimates._replace(values=self.estimates.values + _at(move, weights))
         self.pivots = pivots
+        return weights + _at(move, weights)
 
-    def profiles(self) -> list[Profile]:
-        """The profiles in the trail."""
-        return [Profile(*(part.numpy() for part in step["sizes"])) for step in self.trail]
+    def record(self, probe: Probe, profile: Profile) -> None:
+        """Add a phase to the trail."""
+        sizes = [vector(profile.counts), vector(profile.noise)]
+        self.trail = [*self.trail, {"probe": probe, "sizes": sizes, "radius": self.clip.radius}]
+
+    def profile(self, place: int) -> Profile:
+        """The profile at this `place` in the trail."""
+        return Profile(*(part.numpy() for part in self.trail[place]["sizes"]))
 
     def plain(self) -> dict[str, Any]:
         """The state as tensors and numbers."""

@@ -8,12 +8,15 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 # Noise deviations by which the loss must have risen before a step is taken back.
 RISE_Z = 2.0
-# The same for a secant's squared length. It is tested at every step, and the greatest is kept.
-SECANT_Z = 4.0
+# The same for a squared length. A secant's is tested at every step, and the greatest is kept.
+ENERGY_Z = 4.0
+# A probe is near the optimum while its gradient's square is under this many times the noise's.
+NEAR = 10.0
 # Beyond this, momentum only rings.
 MOST_MOMENTUM = 0.9
 
@@ -24,6 +27,25 @@ class Probe(NamedTuple):
     point: Tensor
     gradient: Tensor
     variance: Tensor
+
+    def is_near_optimum(self) -> bool:
+        """Whether the gradient is so small that averaging it gains more than its distance costs."""
+        return bool((self.gradient.square() / self.variance).mean() < NEAR)
+
+    @staticmethod
+    def mean(probes: list["Probe"]) -> "Probe":
+        """Their mean. Where the loss is quadratic, that is a probe too."""
+        point, gradient, variance = (
+            torch.stack(part).mean(0) for part in zip(*probes, strict=True)
+        )
+        return Probe(point, gradient, variance / len(probes))
+
+
+def energy_bounds(values: Tensor, variances: Tensor) -> tuple[float, float]:
+    """Bounds on the squared length that `values` had before noise of these `variances`."""
+    energy = float((values.square() - variances).sum())
+    margin = ENERGY_Z * math.sqrt(2) * float(variances.norm())
+    return max(energy - margin, 0.0), max(energy + margin, 0.0)
 
 
 @dataclass
@@ -47,10 +69,9 @@ class Stepper:
         length = float((step.square() * hessian).sum())
         if not length > 0:
             return probe, self.lipschitz
-        noise = 2 * probe.variance / hessian
-        energy = float((change.square() / hessian - noise).sum())
-        margin = SECANT_Z * math.sqrt(2) * float(noise.norm())
-        least, most = (math.sqrt(max(energy + side * margin, 0.0) / length) for side in (-1, 1))
+        # A step follows the last gradient's noise, so noise alone can show a curvature of two.
+        bounds = energy_bounds(change / hessian.sqrt(), 2 * probe.variance / hessian)
+        least, most = (math.sqrt(bound / length) for bound in bounds)
         self.lipschitz = max(self.lipschitz, least)
 
         slope, bend = float((last.gradient * step).sum()), float((change * step).sum())

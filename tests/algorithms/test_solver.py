@@ -1,0 +1,102 @@
+"""The one descent checks its own steps, and gains from more budget."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import log_loss
+
+from tests.helpers import r2
+from torchdpreg import FitWarning, PrivateLinearRegression, PrivateLogisticRegression
+from torchdpreg.algorithms.solve import basis
+from torchdpreg.algorithms.solve.steps import Probe, Stepper
+
+ONES = torch.ones(1, 20, dtype=torch.float64)
+
+
+def descended(curvatures, noise, steps=40):
+    """A stepper that expects curvatures of one, and its losses, on a quadratic with these."""
+    generator, stepper = torch.Generator().manual_seed(0), Stepper(ONES, ONES)
+    last, losses = None, []
+    for _ in range(steps):
+        errors = noise * torch.randn(ONES.shape, generator=generator, dtype=torch.float64)
+        probe = Probe(stepper.ahead, curvatures * stepper.ahead + errors, ONES * noise**2)
+        last = probe if last is None else stepper.check(last, probe, ONES)[0]
+        losses.append(float((curvatures * last.point.square()).sum()))
+        stepper.advance(last, ONES, 5.0, 0.0)
+    return stepper, losses
+
+
+@pytest.mark.parametrize("greatest", [3.0, 50.0, 1e4])
+def test_a_step_that_raised_the_loss_is_taken_back_and_the_curvature_is_measured(greatest):
+    stepper, losses = descended(torch.linspace(greatest / 10, greatest, 20), noise=0.01)
+    assert max(losses[1:]) < losses[0] and losses[-1] < 1e-3 * losses[0]
+    assert greatest / 2 < stepper.lipschitz <= greatest
+
+
+def test_noise_alone_at_most_halves_the_steps():
+    assert descended(ONES[0], noise=100.0, steps=200)[0].lipschitz < 2
+
+
+@pytest.mark.parametrize("curves", [False, True])
+@pytest.mark.parametrize("epsilon", [1.0, 3.0, 10.0])
+def test_rows_of_length_one(curves, epsilon):
+    """The signs of a row share its length, so their bends are nearly one column."""
+    random = np.random.default_rng(0)
+    x = np.c_[random.choice([-1.0, 1.0], (20_000, 6)), random.normal(size=(20_000, 6))]
+    x /= np.linalg.norm(x, axis=1, keepdims=True)
+    y = x[:, :4].sum(axis=1)
+    y += random.normal(size=len(y)) * y.std() / 2
+    for seed in range(3):
+        model = PrivateLinearRegression(epsilon=epsilon, curves=curves, seed=seed).fit(x, y)
+        assert r2(model, x, y) > 0.78  # The best possible is 0.80.
+
+
+@pytest.mark.filterwarnings("ignore::torchdpreg.FitWarning")
+@pytest.mark.parametrize("classes", [2, 4])
+def test_more_budget_brings_a_small_classifier_nearer_to_the_non_private_one(classes):
+    random = np.random.default_rng(0)
+    x = random.normal(size=(1500, 25)) + random.normal(size=(1500, 3)) @ random.normal(size=(3, 25))
+    x[:, :8] = x[:, :8] > 2
+    logits = x @ random.normal(size=(25, classes)) / 2 + 3 * np.arange(classes)
+    y = (logits + random.gumbel(size=logits.shape)).argmax(axis=1)
+    best = log_loss(y, LogisticRegression(C=1e6, max_iter=5000).fit(x, y).predict_proba(x))
+
+    def excess(epsilon, seed):
+        model = PrivateLogisticRegression(epsilon=epsilon, classes=range(classes), seed=seed)
+        return log_loss(y, model.fit(x, y).predict_proba(x).numpy()) - best
+
+    gaps = [np.median([excess(e, seed) for seed in range(3)]) for e in (1, 3, 10, 100)]
+    # Sampling alone moves the loss by about this much: half the weights over the rows.
+    assert gaps == sorted(gaps, reverse=True) and gaps[-1] < 26 * (classes - 1) / 2 / 1500
+
+
+def test_a_target_that_was_not_found_says_so():
+    random = np.random.default_rng(0)
+    with pytest.warns(FitWarning) as caught:
+        model = PrivateLinearRegression(epsilon=0.1, seed=0)
+        model.fit(random.normal(size=(90, 9)), random.uniform(-1, 1, 90))
+    assert model.intercept_ == 0 and any("predicted as 0" in str(w.message) for w in caught)
+
+
+def test_the_levels_of_a_column_are_one_term(monkeypatch):
+    random, sizes, lines = np.random.default_rng(0), [], basis.lines
+    table = pd.DataFrame({"g": random.choice(list("abcdefgh"), 900), "x": random.normal(size=900)})
+    monkeypatch.setattr(basis, "lines", lambda part: sizes.append(len(part)) or lines(part))
+    model = PrivateLinearRegression(epsilon=1.0, seed=0)
+    model.fit(table, table.x + random.normal(size=900), levels={"g": list("abcdefgh")})
+    assert sizes == [7, 1]
+
+
+def test_the_interval_for_r2_is_narrow_on_a_table_with_long_tails():
+    """Like house prices: skewed counts that rise together, and a skewed error."""
+    random = np.random.default_rng(0)
+    size = random.normal(size=(20_000, 1))
+    x = np.exp(0.7 * size + 0.25 * random.normal(size=(20_000, 4)))
+    x = np.c_[x, random.lognormal(0, 0.45, 20_000)]
+    y = 2.5 * x[:, 4] + 0.3 * (x[:, 0] - x[:, 1]) + random.gamma(4, 0.5, 20_000)
+    for seed in range(3):
+        model = PrivateLinearRegression(epsilon=1.0, seed=seed).fit(x, y)
+        low, high = model.r2_conf_int().tolist()
+        assert low < r2(model, x, y) < high < low + 0.13

@@ -1,0 +1,95 @@
+"""Planning a phase of the descent from the posterior so far: its gains, prior, length and steps."""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchdpreg.algorithms.protocol import Budget, clamp, vector
+from torchdpreg.algorithms.solve.objective import Objective
+from torchdpreg.algorithms.solve.state import State
+from torchdpreg.statistics.frame import Frame
+
+# The phases' shares of the budget, in proportion. Those before the second number only search: they
+# may read a sample, and intervals do not rest on them.
+PHASES, SEARCH_PHASES = (1.0, 2.0, 3.0, 5.0, 7.0), 2
+# A phase has at most this many steps, and fewer as its rows pass this many entries.
+MOST_STEPS, CHEAP_ENTRIES = 10, 1.5e6
+# If a line's expected size is z noise deviations, a phase runs for a time of sqrt(z) + z * this.
+# Stopping there is a ridge on directions whose curvature is unseen.
+DURATION = 0.2
+# A mode's squared gain is a half when its typical square is this many noise variances.
+FOCUS = 3.0
+# The least squared gain of a line and of a bend, so that one that was overlooked can still show.
+LEAST_GAINS = (0.2, 0.01)
+
+
+class Phase(NamedTuple):
+    """Some steps at one clip, under one Gaussian prior."""
+
+    view: Frame
+    rows: float
+    share: float
+    steps: int
+    duration: float
+    # The objective's expected curvature; and the prior's mean and curvature.
+    curvature: Tensor
+    anchor: Tensor
+    prior: Tensor
+
+
+def plan_phase(budget: Budget, objective: Objective, state: State) -> Phase:
+    """The next phase, for which the `state` is made ready. Short of passes, some are left out."""
+    family, census = objective.family, objective.census
+    # Passes must be left to describe the fit, and for a phase's steps to check each other.
+    spare, kept = int(state.reserve > 0), budget.is_kept(census.everything.view)
+    each = 1 if objective.view(budget, state, everything=True).keep else 3
+    if not kept and budget.passes < math.inf:
+        state.phase = max(state.phase, len(PHASES) - max(int(budget.passes - spare) // each, 1))
+    everything, left = state.phase >= SEARCH_PHASES, budget.left - state.reserve
+    source = census.everything if everything else census.sample
+    share = left * PHASES[state.phase] / sum(PHASES[state.phase :])
+
+    posterior = objective.posterior(state)
+    anchor = state.centre + posterior.kept * state.estimates.values
+    if not objective.basis.prepared.through_origin:
+        tilt = family.tilt(objective.standard(state, anchor)) * state.concentration
+        anchor = state.pivot(tilt * anchor[:, :-1], anchor)
+    curvature = objective.curvature(state, anchor)
+    # The noise in a weight of gain one, if rows had length one and had the whole budget.
+    unit = state.clip.cap / (state.clip.units * curvature * family.snr)
+    _focus(objective, state, posterior.typical, unit / math.sqrt(left))
+    noise = unit * state.clip.length * family.snr / (source.rows * budget.mu * math.sqrt(share))
+    errors = state.estimates.errors((noise / state.gains).square(), objective.basis)
+
+    size = max(family.size, float(anchor[:, :-1].norm()) / math.sqrt(family.outputs))
+    line = size / math.sqrt(max(len(objective.basis.correlations), 1))
+    deviations = line / float(noise[:, -1].log().mean().exp())
+    duration = math.sqrt(deviations) + DURATION * deviations
+
+    view = objective.view(budget, state, everything)
+    cheap = MOST_STEPS * CHEAP_ENTRIES / (source.length * view.width * family.outputs)
+    needed = 2 * duration * state.stepper.lipschitz
+    # Two steps can check each other, and are enough for whitened rows.
+    wanted = round(clamp(min(cheap, needed), 2 if objective.least >= 0.5 else 4, MOST_STEPS))
+    phases = len(PHASES) - state.phase
+    steps = max(budget.allows(view, wanted * phases, reserve=spare) // phases, 1)
+    prior = curvature * errors / posterior.square
+    return Phase(view, source.rows, share, steps, duration, curvature, anchor, prior)
+
+
+def _focus(objective: Objective, state: State, squares: Tensor, unit: Tensor) -> None:
+    """Set each mode's gain by its typical square, beside the noise that all the gains make."""
+    basis = objective.basis
+    # New gains take a pass, so large rows get them only twice. Whitened lines keep theirs.
+    large = objective.census.everything.length * len(basis) > CHEAP_ENTRIES
+    fixed = (basis.whitened and not basis.bends) or (large and state.phase != SEARCH_PHASES)
+    if state.framed < 0 or not fixed:
+        gains = most = objective.most_gains.square()
+        least = vector(LEAST_GAINS)[basis.is_bend.long()]
+        least[-1], least[~basis.is_bend & basis.whitened] = 1.0, math.inf
+        for _ in range(3):
+            noise = unit.square() * gains.sum() + state.estimates.sampling
+            gains = (squares / (squares + FOCUS * noise)).amax(dim=0).clamp(least, most)
+        state.gains, state.framed = gains.sqrt(), state.phase
+    state.clip = state.clip._replace(length=float(state.gains.norm()))
