@@ -11,7 +11,12 @@ from torchdpreg.algorithms.locate import rounds
 from torchdpreg.algorithms.locate.column import NOT_FOUND, Column
 from torchdpreg.algorithms.locate.find import find_columns
 from torchdpreg.algorithms.locate.search import Histogram, Search
-from torchdpreg.algorithms.locate.significance import FALSE_CELL, FEATURE_ODDS, fullest_run
+from torchdpreg.algorithms.locate.significance import (
+    FALSE_FEATURE,
+    FALSE_TARGET,
+    FEATURE_ODDS,
+    fullest_run,
+)
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget
 from torchdpreg.algorithms.survey.count import count
@@ -101,7 +106,7 @@ def test_the_chances_of_a_whole_fit_sum_to_less_than_the_stated_bound(monkeypatc
 
     def record(method):
         def recorded(self, *arguments):
-            chances.append(arguments[-1])
+            chances.append(arguments[-1] / (FALSE_TARGET if self.required else FALSE_FEATURE))
             return method(self, *arguments)
 
         return recorded
@@ -111,7 +116,7 @@ def test_the_chances_of_a_whole_fit_sum_to_less_than_the_stated_bound(monkeypatc
     random = np.random.default_rng(0)
     x = np.c_[random.normal(size=(1000, 6)), random.random((1000, 6)) < 0.1, np.full(1000, 7.0)]
     located(x, random.lognormal(0, 3, 1000), 0.3, 0)
-    assert len(chances) > 2 * x.shape[1] and sum(chances) < FALSE_CELL
+    assert len(chances) > 2 * x.shape[1] and sum(chances) < 1
 
 
 def test_a_target_in_a_tiny_table_is_not_found_rather_than_found_far_away():
@@ -134,11 +139,11 @@ def test_a_nearly_constant_column_gets_no_scale_from_noise():
 def test_a_false_zero_is_no_second_value_of_a_column_that_outliers_show_to_be_constant():
     search, counts = Search(700.0, 512), np.zeros(512)
     counts[0] = 400
-    search.read_octaves(Histogram(counts, 160.0), FALSE_CELL)
+    search.read_octaves(Histogram(counts, 160.0), FALSE_FEATURE)
     assert len(search.cells) == 1 and not search.explained
     counts = np.zeros(512)
     counts[125] = 700
-    search.add(search.outliers(counts, 50.0, FALSE_CELL))
+    search.add(search.outliers(counts, 50.0, FALSE_FEATURE))
     assert search.column(700.0).problem
 
 

@@ -12,7 +12,7 @@ import torch
 
 from torchdpreg.algorithms.locate.column import Column, indicator
 from torchdpreg.algorithms.locate.search import Histogram, Search
-from torchdpreg.algorithms.locate.significance import FALSE_ALARM, FALSE_CELL, deviations
+from torchdpreg.algorithms.locate.significance import FALSE_ALARM, deviations
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
 from torchdpreg.algorithms.survey.count import Source
@@ -95,7 +95,7 @@ def _look(
         seen[j] = Histogram(counts, noise)
         if gaps and counts[bins // 2] > deviations(FALSE_ALARM / width) * noise:
             search.rows = max(source.rows - counts[bins // 2], noise)
-        search.read_octaves(seen[j], FALSE_CELL * share / width)
+        search.read_octaves(seen[j], search.false_cell * share / width)
     return seen
 
 
@@ -124,7 +124,7 @@ def _zoom(budget: Budget, source: Source, searches: Searches) -> Steps[None]:
         for search, counts in zip(
             narrow.values(), released.value.reshape(-1, bins + 2), strict=True
         ):
-            search.read_zoom(counts[1:-1], released.noise, FALSE_CELL * share / len(narrow))
+            search.read_zoom(counts[1:-1], released.noise, search.false_cell * share / len(narrow))
 
 
 def _count_outliers(
@@ -134,11 +134,11 @@ def _count_outliers(
     flat = sum(not search.spread for search in searches.values())
     share = budget.left * max(factor * OUTLIER_SHARE * math.sqrt(flat / len(searches)), least)
     origin, near = vector([search.origin_and_near() for search in searches.values()]).T
-    bins, chance = next(iter(searches.values())).bins, FALSE_CELL * share / len(searches)
+    bins, part = next(iter(searches.values())).bins, share / len(searches)
     statistic = OutlierHistogram(torch.tensor(list(searches)), bins, origin, near)
     released = yield from budget.one("locate", source.view, statistic, share)
     histograms = zip(searches.values(), released.value.reshape(-1, bins), strict=True)
-    found = [search.outliers(counts, released.noise, chance) for search, counts in histograms]
+    found = [s.outliers(counts, released.noise, s.false_cell * part) for s, counts in histograms]
     # A row with k outliers added sqrt(k) in all, which tells by how much the counts fall short.
     mean_root = sum(cells.mass for cells in found) / source.rows
     for search, cells in zip(searches.values(), found, strict=True):

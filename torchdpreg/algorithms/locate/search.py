@@ -39,16 +39,18 @@ class Histogram:
         counts = weight * self.counts + (1 - weight) * other.counts
         return Histogram(counts, self.noise * math.sqrt(weight), self.origin, self.near)
 
-    def cells(self, chance: float, weights: np.ndarray, more: np.ndarray | float = 0.0) -> Cells:
+    def cells(
+        self, chance: float, weights: np.ndarray, more: np.ndarray | float = 0.0, one: float = 1.0
+    ) -> Cells:
         """The accepted bins other than zero.
 
         Half of the `chance` of a false one goes to the octaves by their `weights`, and each may
-        have `more`. The other half goes to the bin of one, which is an indicator's second value.
+        have `more`. The other half goes to the bin of one, an indicator's second value, times `one`.
         """
         sizes = np.ldexp(1.0, exponents(len(self.counts)))
         counts = self.counts.reshape(2, -1)[:, 1:-1] * (sizes * math.sqrt(2) > self.near)
         found = tests.accepted(counts / self.noise, tests.thresholds(chance / 2 * weights + more))
-        found[0] |= (sizes == 1) & (counts[0] > deviations(chance / 2) * self.noise)
+        found[0] |= (sizes == 1) & (counts[0] > deviations(one * chance / 2) * self.noise)
         signs, places = np.nonzero(found)
         edges = np.maximum(np.outer([1 / math.sqrt(2), math.sqrt(2)], sizes[places]), self.near)
         low, high = np.sort(self.origin + edges * (1 - 2 * signs), axis=0)
@@ -70,6 +72,11 @@ class Search:
     # Its last histograms, of all rows and of outliers.
     looked: Histogram | None = None
     outlying: Histogram | None = None
+
+    @property
+    def false_cell(self) -> float:
+        """The chance of a false cell that all columns like it have together."""
+        return tests.FALSE_TARGET if self.required else tests.FALSE_FEATURE
 
     @property
     def explained(self) -> bool:
@@ -95,6 +102,8 @@ class Search:
         cells = strict = seen.cells(chance, weights)
         if not self.required:
             cells = seen.cells(chance * tests.FEATURE_ODDS, weights)
+            # The bin of one is named in advance, so the test of a difference can vouch for it.
+            strict = seen.cells(chance, weights, one=tests.FEATURE_ODDS)
         # Rows that no cell explains make zeros more likely. A false zero cannot make the scale
         # greater than the values themselves.
         zero_chance = chance if cells.mass > self.rows / 2 else tests.FALSE_ALARM
@@ -171,7 +180,11 @@ class Search:
         # feature may be a standardised one whose few other rows lie a thousand such cells away.
         least = RESOLVED if self.required else UNRESOLVED if column.centre**2 > 2 else math.inf
         may_vary = column.problem == CONSTANT and column.deviation > least * abs(column.centre)
-        return replace(column, problem=None) if may_vary else column
+        if not may_vary:
+            return column
+        body = self.cells.without_codes()
+        cells = [] if self.required else np.c_[body.low, body.high, body.count].tolist()
+        return replace(column, problem=None, cells=cells)
 
     def _prior(self, low: float, high: float) -> np.ndarray:
         """Half of the weight goes to sizes near one, as a standardised column's are."""

@@ -1,11 +1,12 @@
 """Which bins of a noisy histogram hold rows, and the chance of being wrong about it.
 
 A run of bins is accepted if its sum passes a test. A release that takes a share of the budget
-divides that share of `FALSE_CELL` among its tests, and the shares sum to under one. So by the union
-bound, the chance that a run with no row in it passes anywhere in a fit is under `FALSE_CELL`.
+divides that share of a fixed chance among its tests, and the shares sum to under one. So by the union
+bound, the chance that a run with no row in it passes anywhere in a fit is under `FALSE_TARGET` for
+the targets, and `FALSE_FEATURE` for the features.
 
-Weaker evidence counts only where a false cell does bounded harm: for zero, and for bins within a
-few octaves of rows that were found. The moments then correct the scale.
+Weaker evidence counts only where a false cell does bounded harm: for zero, for bins within a
+few octaves of rows that were found, and for a feature's first cells.
 """
 
 import math
@@ -15,10 +16,10 @@ import numpy as np
 from scipy.special import ndtri
 
 # Small tables pay for a lower chance with columns that are not found.
-FALSE_CELL = 5e-3
+FALSE_TARGET, FALSE_FEATURE = 2e-3, 1e-2
 # A feature's first cells may be false this many times as often. That can only widen the scale of
 # rows that surely differ, or else be contradicted by the count of outliers.
-FEATURE_ODDS = 20.0
+FEATURE_ODDS = 10.0
 # The chance allowed where a false alarm can do only bounded harm.
 FALSE_ALARM = 0.01
 # A bin beside an accepted one needs this standard score, and such bins reach this many octaves.
