@@ -86,7 +86,6 @@ def _steps(
         phase.curvature + phase.prior,
     )
     units, share = state.gains * state.clip.units * phase.rows, phase.share / phase.steps
-    convexity = objective.least * objective.family.convexity
     probes, plain, profiles, greatest = list[Probe](), list[Probe](), list[Profile](), 0.0
     for _ in range(phase.steps):
         point, weights = stepper.ahead, state.unpivoted(stepper.ahead)
@@ -102,7 +101,7 @@ def _steps(
             greatest = max(greatest, curvature)
         if probe.point is point:  # The step was not taken back.
             plain.append(seen)
-        time = stepper.advance(probe, hessian, phase.duration / phase.steps, convexity)
+        time = stepper.advance(probe, hessian, phase.duration / phase.steps, objective.convexity)
         state.duration += time / state.concentration
         probes.append(probe)
         profiles.append(profile)

@@ -22,8 +22,8 @@ class Objective:
         self.basis, self.family, self.census = basis, family, basis.prepared.census
         self.most_gains = pad(basis.most_gains, (0, 1), value=1.0)
         self._geometry = Geometry(basis.prepared, basis.frame(basis.most_gains))
-        # A bound on the least eigenvalue of the modes' correlations.
-        self.least = 0.0 if basis.bends else basis.prepared.shape.least
+        # A bound on the least curvature, over the expected one.
+        self.convexity = 0.0 if basis.bends else basis.prepared.shape.least * family.convexity
 
     def view(self, budget: Budget, state: State, everything: bool) -> Frame:
         """The frame with the `state`'s gains, over all the rows or over the sample."""

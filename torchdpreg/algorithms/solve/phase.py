@@ -70,8 +70,12 @@ def plan_phase(budget: Budget, objective: Objective, state: State) -> Phase:
     view = objective.view(budget, state, everything)
     cheap = MOST_STEPS * CHEAP_ENTRIES / (source.length * view.width * family.outputs)
     needed = 2 * duration * state.stepper.lipschitz
-    # Two steps can check each other, and are enough for whitened rows.
-    wanted = round(clamp(min(cheap, needed), 2 if objective.least >= 0.5 else 4, MOST_STEPS))
+    sampled = census.sample is not census.everything
+    least = 8 if sampled and not everything else 4
+    if objective.convexity > 0.25:
+        # Whitened squares need two steps, to check each other, or one once a sample has done so.
+        least = 1 if sampled and everything else 2
+    wanted = round(clamp(min(cheap, needed), least, MOST_STEPS))
     phases = len(PHASES) - state.phase
     steps = max(budget.allows(view, wanted * phases, reserve=spare) // phases, 1)
     prior = curvature * errors / posterior.square
