@@ -31,15 +31,15 @@ FORMS = {
 # The forms of the table of epsilons, and the epsilons of each.
 SWEEPS = {"clean": (0.3, 1.0, 3.0, 10.0, 100.0), "unit": (0.3, 1.0, 3.0)}
 FITS = {"lines": False, "curves": True}
-# A task with this many training rows varies so little from this epsilon on that it runs once.
-LARGE, AMPLE_EPSILON = 15_000, 3.0
+# A task's share varies so little from this many training rows times epsilon on that it runs once.
+AMPLE = 10_000
 # At the largest epsilon, a task whose median share is under this is named.
 CONVERGED = 0.9
 SIZES = {
     "Under 2,000": (0, 2000),
     "2,000 to 4,000": (2000, 4000),
-    "4,000 to 15,000": (4000, LARGE),
-    "More": (LARGE, np.inf),
+    "4,000 to 15,000": (4000, 15_000),
+    "More": (15_000, np.inf),
 }
 
 
@@ -136,8 +136,8 @@ def score(results: Results, tasks: Sequence[Task]) -> float:
 
 
 def ruined(results: Results, tasks: Sequence[Task]) -> float:
-    """The part of all fits whose share is under `RUINED`."""
-    return float(np.mean([run.share < RUINED for task in tasks for run in results[task]]))
+    """The mean over tasks of the part of the fits whose share is under `RUINED`."""
+    return float(np.mean([np.mean([run.share < RUINED for run in results[t]]) for t in tasks]))
 
 
 def with_signal(tasks: Sequence[Task], form: str) -> list[Task]:
@@ -150,9 +150,9 @@ def measure(form: str, epsilon: float, curves: bool, /) -> Results:
     """One setting on the whole corpus. The parts that have it share its runs."""
 
     def runs(task: Task) -> int:
-        if epsilon >= AMPLE_EPSILON and len(load(task).y) >= LARGE:
+        if len(load(task).y) * epsilon >= AMPLE:
             return 1
-        return 5 if form == "clean" else 3
+        return 5 if form == "clean" and epsilon in EPSILONS else 3
 
     tasks = with_signal(CORPUS, form)
     jobs = [(task, epsilon, form, runs(task), {"curves": curves}) for task in tasks]

@@ -7,10 +7,12 @@ import torch
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
-from tests.helpers import r2
+from tests.helpers import r2, trainer
 from torchdpreg import FitWarning, PrivateLinearRegression, PrivateLogisticRegression
 from torchdpreg.algorithms.solve import basis
 from torchdpreg.algorithms.solve.steps import Probe, Stepper
+from torchdpreg.algorithms.survey import count
+from torchdpreg.lightning import PrivateFit, RegressionDataModule
 
 ONES = torch.ones(1, 20, dtype=torch.float64)
 
@@ -100,3 +102,23 @@ def test_the_interval_for_r2_is_narrow_on_a_table_with_long_tails():
         model = PrivateLinearRegression(epsilon=1.0, seed=seed).fit(x, y)
         low, high = model.r2_conf_int().tolist()
         assert low < r2(model, x, y) < high < low + 0.13
+
+
+def test_few_passes_over_correlated_columns_do_not_overshoot(monkeypatch):
+    monkeypatch.setattr(count, "KEPT_BYTES", 0)
+    random = np.random.default_rng(0)
+    x = random.normal(size=(5000, 30)) + random.normal(size=(5000, 1))
+    y = x @ (random.normal(size=30) + 0.2)
+    model = PrivateLinearRegression(epsilon=1.0, seed=0)
+    rows = RegressionDataModule.from_tensors(x, y, batch_size=5000)
+    trainer(max_epochs=12, logger=False, enable_checkpointing=False).fit(PrivateFit(model), rows)
+    assert r2(model, x, y) > 0.3  # The widest direction alone explains about that.
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e-12, 1e-30])
+def test_a_ridge_on_a_tiny_column_leaves_the_slope_that_it_should(unit):
+    random = np.random.default_rng(0)
+    x = random.normal(size=(1500, 1))
+    y = x[:, 0] + random.normal(size=1500)
+    model = PrivateLinearRegression(epsilon=10.0, ridge=1.0, seed=0).fit(x * unit, y)
+    assert float(model.coef_) == pytest.approx(unit * x[:, 0] @ y, rel=0.1, abs=0)

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from tests.passes.stand_in import StandIn
 from torchdpreg import PrivateGaussian, PrivateLinearRegression, PrivateLogisticRegression
 from torchdpreg.algorithms.heads import schedule
-from torchdpreg.algorithms.solve import descent
+from torchdpreg.algorithms.solve import phase
 from torchdpreg.lightning import PrivateFit
 from torchdpreg.passes import sweep
 from torchdpreg.passes.devices import CPU, Places
@@ -35,7 +35,7 @@ FITS = {
 @pytest.fixture(autouse=True)
 def few_steps(monkeypatch):
     monkeypatch.setattr(schedule, "MANY_STEPS", 12)
-    monkeypatch.setattr(descent, "MOST_STEPS", 2)
+    monkeypatch.setattr(phase, "MOST_STEPS", 2)
 
 
 def features(rows, width):

@@ -8,6 +8,7 @@ from typing import Any
 from unittest.mock import Mock
 
 import numpy as np
+from torch import nn
 
 from torchdpreg import paper
 from torchdpreg.audit.trial import Check, Trial
@@ -148,6 +149,14 @@ def _options(subject: Subject, arguments: dict[str, Any], trial: Trial) -> None:
     trial.neighbours(lambda rows: subject.make(kind, **arguments)().fit(*rows), without, planted)
 
 
+def _embedded(trial: Trial) -> None:
+    """A head on a backbone sums in float64, and at a small budget scales its logits at the end."""
+    subject = _NAMED["PrivateLogisticRegression, wide"]
+    data, make = subject.data(), subject.make("add-remove", epsilon=4.0)
+    planted, without = neighbouring(data, _hostile_rows(data)[0], "add-remove")
+    trial.neighbours(lambda rows: make().fit(*rows, backbone=nn.Identity()), without, planted)
+
+
 def _writer(trial: Trial) -> None:
     def fit(rows: list[Any]) -> Any:
         writer = Mock()
@@ -168,8 +177,6 @@ _NAMED = {subject.name: subject for subject in SUBJECTS}
 _OPTIONS: dict[str, dict[str, Any]] = {
     "PrivateLinearRegression": {"fit_intercept": False, "ridge": 5.0, "delta": 1e-9},
     "PrivateLogisticRegression": {"fit_intercept": False, "ridge": 5.0},
-    # At a small budget the logits are scaled at the end.
-    "PrivateLogisticRegression, three classes": {"epsilon": 4.0},
     "PrivLearnLSE": {"product_kappa": 100},
     "PrivLearnBinary": {"link": "logistic"},
     "PrivLearnLinear": {"joint_bounds": (0.1, 100)},
@@ -190,6 +197,7 @@ CHECKS = (
         "a classifier with curves",
         partial(_options, _NAMED["PrivateLogisticRegression"], {"curves": True}),
     ),
+    Check("a head on a backbone", _embedded),
     Check("a TensorBoard writer", _writer),
     Check("a table large enough to be sampled", _sampled),
 )

@@ -15,6 +15,7 @@ from torchdpreg.algorithms.describe.separation import open_ends
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
 from torchdpreg.algorithms.shape.spectrum import noise_level, symmetric, trust
+from torchdpreg.algorithms.solve.geometry import fully_penalised
 from torchdpreg.privacy.gate import Released
 from torchdpreg.statistics.base import Statistic
 from torchdpreg.statistics.gradients import Curvature, GradientSpread
@@ -89,6 +90,7 @@ def describe(budget: Budget, prepared: Prepared, optimum: Optimum) -> Steps[dict
 def without_intervals(prepared: Prepared, raw: Tensor) -> dict[str, Tensor]:
     """The tensors of a fit whose errors were not measured. `raw` has the intercept last."""
     too_wide = prepared.shape.frame.width**2 > MOST_ENTRIES
+    raw = fully_penalised(prepared, raw)
     tensors = {"coef_": raw[:, :-1], "intercept_": raw[:, -1]}
     if not _has_intervals(prepared):
         return tensors

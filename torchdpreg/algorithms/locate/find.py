@@ -43,7 +43,8 @@ def find_columns(
     if sharp is rough:  # Too noisy for all the columns, but perhaps not for the targets.
         required = {j: rough[j] for j in rough if j >= problem.features}
         sharp = yield from refine(budget, source, required, factor, once=False)
-    found |= sharp
+    # A target that proved narrow is still worth fitting in its unit.
+    found |= {j: c if j < problem.features else replace(c, problem=None) for j, c in sharp.items()}
     found |= route.found
     found |= {j: replace(found[j], faint=True) for j in route.faint}
     columns = [found.get(j, Column(problem=NOT_FOUND)) for j in range(width)]

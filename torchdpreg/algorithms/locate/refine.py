@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchdpreg.algorithms.locate.column import SCALES, SPARSE, Column
+from torchdpreg.algorithms.locate.column import CONSTANT, SCALES, SPARSE, Column
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
 from torchdpreg.algorithms.survey.count import Source
 from torchdpreg.statistics.moments import ColumnMoments
@@ -43,23 +43,32 @@ def refine(
         return columns
     errors, first = np.full(len(columns), ROUGH), columns
     rounds = budget.allows(source.view, int(ROUNDS_SHARE * budget.left / share), reserve=6)
+    unseen = np.zeros(len(columns), dtype=bool)
     for turn in range(rounds):
         centre, scale = vector([(c.centre, c.scale) for c in columns.values()]).T
         radius = lengths * math.sqrt(len(columns))
         statistic = ColumnMoments(torch.tensor(list(columns)), centre, scale, radius)
         released = yield from budget.one("locate", source.view, statistic, share)
         moments, noise = released.value.reshape(2, -1) / source.rows, released.noise / source.rows
-        columns, errors, farthest = _updated(columns, errors, moments, noise)
+        columns, errors, farthest, unseen = _updated(columns, errors, moments, noise)
         columns = {j: _with_reach(column, first[j]) for j, column in columns.items()}
         if once or farthest < ROUGH * (2 if turn else 1 / factor):
             break
-    return columns
+    return {
+        j: replace(column, problem=CONSTANT) if flat and _was_false(column, first[j]) else column
+        for (j, column), flat in zip(columns.items(), unseen, strict=True)
+    }
+
+
+def _was_false(column: Column, first: Column) -> bool:
+    """Whether the moments, which still show no spread, have refuted the `first` cells."""
+    return column.deviation < first.deviation / SCALES
 
 
 def _updated(
     columns: dict[int, Column], errors: np.ndarray, moments: np.ndarray, noise: float
-) -> tuple[dict[int, Column], np.ndarray, float]:
-    """A Kalman step: the new columns, their errors in scales, and the farthest that one moved."""
+) -> tuple[dict[int, Column], np.ndarray, float, np.ndarray]:
+    """A Kalman step: the columns, their errors, the farthest move, and those that show no spread."""
     means, sizes = moments[0], (moments[1] + ColumnMoments.TYPICAL).clip(min=0)
     before = np.array([column.deviation / column.scale for column in columns.values()])
     # A Gaussian's deviation is sqrt(pi / 2) of its mean absolute one. Noise hides a small one.
@@ -71,7 +80,7 @@ def _updated(
     errors = np.hypot(noise * np.sqrt(gains) / after.clip(min=1 / SCALES), moves / 3)
     steps = zip(columns.items(), (gains * means).tolist(), after.tolist(), strict=True)
     moved = {j: _moved(c, shift * c.scale, size * c.scale) for (j, c), shift, size in steps}
-    return moved, errors, float(moves.max())
+    return moved, errors, float(moves.max()), sizes**2 - means**2 < hidden
 
 
 def _with_reach(column: Column, first: Column) -> Column:

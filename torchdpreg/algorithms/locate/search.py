@@ -45,7 +45,7 @@ class Histogram:
         """The accepted bins other than zero.
 
         Half of the `chance` of a false one goes to the octaves by their `weights`, and each may
-        have `more`. The other half goes to the bin of one, an indicator's second value, times `one`.
+        have `more`. The other half, times `one`, goes to an indicator's second value.
         """
         sizes = np.ldexp(1.0, exponents(len(self.counts)))
         counts = self.counts.reshape(2, -1)[:, 1:-1] * (sizes * math.sqrt(2) > self.near)

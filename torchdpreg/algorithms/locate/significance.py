@@ -1,7 +1,7 @@
 """Which bins of a noisy histogram hold rows, and the chance of being wrong about it.
 
 A run of bins is accepted if its sum passes a test. A release that takes a share of the budget
-divides that share of a fixed chance among its tests, and the shares sum to under one. So by the union
+divides that share of a fixed chance among its tests, and the shares sum to under one. By the union
 bound, the chance that a run with no row in it passes anywhere in a fit is under `FALSE_TARGET` for
 the targets, and `FALSE_FEATURE` for the features.
 

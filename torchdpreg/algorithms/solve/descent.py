@@ -99,6 +99,10 @@ def _steps(
         if probes:
             probe, curvature = stepper.check(probes[-1], probe, hessian)
             greatest = max(greatest, curvature)
+        elif torch.equal(point, state.centre):
+            stepper.lipschitz = _proven_curvature(
+                probe, hessian, phase.curvature, objective.family.size
+            )
         if probe.point is point:  # The step was not taken back.
             plain.append(seen)
         time = stepper.advance(probe, hessian, phase.duration / phase.steps, objective.convexity)
@@ -116,21 +120,32 @@ def _steps(
 def _take_in(
     objective: Objective, state: State, phase: Phase, probes: list[Probe], profile: Profile
 ) -> None:
-    """Join a phase's estimates to the earlier ones. Each is a Newton step from its mean point."""
+    """Join a phase's estimates to the earlier ones. They are its optimum, with the prior undone."""
     family, curvature = objective.family, phase.curvature
-    if state.phase == 0 and torch.equal(probes[0].point, state.centre):
-        # Along a direction of curvature h, the first gradient has a square of at most h in this
-        # unit. An embedding's signal often lies in its widest, where small weights fit it quickly.
-        unit, first = (curvature * family.size)[:, :-1], probes[0]
-        least, _ = energy_bounds(first.gradient[:, :-1] / unit, first.variance[:, :-1] / unit**2)
-        state.concentration = max(least / family.outputs, 1.0)
+    if torch.equal(probes[0].point, state.centre):
+        # An embedding's signal often lies in its widest direction, where small weights fit it.
+        state.concentration = _proven_curvature(probes[0], curvature, curvature, family.size)
         curvature = objective.curvature(state, phase.anchor)
+        state.stepper.lipschitz = max(state.stepper.lipschitz / state.concentration, 1.0)
     near = [probe for probe in probes if probe.is_near_optimum()]
     point, gradient, variance = Probe.mean(near or probes[-1:])
-    values = point - (gradient - phase.prior * (point - phase.anchor)) / curvature - state.centre
+    # Far from the optimum, only a step that suits the greatest curvature is safe.
+    slack = 1.0 if near else max(state.stepper.lipschitz, 1.0)
+    optimum = point - gradient / (slack * curvature + phase.prior)
+    values = optimum + phase.prior * (optimum - phase.anchor) / curvature - state.centre
     spread = family.row_variance(objective.standard(state, point), state.clip, profile, phase.rows)
     sampling = spread / objective.census.everything.rows / state.concentration
     state.estimates = state.estimates.joined(values, variance / curvature.square(), sampling)
+
+
+def _proven_curvature(first: Probe, hessian: Tensor, curvature: Tensor, size: float) -> float:
+    """The least curvature, over the `hessian`, that a gradient at the best constant allows.
+
+    With any less, a step would gain more than the whole loss of scores of this `size` (Polyak).
+    """
+    units = (hessian * curvature[:, -1:] * size**2 * len(hessian))[:, :-1]
+    least, _ = energy_bounds(first.gradient[:, :-1] / units.sqrt(), first.variance[:, :-1] / units)
+    return max(least, 1.0)
 
 
 def _adapt_clip(
@@ -148,5 +163,5 @@ def _adapt_clip(
             units = units * (squares / squares.mean()).sqrt()[:, None]
     state.clip = Clip(family.next_cap(clip, profile, phase.rows), clip.length, units)
     # A tighter clip had less noise but more bias, and so gets no more say than its share.
-    privacy = state.estimates.privacy * max(state.clip.cap / clip.cap, 1.0) ** 2
-    state.estimates = state.estimates._replace(privacy=privacy)
+    values, privacy, sampling = state.estimates
+    state.estimates = Estimates(values, privacy * max(state.clip.cap / clip.cap, 1) ** 2, sampling)

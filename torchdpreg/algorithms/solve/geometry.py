@@ -19,6 +19,15 @@ def penalty_root(prepared: Prepared, frame: Frame) -> Tensor:
     return frame.to_standard(torch.eye(frame.width - 1, dtype=torch.float64)) * roots
 
 
+def fully_penalised(prepared: Prepared, raw: Tensor) -> Tensor:
+    """Coefficients and intercepts, with the part of the ridge that `penalty_root` left out."""
+    frame, raw = prepared.shape.frame, raw.clone()
+    per_row = prepared.problem.ridge / prepared.census.everything.rows
+    if per_row:
+        raw[:, frame.columns] *= (frame.scale * math.sqrt(_STIFFEST / per_row)).clamp(max=1) ** 2
+    return raw
+
+
 class Geometry:
     """Links weights (outputs, width) on a frame to coefficients in the data's units."""
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchdpreg.algorithms.protocol import Budget, clamp, vector
+from torchdpreg.algorithms.solve.families import Clip
 from torchdpreg.algorithms.solve.objective import Objective
 from torchdpreg.algorithms.solve.state import State
 from torchdpreg.statistics.frame import Frame
@@ -96,4 +97,4 @@ def _focus(objective: Objective, state: State, squares: Tensor, unit: Tensor) ->
             noise = unit.square() * gains.sum() + state.estimates.sampling
             gains = (squares / (squares + FOCUS * noise)).amax(dim=0).clamp(least, most)
         state.gains, state.framed = gains.sqrt(), state.phase
-    state.clip = state.clip._replace(length=float(state.gains.norm()))
+    state.clip = Clip(state.clip.cap, float(state.gains.norm()), state.clip.units)

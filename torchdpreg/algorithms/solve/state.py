@@ -85,7 +85,8 @@ class State:
         move, stepper = pivots - self.pivots, self.stepper
         stepper.weights = stepper.weights + _at(move, stepper.weights)
         stepper.ahead = stepper.ahead + _at(move, stepper.ahead)
-        self.estimates = self.estimates._replace(values=self.estimates.values + _at(move, weights))
+        values, *variances = self.estimates
+        self.estimates = Estimates(values + _at(move, weights), *variances)
         self.pivots = pivots
         return weights + _at(move, weights)
 
