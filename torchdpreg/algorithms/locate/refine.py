@@ -68,7 +68,7 @@ def _was_false(column: Column, first: Column) -> bool:
 def _updated(
     columns: dict[int, Column], errors: np.ndarray, moments: np.ndarray, noise: float
 ) -> tuple[dict[int, Column], np.ndarray, float, np.ndarray]:
-    """A Kalman step: the columns, their errors, the farthest move, and those that show no spread."""
+    """A Kalman step: the columns, their errors, the farthest move, and which show no spread."""
     means, sizes = moments[0], (moments[1] + ColumnMoments.TYPICAL).clip(min=0)
     before = np.array([column.deviation / column.scale for column in columns.values()])
     # A Gaussian's deviation is sqrt(pi / 2) of its mean absolute one. Noise hides a small one.
