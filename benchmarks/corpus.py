@@ -152,7 +152,7 @@ def measure(form: str, epsilon: float, curves: bool, /) -> Results:
     def runs(task: Task) -> int:
         if len(load(task).y) * epsilon >= AMPLE:
             return 1
-        return 5 if form == "clean" and epsilon in EPSILONS else 3
+        return (5 if curves else 15) if form == "clean" and epsilon in EPSILONS else 3
 
     tasks = with_signal(CORPUS, form)
     jobs = [(task, epsilon, form, runs(task), {"curves": curves}) for task in tasks]

@@ -122,3 +122,15 @@ def test_a_ridge_on_a_tiny_column_leaves_the_slope_that_it_should(unit):
     y = x[:, 0] + random.normal(size=1500)
     model = PrivateLinearRegression(epsilon=10.0, ridge=1.0, seed=0).fit(x * unit, y)
     assert float(model.coef_) == pytest.approx(unit * x[:, 0] @ y, rel=0.1, abs=0)
+
+
+def test_curves_survive_clamping_that_breaks_a_near_exact_relation():
+    """The third column is the second less the first, and the first has a few rows far out."""
+    random = np.random.default_rng(0)
+    before = random.uniform(size=1500) + 3 * (np.arange(1500) < 4)
+    after = random.uniform(size=1500)
+    x = np.c_[before, after, after - before + 1e-4 * random.normal(size=1500)]
+    y = np.sin(4 * after) + 0.5 * random.normal(size=1500)
+    for seed in range(3):
+        model = PrivateLinearRegression(epsilon=100.0, curves=True, seed=seed).fit(x, y)
+        assert r2(model, x, y) > 0.45  # The best possible is about 0.5.

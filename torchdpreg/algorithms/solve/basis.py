@@ -21,6 +21,9 @@ from torchdpreg.statistics.knots import Ramps
 
 # A direction that whitening could not see is taken to have this variance.
 UNSEEN_VARIANCE = 0.3
+# Curves clamp each column, which breaks a near-exact relation between columns. So no direction of
+# their lines is stretched more than this.
+MOST_STRETCH = 10.0
 
 
 @dataclass(frozen=True)
@@ -85,7 +88,7 @@ class Basis:
 def line_basis(prepared: Prepared) -> Basis:
     """A mode for each coordinate of the prepared frame."""
     frame, covariance, problem = prepared.shape.frame, prepared.shape.covariance, prepared.problem
-    if frame.maps and (step := _rotation(prepared)) is not None:
+    if frame.maps and (step := _last_map(prepared)) is not None:
         frame = frame.moved(covariance[0] * 0, step)
         covariance = step.apply(step.apply(covariance).T)
     variances, sizes = covariance.diagonal(), [1] * len(covariance)
@@ -103,14 +106,19 @@ def line_basis(prepared: Prepared) -> Basis:
     return Basis(prepared, frame, spreads, terms, covariance / spreads.outer(spreads), penalty)
 
 
-def _rotation(prepared: Prepared) -> DenseMap | SpikeMap | None:
-    """A rotation of whitened rows that makes the ridge diagonal, or else their covariance."""
+def _last_map(prepared: Prepared) -> DenseMap | SpikeMap | None:
+    """What makes whitened rows modes: their ridge or covariance diagonal, or their stretch safe."""
     frame = prepared.shape.frame
     if prepared.problem.ridge:
         axes = torch.linalg.svd(penalty_root(prepared, frame), full_matrices=False).U
         return DenseMap(axes, axes.T)
     if not isinstance(last := frame.maps[-1], SpikeMap):
-        return None
+        if not prepared.problem.curves:
+            return None
+        standard = frame.to_standard(torch.eye(frame.width - 1, dtype=torch.float64))
+        axes, stretches, _ = torch.linalg.svd(standard, full_matrices=False)
+        factors = (MOST_STRETCH / stretches).clamp(max=1.0)
+        return DenseMap(axes * factors, (axes / factors).T)
     # A reflection gives each wide direction a coordinate, and hardly moves the other coordinates.
     axes = last.basis
     places = axes.square().sum(dim=0).topk(len(axes)).indices
