@@ -8,13 +8,13 @@ from tests.curves.test_model import curved
 
 def test_the_error_falls_with_the_rows_and_the_bands_cover():
     few, many = (
-        np.mean([error_and_coverage(rows, binary, k, seed=k) for k, binary in enumerate((0, 1))], 0)
+        np.mean([error_and_coverage(rows, k % 2, k, seed=k) for k in range(8)], 0)
         for rows in (1000, 16_000)
     )
     # At the best rate for a kink, 16 times the rows would leave 0.4 of the error.
     assert many[0] < few[0] / 2
-    # Two fits have some 60 independent stretches of curve, so 85% is three deviations short.
-    assert min(few[1], many[1]) > 0.85
+    # A fit's coverage varies by about 0.055, so for eight fits 89% is three deviations short.
+    assert min(few[1], many[1]) > 0.89
 
 
 def test_whole_numbers_get_knots_and_a_straight_truth_stays_straight():
