@@ -136,7 +136,7 @@ def with_curves(basis: Basis, knots: list[Knots]) -> Basis:
         (j, low, width, mean + (centre - each.masses @ each.places) / np.ptp(each.places))
         for j, each, centre in zip(columns, knots, frame.centre.tolist(), strict=True)
         for low, width, mean in zip(
-            each.places, np.diff(each.places), 1 - np.cumsum(each.masses)[:-1], strict=False
+            each.places, np.diff(each.places), each.ramp_means(), strict=False
         )
     ]
     owner, low, width, mean = vector(segments).reshape(-1, 4).T

@@ -44,8 +44,8 @@ def plan_phase(budget: Budget, objective: Objective, state: State) -> Phase:
     family, census = objective.family, objective.census
     # Passes must be left to describe the fit, and for a phase's steps to check each other.
     spare, kept = int(state.reserve > 0), budget.is_kept(census.everything.view)
-    each = 1 if objective.view(budget, state, everything=True).keep else 3
     if not kept and budget.passes < math.inf:
+        each = 1 if objective.view(budget, state, everything=True).keep else 3
         state.phase = max(state.phase, len(PHASES) - max(int(budget.passes - spare) // each, 1))
     everything, left = state.phase >= SEARCH_PHASES, budget.left - state.reserve
     source = census.everything if everything else census.sample

@@ -37,5 +37,5 @@ def _on_ramps(weights: Tensor, basis: Basis) -> tuple[Tensor, Tensor]:
     features = [column for column in basis.prepared.features if not column.problem]
     tables = [modes_of(each, c.centre)[0] for each, c in zip(basis.knots, features, strict=True)]
     rises = torch.block_diag(*(vector(np.diff(table, axis=0)) for table in tables))
-    means = [mean for each in basis.knots for mean in 1 - np.cumsum(each.masses)[:-1]]
+    means = [mean for each in basis.knots for mean in each.ramp_means()]
     return weights @ rises.T, vector(means)
