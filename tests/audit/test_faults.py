@@ -129,7 +129,7 @@ def each_rank_caps_alone(patch):
 
 def a_shortlist_that_loses_counts(patch):
     real = shortlist.Shortlist.narrow
-    patch.setattr(shortlist, "SHORTLIST", 2)
+    patch.setattr("torchdpreg.algorithms.survey.findings.SHORTLIST", 2)
     patch.setattr(shortlist.Shortlist, "narrow", lambda self, rows, _: real(self, rows, math.inf))
 
 

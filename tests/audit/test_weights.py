@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from tests.audit.running import run_alone
 from torchdpreg.audit import weights
-from torchdpreg.data.transforms import Weighted
+from torchdpreg.data.design import Weighted
 
 
 def test_an_uncapped_weight_fails(monkeypatch):

@@ -59,7 +59,7 @@ def test_the_shortlist_is_short_and_loses_no_count_that_reaches_the_floor():
     floor = 1 + 61_000 // SHORTLIST
     # One text comes a row at a time among the ids, so that each merge is tempted to forget it.
     ids[:: len(ids) // floor] = ["thin"] * len(ids[:: len(ids) // floor])
-    rows, shortlist = as_rows([*ids, *["late"] * 1000]), Shortlist()
+    rows, shortlist = as_rows([*ids, *["late"] * 1000]), Shortlist(SHORTLIST)
     for chunk in rows.split(1000):
         shortlist.add(chunk)
     shortlist.finish(Ranks())

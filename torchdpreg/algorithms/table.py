@@ -16,8 +16,9 @@ from torchdpreg.algorithms.survey.findings import Findings, survey
 from torchdpreg.algorithms.survey.kinds import NO_ORDER
 from torchdpreg.algorithms.survey.weights import fit_weighted
 from torchdpreg.data.columns.names import listed
+from torchdpreg.data.design import Design, Features
 from torchdpreg.data.schema import Schema
-from torchdpreg.data.transforms import Design, Features, Transform
+from torchdpreg.data.transforms import Transform
 from torchdpreg.privacy.gate import Released
 
 Solver = Callable[[Budget, Problem], Steps[Result]]
@@ -37,7 +38,8 @@ def fit_table(
     budget: Budget, schema: Schema, problem: Problem, missing: str, solve: Solver
 ) -> Steps[Result]:
     """`solve` after a survey. The result's settings hold the settled schema, under "schema"."""
-    found = Findings.from_json((yield from budget.stage("survey", survey(budget, schema, missing))))
+    steps = survey(budget, schema, missing, looks_up=problem.targets > 0)
+    found = Findings.from_json((yield from budget.stage("survey", steps)))
     schema = found.schema
     used = [j for j in range(schema.width) if j not in found.left_out]
     flagged = [j for j in found.missing if found.keep_missing and j not in found.left_out]

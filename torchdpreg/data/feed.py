@@ -42,9 +42,6 @@ from torchdpreg.data.shards import InMemory, Retyped, Shardable
 from torchdpreg.data.spool import Cache, Spool
 from torchdpreg.rows import Rows
 
-# A whole batch is encoded at once only if that makes it at most this many times wider.
-_MOST_WIDENING = 4
-
 
 class Feed:
     """One rank's rows. `describe` looks at their form; after `start` each iteration is a pass."""
@@ -193,7 +190,7 @@ class Feed:
         """Between passes, take up what a survey has found. It only saves time."""
         if schema is None or schema.is_open or not self.schema.is_open:
             return
-        if self._spool is None and schema.width <= _MOST_WIDENING * schema.inputs:
+        if self._spool is None:
             self.schema, reader = schema, self.source.dataset
             if isinstance(reader, Retyped) and self.person is None:
                 numbers = [j for j, reading in schema.readings if reading == NUMBERS]

@@ -31,13 +31,14 @@ from torchdpreg.data.columns.containers import (
     names_of,
 )
 from torchdpreg.data.columns.convert import holds, to_arrow, to_vectors
-from torchdpreg.data.columns.features import features_of, text_of, values_of
+from torchdpreg.data.columns.features import entries_of, text_of, values_of
 from torchdpreg.data.columns.levels import positions_in, without
 from torchdpreg.data.columns.names import find_columns
 from torchdpreg.data.columns.quantities import ANY_UNIT
 from torchdpreg.data.columns.readings import NUMBERS, Kind, Level, Reading
 from torchdpreg.data.columns.vectors import lengths_of, matrix_of
 from torchdpreg.data.declared import DEFAULT_CLASSES, Declared
+from torchdpreg.data.packed import Unpacking
 from torchdpreg.data.schema import FLOATS, MAX_FEATURES, MAX_OUTPUTS, Schema
 from torchdpreg.data.widths import LONE_X, LONE_Y, Pairs, is_vector_target, widths_of
 from torchdpreg.rows import Rows
@@ -108,7 +109,9 @@ def without_lone_column(schema: Schema, x: Any) -> Any:
 def read_features(schema: Schema, x: Any) -> Tensor:
     """`x` as a real tensor (..., width). It may share memory with `x`."""
     x = without_lone_column(schema, x)
-    features = encode(schema, cells_of(schema, x), len(x)) if is_table(x) else as_tensor(x, "X")
+    if is_table(x):
+        return Unpacking(schema)(pack(schema, cells_of(schema, x), len(x)))
+    features = as_tensor(x, "X")
     if features.ndim == 0 or features.shape[-1] != schema.width:
         raise ValueError(
             f"X has shape {tuple(features.shape)}, but {schema.width} features were expected in "
@@ -118,11 +121,11 @@ def read_features(schema: Schema, x: Any) -> Tensor:
 
 
 def read_rows(schema: Schema, x: Any, y: Any, classes: Sequence[Level] | None) -> Rows:
-    """One batch as rows. Columns that a survey has yet to settle come along as text."""
-    if schema.is_open and not is_table(x):
+    """One batch as packed rows. Columns that a survey has yet to settle come along as text."""
+    if (schema.is_open or schema.level_features) and not is_table(x):
         raise TypeError("Every batch's X must be a table, as the first one is.")
     cells = cells_of(schema, x) if is_table(x) else {}
-    features = encode(schema, cells, len(x)) if cells else read_features(schema, x)
+    features = pack(schema, cells, len(x)) if is_table(x) else read_features(schema, x)
     features = check_matrix(features).detach()
     if y is None and schema.targets:
         raise ValueError("Every batch must be a pair (X, y).")
@@ -148,7 +151,7 @@ def read_rows(schema: Schema, x: Any, y: Any, classes: Sequence[Level] | None) -
 
 def blank_row(schema: Schema) -> Rows:
     """One row in which everything is missing."""
-    widths = (schema.width, schema.targets + schema.weighted)
+    widths = (schema.packed_width, schema.targets + schema.weighted)
     x, y = (torch.full((1, n), math.nan, device="cpu") for n in widths)
     text = {str(j): pa.nulls(1, pa.string()) for j in (*schema.open_columns, *schema.open_targets)}
     return Rows(x, y, cells=pa.table(text) if text else None)
@@ -159,11 +162,11 @@ def settled_rows(schema: Schema, rows: Rows) -> Rows:
     if rows.cells is None:
         return rows
     cells = {int(name): rows.cells[name].combine_chunks() for name in rows.cells.column_names}
-    before, readings, parts, start = rows.x.numpy(), schema.all_readings, [], 0
-    for j, span in enumerate(schema.spans):
-        stop = start + (1 if j in cells else len(span))
-        parts += _read(cells[j], readings[j], len(rows)) if j in cells else [before[:, start:stop]]
-        start = stop
+    before, readings = rows.x.numpy(), schema.all_readings
+    parts = [
+        _read(cells[j], readings[j], len(rows)) if j in cells else before[:, own.start : own.stop]
+        for j, own in enumerate(schema.entries)
+    ]
     y = rows.y.clone()
     for k, reading in schema.target_readings:
         if schema.inputs + k in cells and not reading.is_open:  # A cell in another unit is lost.
@@ -186,22 +189,22 @@ def cells_of(schema: Schema, table: Any) -> dict[int, Any]:
     }
 
 
-def encode(schema: Schema, cells: dict[int, Any], rows: int) -> Tensor:
-    """The features (rows, width) of what `cells_of` gave."""
-    declared, readings, parts = dict(schema.levels), schema.all_readings, []
-    for j in range(schema.inputs):
-        if j in declared:
-            positions = positions_in(declared[j], cells[j])
-            parts += [(positions == i) + 0 * positions for i in range(1, len(declared[j]))]
-        else:
-            parts += _read(cells.get(j), readings.get(j, NUMBERS), rows)
+def pack(schema: Schema, cells: dict[int, Any], rows: int) -> Tensor:
+    """The packed rows of what `cells_of` gave."""
+    declared, readings = dict(schema.levels), schema.all_readings
+    parts = [
+        positions_in(declared[j], cells[j])
+        if j in declared
+        else _read(cells.get(j), readings.get(j, NUMBERS), rows)
+        for j in range(schema.inputs)
+    ]
     return _side_by_side(parts)
 
 
-def _read(cells: Any, reading: Reading, rows: int) -> list[np.ndarray]:
-    """One column's features. An open or unread column is one feature of zeros."""
+def _read(cells: Any, reading: Reading, rows: int) -> np.ndarray:
+    """One column's entries. An open or unread column is one of zeros."""
     unread = reading.is_open or reading.kind == "unread"
-    return [np.zeros(rows)] if unread else features_of(cells, reading)
+    return np.zeros(rows) if unread else entries_of(cells, reading)
 
 
 def _targets(schema: Schema, cells: dict[int, Any]) -> Tensor:

@@ -13,6 +13,9 @@ Readings = tuple[tuple[int, Reading], ...]
 
 # A fit holds several float64 matrices of features^2, and of features * outputs, entries.
 MAX_FEATURES, MAX_OUTPUTS = 8192, 4096
+# A regression looks levels up, so they are not among those features. It takes this many in all,
+# and always looks up a column that has more than the second number.
+MAX_LEVELS, FEW_LEVELS = 2**16, 32
 FLOATS = {str(d): d for d in (torch.float16, torch.bfloat16, torch.float32, torch.float64)}
 
 
@@ -67,6 +70,16 @@ class Schema:
         return self.inputs + sum(width - 1 for width in self._widths().values())
 
     @property
+    def packed_width(self) -> int:
+        """The entries of a packed row, in which a column with levels is one."""
+        return self.inputs + sum(width - 1 for width in self.vectors.values())
+
+    @property
+    def level_features(self) -> dict[int, int]:
+        """The number of features of each column with levels."""
+        return {j: len(labels) for j, labels in self._labels().items()}
+
+    @property
     def vectors(self) -> dict[int, int]:
         """The width of each column of vectors."""
         return {j: reading.width for j, reading in self.readings if reading.width}
@@ -74,9 +87,21 @@ class Schema:
     @property
     def spans(self) -> list[range]:
         """The features of each column."""
-        several = self._widths()
-        widths = (several.get(j, 1) for j in range(self.inputs))
-        return [range(*ends) for ends in pairwise(accumulate(widths, initial=0))]
+        return self._spans(self._widths())
+
+    @property
+    def entries(self) -> list[range]:
+        """The entries of each column in a packed row."""
+        return self._spans(self.vectors)
+
+    @property
+    def sources(self) -> tuple[list[int], list[int]]:
+        """For each feature: its entry in a packed row, and the number there of its level, or 0."""
+        levels, entries, numbers = self.level_features, list[int](), list[int]()
+        for j, own in enumerate(self.entries):
+            entries += [own.start] * levels[j] if j in levels else own
+            numbers += range(1, levels[j] + 1) if j in levels else [0] * len(own)
+        return entries, numbers
 
     @property
     def column_names(self) -> Sequence[str]:
@@ -170,7 +195,11 @@ class Schema:
         return {j for j, reading in self.readings if reading.kind in kinds}
 
     def _widths(self) -> dict[int, int]:
-        return {j: len(labels) for j, labels in self._labels().items()} | self.vectors
+        return self.level_features | self.vectors
+
+    def _spans(self, several: Mapping[int, int]) -> list[range]:
+        widths = (several.get(j, 1) for j in range(self.inputs))
+        return [range(*ends) for ends in pairwise(accumulate(widths, initial=0))]
 
     def _labels(self) -> dict[int, Sequence[Level]]:
         """By column, the levels that have a feature."""

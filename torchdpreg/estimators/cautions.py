@@ -12,7 +12,8 @@ from torchdpreg.data.columns.features import is_gap, values_of
 from torchdpreg.data.columns.levels import without
 from torchdpreg.data.columns.names import listed
 from torchdpreg.data.columns.readings import NUMBERS
-from torchdpreg.data.reader import cells_of, encode, read_features, without_lone_column
+from torchdpreg.data.packed import Unpacking
+from torchdpreg.data.reader import cells_of, pack, read_features, without_lone_column
 from torchdpreg.data.schema import Schema
 from torchdpreg.errors import FitWarning
 from torchdpreg.options import about
@@ -60,7 +61,7 @@ class Cautions:
     def _read_table(self, table: Any) -> Tensor:
         schema, from_file = self._schema, is_from_text_file(table)
         columns = cells_of(schema, table)
-        features = encode(schema, columns, len(table))
+        features = Unpacking(schema)(pack(schema, columns, len(table)))
         names, spans, readings = schema.column_names, schema.spans, schema.all_readings
         blank = np.full(len(table), from_file and len(columns) > 1)
         for j, cells in columns.items():

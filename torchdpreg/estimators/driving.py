@@ -9,6 +9,8 @@ from typing import Any, Literal
 import torch
 
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
+from torchdpreg.algorithms.transformed import transformed
+from torchdpreg.data.design import Features
 from torchdpreg.data.feed import Feed
 from torchdpreg.data.schema import Schema
 from torchdpreg.errors import FitWarning
@@ -126,6 +128,8 @@ def start(
             budget.resume(resume[1].milestone)
         old = resume is not None and resume[1].revision == FIRST_REVISION
         algorithm = (job.first_algorithm if old else job.algorithm)(budget, schema)
+        if schema.levels and (old or not job.feed_options["survey"]):
+            algorithm = transformed(Features(schema), algorithm)
         if resume is None:
             gate = Gate.reserve(job.ledger, terms, job.kind.__name__)
             return leader_for(job, algorithm, gate, remember)

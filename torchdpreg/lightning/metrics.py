@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchdpreg.data.design import Features
 from torchdpreg.data.labels import by_name
 from torchdpreg.data.reader import read_rows
 from torchdpreg.estimators.base import Estimator
@@ -20,7 +21,8 @@ def metrics_of(model: Estimator, x: Any, y: Any) -> dict[str, Tensor]:
         return {"log_likelihood": model(x)}
     classes = model.classes_ if isinstance(model, PrivateLogisticRegression) else None
     y = y if classes is None else by_name(y, classes)
-    rows = read_rows(record_of(model).schema, x, y, classes).widened(model.coef_.device)
+    schema = record_of(model).schema
+    rows = Features(schema).apply(read_rows(schema, x, y, classes)).widened(model.coef_.device)
     if isinstance(model, PrivLearnBinary):
         rows = Usable().apply(rows)
         return {"accuracy": ((model(rows.x) > 0) == (rows.y > 0))[:, 0].double()}

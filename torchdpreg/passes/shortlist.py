@@ -12,7 +12,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchdpreg.algorithms.survey.levels import SHORTLIST
 from torchdpreg.passes.ranks import Ranks
 from torchdpreg.rows import Rows
 
@@ -21,9 +20,10 @@ _WAITING = 4
 
 
 class _Summary:
-    """At most `SHORTLIST` texts of one column, after `merge`, and lower bounds on their counts."""
+    """At most `size` texts of one column, after `merge`, and lower bounds on their counts."""
 
-    def __init__(self) -> None:
+    def __init__(self, size: int) -> None:
+        self._size = size
         self.texts = [pa.array([], pa.string())]
         self.counts: list[np.ndarray] = [np.zeros(0)]
         self.error = 0
@@ -32,14 +32,14 @@ class _Summary:
         texts, counts = cells.drop_null().value_counts().flatten()
         self.texts.append(texts)
         self.counts.append(counts.to_numpy())
-        if sum(len(texts) + 1 for texts in self.texts) > _WAITING * SHORTLIST:
+        if sum(len(texts) + 1 for texts in self.texts) > _WAITING * self._size:
             self.merge()
 
     def merge(self) -> Any:
         encoded = pa.concat_arrays(self.texts).dictionary_encode()
         counts = np.bincount(encoded.indices.to_numpy(), np.concatenate(self.counts))
-        # Taking this much from over SHORTLIST counts keeps the error under rows / SHORTLIST.
-        cut = int(np.sort(counts)[-SHORTLIST - 1]) if len(counts) > SHORTLIST else 0
+        # Taking this much from over `size` counts keeps the error under rows / size.
+        cut = int(np.sort(counts)[-self._size - 1]) if len(counts) > self._size else 0
         kept = np.flatnonzero(counts > cut)
         self.texts, self.counts = [encoded.dictionary.take(kept)], [counts[kept] - cut]
         self.error += cut
@@ -49,7 +49,8 @@ class _Summary:
 class Shortlist:
     """The texts of each column that may be common, on all ranks together."""
 
-    def __init__(self) -> None:
+    def __init__(self, size: int) -> None:
+        self._size = size
         self._summaries: dict[str, _Summary] = {}
         self._texts: dict[str, Any] = {}
         self._errors: dict[str, int] = {}
@@ -57,7 +58,7 @@ class Shortlist:
     def add(self, rows: Rows) -> None:
         """Take the next rows of the listing pass."""
         for name in rows.cells.column_names:
-            self._summaries.setdefault(name, _Summary()).add(rows.cells[name])
+            self._summaries.setdefault(name, _Summary(self._size)).add(rows.cells[name])
 
     def finish(self, ranks: Ranks) -> None:
         """Join the ranks' lists. A text on none of them has at most the sum of their errors."""

@@ -1,5 +1,7 @@
 """One pass: rows in, un-noised totals out."""
 
+from dataclasses import replace
+
 import torch
 
 from torchdpreg.algorithms.protocol import Request
@@ -98,12 +100,11 @@ class Sweep:
     ) -> None:
         self._transform = request.transform if isinstance(request, TransformedRequest) else None
         width = width if self._transform is None else self._transform.width
-        self._listing = self._transform is not None and self._transform.shortlists
         self._floor = min((s.floor for s, _ in request.parts if is_thresholded(s)), default=0)
-        # The list that this pass makes, or that it counts by.
-        self.shortlist = shortlist if self._floor else None
-        if self._listing:
-            self.shortlist = Shortlist()
+        # The list that this pass counts by, and the one that it makes.
+        self._listed = shortlist if self._floor else None
+        listing = self._transform.shortlist if self._transform else 0
+        self.shortlist = Shortlist(listing) if listing else None
         chain = request.view.chain() if request.view else []
         held = [i for i, view in enumerate(chain) if kept.get(type(view), ("",))[0] == view.key]
         self.source = kept[type(chain[held[-1]])][1] if held else None
@@ -145,7 +146,7 @@ class Sweep:
         for rows in (*self._input.flush(), *(self.source or ())):
             self._run(rows, self.views)
         self._sum_integers(self._integer_chunks.flush())
-        if self.shortlist is not None and self._listing:
+        if self.shortlist is not None:
             self.shortlist.finish(ranks)
         if self.table is not None and self.pairs is not None:
             ranks.add_up(self.table.sums)
@@ -167,12 +168,11 @@ class Sweep:
     def _transformed(self, rows: Rows) -> Rows:
         if self._transform is not None:
             rows = self._transform.apply(rows)
-        if self.shortlist is None:
-            return rows
-        if not self._listing:
-            return self.shortlist.narrow(rows, self._floor)
-        self.shortlist.add(rows)
-        return Rows(rows.x, rows.y)
+        if self.shortlist is not None:
+            self.shortlist.add(rows)
+        if self._listed is not None:
+            return self._listed.narrow(rows, self._floor)
+        return rows if self._floor or rows.cells is None else replace(rows, cells=None)
 
     def _run(self, rows: Rows, views: list[View]) -> None:
         with threads_for(len(rows) * self._width):

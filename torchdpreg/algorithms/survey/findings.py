@@ -14,10 +14,11 @@ import torch
 from torchdpreg.algorithms.protocol import Budget, Steps
 from torchdpreg.algorithms.survey.count import COUNT_SHARE, SIGNIFICANT
 from torchdpreg.algorithms.survey.kinds import DETECTION_Z, Size
-from torchdpreg.algorithms.survey.levels import settle_columns, share_for
+from torchdpreg.algorithms.survey.levels import SHORTLIST, settle_columns, share_for
 from torchdpreg.algorithms.transformed import transformed
+from torchdpreg.data.design import LevelCodes
 from torchdpreg.data.schema import Schema
-from torchdpreg.data.transforms import Features, FirstLook, LevelCodes, Transform
+from torchdpreg.data.transforms import FirstLook, Packed, Transform
 from torchdpreg.statistics.histograms import RowCount
 from torchdpreg.statistics.survey import CodeCounts, MissingCells
 
@@ -73,17 +74,17 @@ class Findings:
 _BY_FEATURE = ("rates", "left_out", "missing")
 
 
-def survey(budget: Budget, schema: Schema, missing: str) -> Steps[dict[str, Any]]:
+def survey(budget: Budget, schema: Schema, missing: str, looks_up: bool) -> Steps[dict[str, Any]]:
     """Survey a table under the rule `missing`. The result is for `Findings.from_json`."""
     if schema.is_open:
         settled = yield from budget.stage("open columns", _settle(budget, schema))
         found = Findings.from_json(settled)
         if schema.open_targets or set(schema.open_columns) & set(found.schema.gappy_columns):
             # Cells that were not read before may be missing.
-            again = yield from _count(budget, Features(found.schema))
+            again = yield from _count(budget, Packed(found.schema))
             found = replace(found, counts=again.counts)
     else:
-        found = yield from _count(budget, Features(schema))
+        found = yield from _count(budget, Packed(schema))
     usable, incomplete, _ = found.counts
     has_gaps = incomplete > DETECTION_Z * found.noise
     found.keep_missing = missing == "keep" or (
@@ -108,7 +109,8 @@ def _count(budget: Budget, transform: Transform) -> Steps[Findings]:
 def _settle(budget: Budget, schema: Schema) -> Steps[dict[str, Any]]:
     """Count the rows, and settle the open columns."""
     untyped = tuple(j for j, reading in schema.all_readings.items() if reading.kind == "cells")
-    first = yield from _count(budget, FirstLook(schema, schema.open_columns, untyped))
+    look = FirstLook(schema, schema.open_columns, untyped, shortlist=SHORTLIST)
+    first = yield from _count(budget, look)
     all_rows = max(sum(first.counts), first.rows)
     size = Size(first.rows, first.noise, all_rows)
     columns = yield from settle_columns(budget, first.schema, size)
@@ -124,16 +126,16 @@ def _settle(budget: Budget, schema: Schema) -> Steps[dict[str, Any]]:
 
 
 def _count_missing(budget: Budget, found: Findings) -> Steps[None]:
-    """Count each column's missing cells, which its first feature shows."""
-    spans, rows = found.schema.spans, found.rows
-    features = [spans[j].start for j in found.schema.gappy_columns]
-    counts, noise = np.full(len(features), found.counts[1]), found.noise
-    if len(features) > 1:
-        statistic = MissingCells(torch.tensor(features, device="cpu"))
+    """Count each column's missing cells, which its first entry shows."""
+    spans, entries, rows = found.schema.spans, found.schema.entries, found.rows
+    firsts = [entries[j].start for j in found.schema.gappy_columns]
+    counts, noise = np.full(len(firsts), found.counts[1]), found.noise
+    if len(firsts) > 1:
+        statistic = MissingCells(torch.tensor(firsts, device="cpu"))
         aim = MISSING_NOISE * rows if found.keep_missing else NAMING_NOISE * found.counts[1]
         share = share_for(budget, statistic, aim, MISSING_SHARE)
         ask = budget.one("survey", None, statistic, share)
-        released = yield from transformed(Features(found.schema, with_target=True), ask)
+        released = yield from transformed(Packed(found.schema, with_target=True), ask)
         counts = released.value[:-1] + released.value[-1] / statistic.mark / 2
         noise = released.noise * math.hypot(1, 1 / statistic.mark / 2)
     for j, count in zip(found.schema.gappy_columns, counts.tolist(), strict=True):

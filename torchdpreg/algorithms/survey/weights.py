@@ -21,7 +21,8 @@ from torchdpreg.algorithms.survey.count import fits_in_memory
 from torchdpreg.algorithms.survey.kinds import DETECTION_Z
 from torchdpreg.algorithms.survey.levels import share_for
 from torchdpreg.algorithms.transformed import transformed
-from torchdpreg.data.transforms import Transform, Weighted, WeightsAlone
+from torchdpreg.data.design import Weighted, WeightsAlone
+from torchdpreg.data.transforms import Transform
 from torchdpreg.privacy.gate import Released
 from torchdpreg.statistics.base import Statistic
 from torchdpreg.statistics.histograms import OctaveHistogram, RangeHistogram

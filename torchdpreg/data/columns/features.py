@@ -53,15 +53,14 @@ def values_of(cells: Any, reading: Reading) -> np.ndarray:
     return numbers
 
 
-def features_of(cells: Any, reading: Reading) -> list[np.ndarray]:
-    """The features of a column whose reading is settled, each (rows,) or (rows, several)."""
+def entries_of(cells: Any, reading: Reading) -> np.ndarray:
+    """A column's part of packed rows, under a settled reading: (rows,) or (rows, several)."""
     if reading.width:
-        return [matrix_of(cells, reading.width)]
+        return matrix_of(cells, reading.width)
     values = values_of(cells, reading)
     if reading.kind != "levels":
-        return [values]
-    others = [np.isnan(values)] * reading.other
-    return [*(values == i for i in range(1, len(reading.levels))), *others]
+        return values
+    return np.where(np.isnan(values), len(reading.levels) * reading.other, values)
 
 
 def is_gap(cells: Any) -> np.ndarray:
