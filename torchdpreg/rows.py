@@ -1,7 +1,7 @@
 """A block of private rows, as it travels from the data to the statistics."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyarrow
@@ -17,7 +17,8 @@ class Rows:
     bound on the length of each row of `x`. `cells`, if set, is an Arrow table with the text of the
     columns that a survey has to settle. `masses`, if set, holds each row's weight in [0, 1], by
     which a statistic multiplies the row's term after clipping it. `steps`, if set, says that `x`
-    holds integers, and what one stands for in each row.
+    holds integers, and what one stands for in each row. `places` (rows, columns), if set, says
+    where each row lies in a `Table` of further coordinates, which a frame adds as `table`.
     """
 
     x: Tensor
@@ -26,6 +27,8 @@ class Rows:
     cells: Any = None
     masses: Tensor | None = None
     steps: Tensor | None = None
+    places: Tensor | None = None
+    table: Any = None
 
     def __len__(self) -> int:
         return self.x.shape[0]
@@ -48,7 +51,7 @@ class Rows:
         if not copy and rows.x.dtype == rows.y.dtype == torch.float64:
             return rows
         x, y = (part.to(torch.float64, copy=copy) for part in (rows.x, rows.y))
-        return Rows(x, y, rows.norms, rows.cells, rows.masses)
+        return replace(rows, x=x, y=y, steps=None)
 
     def to(self, device: torch.device) -> "Rows":
         """The same rows on `device`."""
@@ -65,7 +68,7 @@ class Rows:
             return self[~unfit] if unfit.any() else self
         x, y = (part.masked_fill(unfit[:, None], 0.0) for part in (self.x, self.y))
         norms = None if self.norms is None else self.norms.masked_fill(unfit, 1.0)
-        return Rows(x, y, norms, masses=self.weighed((~unfit).to(y.dtype)))
+        return replace(self, x=x, y=y, norms=norms, masses=self.weighed((~unfit).to(y.dtype)))
 
     def split(self, size: int) -> Iterator["Rows"]:
         """Consecutive views of at most `size` rows."""
@@ -82,9 +85,8 @@ class Rows:
         return torch.cat([x, self.y[:, targets]], dim=1) if len(targets) else x
 
     def _each(self, change: Callable[[Tensor], Tensor], cells: Any) -> "Rows":
-        extras = (self.norms, self.masses, self.steps)
-        norms, masses, steps = (None if part is None else change(part) for part in extras)
-        return Rows(change(self.x), change(self.y), norms, cells, masses, steps)
+        parts = {name: change(part) for name, part in vars(self).items() if torch.is_tensor(part)}
+        return replace(self, cells=cells, **parts)
 
 
 def pick_columns(matrix: Tensor, index: Tensor) -> Tensor:
@@ -94,17 +96,12 @@ def pick_columns(matrix: Tensor, index: Tensor) -> Tensor:
 
 def concatenate(blocks: Sequence[Rows]) -> Rows:
     """A copy of the blocks, one after another."""
-    norms = [block.norms for block in blocks if block.norms is not None]
-    masses = [block.masses for block in blocks if block.masses is not None]
-    steps = [block.steps for block in blocks if block.steps is not None]
-    cells = blocks[0].cells
-    if cells is not None:
-        cells = pyarrow.concat_tables([block.cells for block in blocks])
-    return Rows(
-        torch.cat([block.x for block in blocks]),
-        torch.cat([block.y for block in blocks]),
-        torch.cat(norms) if norms else None,
-        cells,
-        torch.cat(masses) if masses else None,
-        torch.cat(steps) if steps else None,
-    )
+    first = blocks[0]
+    parts: dict[str, Any] = {
+        name: torch.cat([getattr(block, name) for block in blocks])
+        for name, part in vars(first).items()
+        if torch.is_tensor(part)
+    }
+    if first.cells is not None:
+        parts["cells"] = pyarrow.concat_tables([block.cells for block in blocks])
+    return replace(first, **parts)

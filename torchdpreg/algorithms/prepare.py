@@ -1,12 +1,13 @@
 """The stages that every default fit starts with: count, locate, whiten, take in tails."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 
 from torchdpreg.algorithms.heads.faint import drop_faint
-from torchdpreg.algorithms.locate.column import CONSTANT, SCALES, Column, is_vector
+from torchdpreg.algorithms.locate.column import CONSTANT, LOOKED_UP, SCALES, Column, is_vector
 from torchdpreg.algorithms.locate.find import find_columns
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, vector
@@ -37,6 +38,12 @@ class Prepared:
         return is_vector(self.features)
 
     @property
+    def levels(self) -> dict[int, Sequence[float]]:
+        """The problem's levels, unless nothing is to be fitted."""
+        given = self.problem.levels.items()
+        return {j: rates for j, rates in given if self.features[j].problem == LOOKED_UP}
+
+    @property
     def stand_in(self) -> int | None:
         """The caller's own constant column, which stands in for an intercept that is not fitted."""
         constants = (j for j, c in enumerate(self.features) if c.problem == CONSTANT and c.centre)
@@ -47,13 +54,22 @@ class Prepared:
         """Whether the fit must be zero at x = 0."""
         return not self.problem.fit_intercept and self.stand_in is None
 
-    def view(self, budget: Budget, frame: Frame, everything: bool, reused: bool = True) -> Frame:
-        """`frame` over all rows or the sample, kept in memory if it is `reused` and small."""
+    def view(
+        self, budget: Budget, frame: Frame, everything: bool, reused: bool = True, places: int = 0
+    ) -> Frame:
+        """`frame` over all rows or the sample, kept in memory if it is `reused` and small.
+
+        A row has so many `places` too.
+        """
         source = self.census.everything if everything else self.census.sample
-        keep, dtype = fits_in_memory(source.length / FRAME_ROOM, frame.width), torch.float64
-        if reused and (not keep if self.problem.curves else frame.width > WIDE):
+        keep, dtype = (
+            fits_in_memory(source.length / FRAME_ROOM, frame.width + places),
+            torch.float64,
+        )
+        if reused and (not keep if self.problem.curves or places else frame.width > WIDE):
             dtype = torch.float32
-            keep = keep or source.length * frame.width * dtype.itemsize <= budget.spare_bytes
+            size = source.length * (frame.width + 2 * places) * dtype.itemsize
+            keep = keep or size <= budget.spare_bytes
         return replace(frame, parent=source.view, keep=keep and reused, dtype=dtype)
 
     def covariance(self) -> torch.Tensor:

@@ -1,6 +1,6 @@
 """The public description of a fit."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -23,6 +23,9 @@ class Problem:
     rates: Mapping[int, float] = field(default_factory=dict)
     # For each feature that is one of a column's levels, the first such feature.
     owners: Mapping[int, int] = field(default_factory=dict)
+    # For each feature that holds the codes of levels, which are looked up: each level's released
+    # share of the rows. The first is the reference, and the last takes the rows of no other.
+    levels: Mapping[int, Sequence[float]] = field(default_factory=dict)
     # Whether a missing feature is taken to be its column's centre, and the row is kept.
     keep_missing: bool = False
     # Whether each column gets a curve, which is flat beyond its range.

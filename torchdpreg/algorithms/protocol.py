@@ -61,6 +61,8 @@ class Result:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     settings: dict[str, object] = field(default_factory=dict)
+    # As `tensors`, by level of the columns that were looked up: each one's less its reference's.
+    levels: dict[str, Tensor] = field(default_factory=dict)
 
 
 class Budget:

@@ -2,10 +2,8 @@
 
 import math
 
-from torch import Tensor
-
 from torchdpreg.algorithms.describe.caveats import Caveat
-from torchdpreg.algorithms.describe.curves import note_on, tabulate
+from torchdpreg.algorithms.describe.curves import tabulate
 from torchdpreg.algorithms.describe.inference import describe, inference_share
 from torchdpreg.algorithms.describe.optimum import optimum_of
 from torchdpreg.algorithms.heads.softmax import is_head, solve_head
@@ -41,9 +39,10 @@ def fit_regression(budget: Budget, problem: Problem) -> Steps[Result]:
     result = prepared.result(found.tensors, reason)
     result.notes += found.notes
     result.settings |= found.settings
+    result.levels = found.levels
     if (result.tensors.get("caveats_", vector(0.0)) >= Caveat.OPEN_ABOVE).any():
         result.notes.append(SEPARATED)
-    result.warnings += _fallback_warnings(prepared, result.tensors, weak)
+    result.warnings += _fallback_warnings(prepared, result, weak)
     return result
 
 
@@ -58,19 +57,17 @@ def _solve_table(budget: Budget, prepared: Prepared) -> Steps[tuple[Result, bool
     weights[lost], variances[lost] = 0.0, 0.0
     weak = state.estimates.are_noise()
     if problem.curves:
-        tensors = tabulate(basis, weights, variances)
-        settings: dict[str, object] = {"knots": len(tensors["knots_"])}
-        return Result(tensors, notes=[note_on(basis)], settings=settings), weak
-    tensors = yield from describe(budget, prepared, optimum_of(budget, objective, state, weights))
+        return tabulate(basis, weights, variances), weak
+    result = yield from describe(budget, prepared, optimum_of(budget, objective, state, weights))
     if not problem.classes:
-        covariance, slopes = prepared.covariance(), tensors["coef_"]
+        covariance, slopes = prepared.covariance(), result.tensors["coef_"]
         cross = slopes @ covariance + slopes * (problem.ridge / prepared.census.everything.rows)
-        tensors |= {"covariance_": covariance, "cross_covariance_": cross}
-    return Result(tensors), weak
+        result.tensors |= {"covariance_": covariance, "cross_covariance_": cross}
+    return result, weak
 
 
 def _basis(budget: Budget, prepared: Prepared) -> Steps[Basis]:
-    basis = line_basis(prepared)
+    basis = line_basis(prepared, budget.mu)
     if not prepared.problem.curves:
         return basis
     used = {j: column for j, column in enumerate(prepared.features) if not column.problem}
@@ -78,7 +75,7 @@ def _basis(budget: Budget, prepared: Prepared) -> Steps[Basis]:
     return with_curves(basis, [Knots.restored(each) for each in plain])
 
 
-def _fallback_warnings(prepared: Prepared, tensors: dict[str, Tensor], weak: bool) -> list[str]:
+def _fallback_warnings(prepared: Prepared, result: Result, weak: bool) -> list[str]:
     """What to tell the user if the budget afforded little, and what would help."""
     problems, warnings = [column.problem for column in prepared.features], []
     if LONG_TAILED in problems:
@@ -86,7 +83,8 @@ def _fallback_warnings(prepared: Prepared, tensors: dict[str, Tensor], weak: boo
             "A column's tail is too long for this budget, so the model fell back to leaving it "
             "out; report() names it. Its logarithm, more rows or a larger epsilon would help."
         )
-    constant = not tensors.get("curves_", tensors["coef_"]).any()
+    effects = result.tensors.get("curves_", result.tensors["coef_"])
+    constant = not (effects.any() or result.levels.get("coef_", effects).any())
     if weak or problems.count(NOT_FOUND) > (0 if constant else len(problems) / 2):
         warnings.append(
             "There is too little data or signal for this budget, so the model fell back "

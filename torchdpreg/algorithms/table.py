@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchdpreg.algorithms.describe.caveats import Caveat
+from torchdpreg.algorithms.locate.column import NOT_FOUND
+from torchdpreg.algorithms.lookups import columns_to_look_up, place_levels, rates_of
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, vector
 from torchdpreg.algorithms.survey.count import SIGNIFICANT
@@ -26,7 +28,7 @@ Solver = Callable[[Budget, Problem], Steps[Result]]
 # The tensors whose last axis runs over the features, and their value for one that is left out.
 BY_FEATURE = {
     **dict.fromkeys(("coef_", "mean_", "scale_", "low_", "high_", "fill_", "unshrunk_"), 0.0),
-    **{"covariance_": 0.0, "cross_covariance_": 0.0, "stderr_": math.inf},
+    **{"cross_covariance_": 0.0, "stderr_": math.inf},
     **dict.fromkeys(("knots_", "knot_shares_", "curves_", "curve_errors_"), 0.0),
     "caveats_": float(Caveat.LEFT_OUT),
 }
@@ -41,18 +43,24 @@ def fit_table(
     steps = survey(budget, schema, missing, looks_up=problem.targets > 0)
     found = Findings.from_json((yield from budget.stage("survey", steps)))
     schema = found.schema
-    used = [j for j in range(schema.width) if j not in found.left_out]
+    looked_up = columns_to_look_up(budget, found) if problem.targets else ()
+    spans, rates = schema.spans, [rates_of(found, j) for j in looked_up]
+    apart = {i for j in looked_up for i in spans[j]}
+    used = [j for j in range(schema.width) if j not in found.left_out and j not in apart]
     flagged = [j for j in found.missing if found.keep_missing and j not in found.left_out]
+    flags = [j for j in flagged if j not in apart]
     transform: Transform = Features(schema)
-    if found.left_out or found.keep_missing:
-        transform = Design(schema, _indices(used), _indices(flagged), found.keep_missing)
-    result = yield from fit_weighted(
-        budget, transform, _problem(problem, found, used, flagged), solve
-    )
+    if found.left_out or found.keep_missing or looked_up:
+        transform = Design(schema, _indices(used), _indices(flags), looked_up, found.keep_missing)
+    problem = _problem(problem, found, used, flags, rates)
+    result = yield from fit_weighted(budget, transform, problem, solve)
+    left_out = {used[j]: reason for j, reason in result.left_out.items() if j < len(used)}
+    result.left_out = left_out | {j: why for j, why in found.left_out.items() if j not in apart}
     if isinstance(transform, Design):
         result.tensors = _widened(result.tensors, transform)
-    left_out = {used[j]: reason for j, reason in result.left_out.items() if j < len(used)}
-    result.left_out = left_out | found.left_out
+    if looked_up:
+        _add_levels(result, [spans[j] for j in looked_up], rates)
+        result.settings["looked_up"] = list(looked_up)
     gappy = found.counts[1] > max(SIGNIFICANT * found.noise, 0.5)
     result.settings |= {"schema": replace(schema, complete=not (gappy or found.keep_missing))}
     if not found.keep_missing and "coef_" in result.tensors:
@@ -76,7 +84,9 @@ def _indices(features: list[int]) -> Tensor:
     return torch.tensor(features, dtype=torch.int64, device="cpu")
 
 
-def _problem(problem: Problem, found: Findings, used: list[int], flagged: list[int]) -> Problem:
+def _problem(
+    problem: Problem, found: Findings, used: list[int], flagged: list[int], rates: list[list[float]]
+) -> Problem:
     """The problem as the solver sees it. Rows that lack a feature are not its concern."""
     usable, incomplete, no_target = found.counts
     known = {i: found.rates[j] for i, j in enumerate(used) if j in found.rates}
@@ -88,10 +98,11 @@ def _problem(problem: Problem, found: Findings, used: list[int], flagged: list[i
     rows = found.rows if found.keep_missing and incomplete > 0 else usable
     return replace(
         problem,
-        features=max(len(used) + len(flagged), 1),
+        features=max(len(used) + len(flagged) + len(rates), 1),
         indicators=frozenset(i for i, j in enumerate(used) if j in indicators) | frozenset(known),
         rates=known,
         owners=owners,
+        levels=dict(enumerate(rates, len(used) + len(flagged))),
         keep_missing=found.keep_missing,
         vectors=bool(found.schema.vectors),
         counts=Released(np.array([rows, 0.0, no_target]), found.noise),
@@ -101,21 +112,36 @@ def _problem(problem: Problem, found: Findings, used: list[int], flagged: list[i
 def _widened(tensors: dict[str, Tensor], design: Design) -> dict[str, Tensor]:
     """The solver's tensors by the schema's features, and the flags' effects as `missing_coef_`."""
     width, used, flagged = design.schema.width, design.used, design.flagged
-    seen = max(len(used) + len(flagged), 1)
 
     def spread(values: Tensor, features: Tensor, blank: float) -> Tensor:
         wide = values.new_full((*values.shape[:-1], width), blank)
         wide[..., features] = values[..., : len(features)]
-        return torch.cat([wide, values[..., seen:]], dim=-1)  # An intercept stays last.
+        return torch.cat([wide, values[..., design.width :]], dim=-1)  # An intercept stays last.
 
     widened = dict(tensors)
     for name in BY_FEATURE.keys() & tensors.keys():
         widened[name] = spread(tensors[name], used, BY_FEATURE[name])
-    if "covariance_" in tensors:
-        widened["covariance_"] = spread(widened["covariance_"].T, used, 0.0)
+    if "covariance_" in tensors:  # It leaves out the levels that were looked up.
+        spans, written = design.schema.spans, torch.ones(width, dtype=torch.bool)
+        for j in design.looked_up:
+            written[spans[j].start : spans[j].stop] = False
+        places, covariance = written.cumsum(dim=0)[used] - 1, tensors["covariance_"]
+        widened["covariance_"] = covariance.new_zeros((int(written.sum()),) * 2)
+        widened["covariance_"][places[:, None], places] = covariance[: len(used), : len(used)]
     if design.keep_missing:
         widened["missing_coef_"] = spread(tensors["coef_"][..., len(used) :], flagged, 0.0)
     return widened
+
+
+def _add_levels(result: Result, spans: list[range], rates: list[list[float]]) -> None:
+    """Move the looked-up levels into the result's tensors. With no target found, none is fitted."""
+    if not result.levels["coef_"].numel():
+        result.left_out |= {j: NOT_FOUND for span in spans for j in span}
+        return
+    parts = {name: each.split(list(map(len, rates)), -1) for name, each in result.levels.items()}
+    for k, (span, own) in enumerate(zip(spans, rates, strict=True)):
+        place_levels(result.tensors, {name: each[k] for name, each in parts.items()}, span, own)
+    result.levels = {}
 
 
 def _explain(result: Result, found: Findings, flagged: list[int], missing: str) -> None:

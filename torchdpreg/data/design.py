@@ -43,22 +43,39 @@ class Features(Transform):
 
 
 @dataclass(frozen=True, eq=False)
-class Design(Features):
-    """What the solver sees: the `used` features, then a 1 where each `flagged` one is missing.
-
-    With no column at all, it sees one of zeros.
+class Design(Transform):
+    """What the solver sees: the `used` features, a 1 where each `flagged` one is missing, and the
+    code of the level in each of the columns that are `looked_up`. With none, it sees zeros.
     """
 
     used: Tensor
     flagged: Tensor
+    looked_up: tuple[int, ...]
     keep_missing: bool
 
+    @property
+    def width(self) -> int:
+        return max(len(self.used) + len(self.flagged) + len(self.looked_up), 1)
+
+    @cached_property
+    def _parts(self) -> tuple[Unpacking, list[int], list[int]]:
+        """What gives the features, and the entries that give the flags and the codes."""
+        sources, entries = self.schema.sources[0], self.schema.entries
+        flags = [sources[j] for j in self.flagged.tolist()]
+        return Unpacking(self.schema, self.used), flags, [entries[j].start for j in self.looked_up]
+
     def apply(self, rows: Rows) -> Rows:
-        rows = super().apply(rows)
-        if not self.keep_missing:
-            rows = rows[rows.x.isfinite().all(dim=1)]
-        x = rows.x.where(rows.x.isfinite(), torch.nan)
-        x = torch.cat([x[:, self.used], x[:, self.flagged].isnan().to(x.dtype)], dim=1)
+        rows, (features, flags, codes) = Packed(self.schema).apply(rows), self._parts
+        packed = rows.x
+        if not packed.sum().isfinite():
+            if self.keep_missing:
+                packed = packed.where(packed.isfinite(), torch.nan)
+            else:
+                rows = rows[packed.isfinite().all(dim=1)]
+                packed = rows.x
+        x = features(packed)
+        if flags or codes:
+            x = torch.cat([x.T, packed.T[flags].isnan().to(x.dtype), packed.T[codes]]).T
         return Rows(x if x.shape[1] else x.new_zeros(len(x), 1), rows.y)
 
 

@@ -8,23 +8,31 @@ import torch
 from torch import Tensor
 
 from torchdpreg.data.schema import Schema
-from torchdpreg.rows import pick_columns
 
 
 class Unpacking:
     """Packed rows (rows, entries) to the schema's `features`, ascending; by default to all."""
 
     def __init__(self, schema: Schema, features: Tensor | None = None) -> None:
-        self._entries, numbers = (
-            torch.tensor(part, dtype=torch.int64, device="cpu") for part in schema.sources
-        )
+        entries, numbers = (torch.tensor(part, device="cpu") for part in schema.sources)
         if features is not None:
-            self._entries, numbers = self._entries[features], numbers[features]
+            entries, numbers = entries[features], numbers[features]
         self._whole = len(numbers) == schema.packed_width and not schema.level_features
-        self._levels, self._numbers = numbers > 0, numbers.double()
+        # Runs of plain features, and of one column's levels.
+        sizes = torch.where(numbers > 0, entries, -1).unique_consecutive(return_counts=True)[1]
+        runs = (part.split(sizes.tolist()) for part in (entries, numbers.double()))
+        self._runs, self._sizes = list(zip(*runs, strict=True)), sizes.tolist()
 
     def __call__(self, packed: Tensor) -> Tensor:
         if self._whole:
             return packed
-        x = pick_columns(packed, self._entries)
-        return torch.where(self._levels & ~x.isnan(), x == self._numbers, x)
+        columns = packed.new_empty(sum(self._sizes), len(packed))
+        for (entries, numbers), run in zip(self._runs, columns.split(self._sizes), strict=True):
+            if not numbers[0]:
+                torch.index_select(packed.T, 0, entries, out=run)
+                continue
+            codes = packed[:, entries[0]].contiguous()
+            run.copy_(codes == numbers[:, None])
+            if (unknown := codes.isnan()).any():
+                run[:, unknown] = torch.nan
+        return columns.T

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdpreg.rows import Rows, pick_columns
+from torchdpreg.statistics.lookups import Table
 from torchdpreg.statistics.views import View
 
 # Rows longer than this count as overflowed, which keeps all later products finite.
@@ -66,7 +67,8 @@ class Frame(View):
 
     z is rounded to `dtype` before its length is taken, so a kept copy can be small. A row is left
     out if it overflows, or if it lies beyond a column's fence, as a missing-value code does.
-    With `fill`, a feature that is not finite takes its column's value there.
+    With `fill`, a feature that is not finite takes its column's value there. With a `table`, the
+    rows keep their places in it, and their lengths take in the coordinates there.
     """
 
     columns: Tensor
@@ -79,6 +81,7 @@ class Frame(View):
     maps: tuple[DenseMap | SpikeMap, ...] = ()
     dtype: torch.dtype = torch.float64
     fill: Tensor | None = None
+    table: Table | None = None
 
     @property
     def width(self) -> int:
@@ -90,7 +93,7 @@ class Frame(View):
         whole = len(self.columns) == rows.x.shape[1]
         x = rows.x if whole else pick_columns(rows.x, self.columns)
         if self.fill is not None:
-            x = torch.where(x.isfinite(), x, self.fill)
+            x = filled(x, self.fill)
         stored = self._coordinates(x).to(self.dtype)
         norms = lengths(stored.double())
         y = rows.y - self.target_centre
@@ -100,7 +103,11 @@ class Frame(View):
             fits &= ordinary | self._inside(x, norms)
         elif not ordinary.all():
             fits[~ordinary] &= self._inside(x[~ordinary], norms[~ordinary])
-        return Rows(stored, y.div_(self.target_scale), norms, masses=rows.masses).without(~fits)
+        framed = Rows(stored, y.div_(self.target_scale), norms, masses=rows.masses)
+        if self.table is not None and (places := rows.places) is not None:
+            norms = self.table.lengths(places, norms)
+            framed = replace(framed, norms=norms, places=places, table=self.table)
+        return framed.without(~fits)
 
     def _inside(self, x: Tensor, norms: Tensor) -> Tensor:
         return ((x - self.centre).abs() <= self.fence).all(dim=1) & (norms < LONGEST)
@@ -164,6 +171,11 @@ class Frame(View):
             merged = DenseMap(first.matrix @ second.matrix, second.inverse @ first.inverse)
             maps = (*maps[:-2], merged)
         return replace(self, centre=self.centre + self.to_offsets(origin[None])[0], maps=maps)
+
+
+def filled(x: Tensor, fill: Tensor) -> Tensor:
+    """`x`, with its column's `fill` for each value that is not finite."""
+    return x if x.is_cpu and x.sum().isfinite() else torch.where(x.isfinite(), x, fill)
 
 
 def lengths(rows: Tensor) -> Tensor:

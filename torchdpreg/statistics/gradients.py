@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdpreg.rows import Rows
 from torchdpreg.statistics.base import Counts, Statistic
 from torchdpreg.statistics.clipping import Clipped, clip_factors
-from torchdpreg.statistics.frame import SHORTEST
+from torchdpreg.statistics.frame import SHORTEST, lengths
 from torchdpreg.statistics.losses import Loss, ScalarLoss, SoftmaxLoss
 from torchdpreg.statistics.moments import weighted_gram, weighted_sums
 
@@ -26,10 +26,14 @@ class Gradient(Clipped):
         return tuple(self.loss.weights.shape)
 
     def clipped_sum(self, rows: Rows, norms: Tensor) -> tuple[Tensor, Tensor]:
-        residuals, lengths = self.loss.residuals(rows)
-        sizes = lengths.mul_(norms)
+        residuals, sizes = self.loss.residuals(rows)
+        sizes.mul_(norms)
         factors = rows.weighed(clip_factors(sizes, self.radius))
-        return weighted_sums(residuals.mul_(factors), rows.x), sizes
+        total = weighted_sums(residuals.mul_(factors), rows.x)
+        if rows.table is None:
+            return total, sizes
+        looked_up = rows.table.sums(residuals, rows.places)
+        return torch.cat([total[:, :-1], looked_up, total[:, -1:]], dim=1), sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,17 +47,19 @@ class PlainGradient(Gradient):
 class Curvature(Clipped):
     """The Hessian of a loss whose gradients are clipped to `clip_radius`.
 
-    Each term, curvature * outer(z, z), is scaled down to Frobenius norm `radius`.
+    Each term, curvature * outer(z, z), is scaled down to Frobenius norm `radius`. It leaves out
+    the `looked_up` coordinates.
     """
 
     profiled: ClassVar[bool] = False
     replace_factor: ClassVar[float] = math.sqrt(2)
     loss: ScalarLoss
     clip_radius: float
+    looked_up: int = 0
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (self.loss.weights.shape[1],) * 2
+        return (self.loss.weights.shape[1] - self.looked_up,) * 2
 
     def clipped_sum(self, rows: Rows, norms: Tensor) -> tuple[Tensor, Tensor]:
         curvatures = self.loss.curvatures(rows, norms, self.clip_radius)
@@ -63,24 +69,52 @@ class Curvature(Clipped):
 
 
 @dataclass(frozen=True, eq=False)
+class LevelCurvature(Clipped):
+    """The part of that Hessian that joins the levels, of which there are `looked_up`, to the rest.
+
+    For each column of levels, a row adds curvature * z to its own level's sum. Together those are
+    scaled down to norm `radius`.
+    """
+
+    profiled: ClassVar[bool] = False
+    loss: ScalarLoss
+    clip_radius: float
+    looked_up: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.loss.weights.shape[1] - self.looked_up, self.looked_up)
+
+    def clipped_sum(self, rows: Rows, norms: Tensor) -> tuple[Tensor, Tensor]:
+        if rows.places is None or len(rows.table.bends):
+            raise RuntimeError("These sums need rows with levels and no curve. This is a bug.")
+        curvatures = self.loss.curvatures(rows, norms, self.clip_radius)
+        sizes = curvatures * lengths(rows.x) * math.sqrt(rows.places.shape[1]) + SHORTEST
+        factors = curvatures * rows.weighed(clip_factors(sizes, self.radius))
+        return rows.table.tally(rows.x.T * factors, rows.places), sizes
+
+
+@dataclass(frozen=True, eq=False)
 class GradientSpread(Clipped):
     """For each output, the sum of outer(g, g) over gradients clipped to `sqrt(radius)`.
 
-    The outputs' squared gradient norms sum to at most `radius`, which bounds the whole term.
+    The outputs' squared gradient norms sum to at most `radius`, which bounds the whole term. It
+    leaves out the `looked_up` coordinates.
     """
 
     profiled: ClassVar[bool] = False
     replace_factor: ClassVar[float] = math.sqrt(2)
     loss: Loss
+    looked_up: int = 0
 
     @property
     def shape(self) -> tuple[int, ...]:
         outputs, width = self.loss.weights.shape
-        return (outputs, width, width)
+        return (outputs, *(width - self.looked_up,) * 2)
 
     def clipped_sum(self, rows: Rows, norms: Tensor) -> tuple[Tensor, Tensor]:
-        residuals, lengths = self.loss.residuals(rows)
-        sizes = lengths * norms
+        residuals, sizes = self.loss.residuals(rows)
+        sizes.mul_(norms)
         squares = rows.weighed(residuals * clip_factors(sizes, math.sqrt(self.radius))).square()
         return torch.stack([weighted_gram(rows.x, square) for square in squares]), sizes.square()
 

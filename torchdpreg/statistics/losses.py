@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdpreg.rows import Rows
 from torchdpreg.statistics.clipping import clip_factors
 from torchdpreg.statistics.frame import LONGEST, SHORTEST
+from torchdpreg.statistics.lookups import products
 
 # A squared-loss row stops adding curvature over this last part of the way to the clip radius.
 # A ramp, not a step, keeps the sum continuous in each row.
@@ -28,7 +29,7 @@ class Loss(ABC):
 
     def scores(self, rows: Rows) -> Tensor:
         """Finite predictions (outputs, rows)."""
-        return (self.weights @ rows.x.T).nan_to_num_(0.0).clamp_(-LONGEST, LONGEST)
+        return products(self.weights, rows).nan_to_num_(0.0).clamp_(-LONGEST, LONGEST)
 
 
 @dataclass(frozen=True, eq=False)

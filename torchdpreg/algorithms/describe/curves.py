@@ -1,16 +1,17 @@
 """A fit of curves as its buffers: each curve's values at its knots, and their errors."""
 
+from itertools import accumulate, pairwise
+
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchdpreg.algorithms.locate.ranges import target_range
-from torchdpreg.algorithms.protocol import vector
+from torchdpreg.algorithms.protocol import Result, vector
 from torchdpreg.algorithms.solve.basis import Basis
 
 
-def tabulate(basis: Basis, weights: Tensor, variances: Tensor) -> dict[str, Tensor]:
+def tabulate(basis: Basis, weights: Tensor, variances: Tensor) -> Result:
     """The buffers, from the modes' `weights`. A curve with fewer knots repeats its last."""
     prepared, frame = basis.prepared, basis.base
     features, scales = prepared.features, frame.target_scale[:, None]
@@ -22,31 +23,41 @@ def tabulate(basis: Basis, weights: Tensor, variances: Tensor) -> dict[str, Tens
     curves, errors = weights.new_zeros(2, len(weights), most, len(features))
     slopes, shares = weights.new_zeros(len(weights), len(features)), torch.zeros_like(knots)
 
-    rises, bent = basis.slopes(), basis.is_bend[:-1]
-    level -= weights @ (rises @ frame.centre)
-    sizes = [len(each.places) - 1 for each in basis.knots]
-    columns = prepared.shape.frame.columns.tolist()
-    for j, each, own in zip(columns, basis.knots, rises.split(sizes or 1, dim=1), strict=False):
-        table, rows = pad(own.cumsum(dim=1), (1, 0)), np.arange(most).clip(max=own.shape[1])
-        means = table @ vector(each.masses)
+    (lines, span, bends), columns = basis.spans, frame.columns.tolist()
+    rises, ends = (
+        basis.slopes(),
+        accumulate((s.shape[1] for s in basis.shapes), initial=bends.start),
+    )
+    for i, (each, shape, (start, stop)) in enumerate(
+        zip(basis.knots, basis.shapes, pairwise(ends), strict=True)
+    ):
+        j, own = columns[i], [*range(lines.stop), *range(start, stop)]
+        table = torch.cat([rises[:, i].outer(vector(each.places) - frame.centre[i]), shape.T])
+        means, rows = table @ vector(each.masses), np.arange(most).clip(max=len(each.places) - 1)
         modes = (table - means[:, None])[:, rows]
-        knots[:, j], curves[..., j] = vector(each.places[rows]), weights @ modes
-        level += weights @ means
+        knots[:, j], curves[..., j] = vector(each.places[rows]), weights[:, own] @ modes
+        level += weights[:, own] @ means
         # At a knot that may hold no rows, a curve is no surer than its bends are large.
         unseen = vector((1 - each.masses[rows] / max(each.unseen, 1e-300)).clip(min=0))
-        guessed = (weights * bent).square() @ modes.square() * unseen
-        errors[..., j] = (variances @ modes.square() + guessed).sqrt()
+        guessed = weights[:, start:stop].square() @ modes[lines.stop :].square() * unseen
+        errors[..., j] = (variances[:, own] @ modes.square() + guessed).sqrt()
         shares[: len(each.masses), j] = vector(each.masses)
         mean[j] = float(each.masses @ each.places)
-        slopes[:, j] = (weights * ~bent) @ table[:, -1] / float(np.ptp(each.places))
+    slopes[:, columns] = weights[:, lines] @ rises
+    levels = basis.levels
+    contrasts = levels.contrasts(weights[:, span] / levels.spreads)
+    unsure = variances[:, span] / levels.spreads.square()
+    by_level = {"coef_": contrasts, "errors": (unsure + levels.references(unsure)).sqrt()}
+    level -= contrasts @ levels.rates
     tensors = {"knots_": knots, "knot_shares_": shares, "curves_": curves, "curve_errors_": errors}
     tensors |= {"coef_": slopes, "intercept_": level - slopes @ mean, "mean_": mean}
     if prepared.targets:
         tensors["target_range_"] = vector([target_range(target) for target in prepared.targets]).T
-    return tensors | {"low_": knots[0], "high_": knots[-1]}
+    tensors |= {"low_": knots[0], "high_": knots[-1]}
+    return Result(tensors, notes=[_note_on(basis)], settings={"knots": most}, levels=by_level)
 
 
-def note_on(basis: Basis) -> str:
+def _note_on(basis: Basis) -> str:
     """What the report says of the curves."""
     sizes = [len(each.places) for each in basis.knots if len(each.places) > 2]
     if not sizes:

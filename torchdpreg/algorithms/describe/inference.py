@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdpreg.algorithms.describe import quality
 from torchdpreg.algorithms.describe.caveats import Caveat
@@ -12,8 +13,9 @@ from torchdpreg.algorithms.describe.hessian import Hessian, estimate_hessian
 from torchdpreg.algorithms.describe.optimum import Optimum
 from torchdpreg.algorithms.describe.sandwich import not_identified, sandwich
 from torchdpreg.algorithms.describe.separation import open_ends
+from torchdpreg.algorithms.describe.within import level_curvature, within_levels
 from torchdpreg.algorithms.prepare import Prepared
-from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
+from torchdpreg.algorithms.protocol import Budget, Result, Steps, clamp, vector
 from torchdpreg.algorithms.shape.spectrum import noise_level, symmetric, trust
 from torchdpreg.algorithms.solve.geometry import fully_penalised
 from torchdpreg.privacy.gate import Released
@@ -29,8 +31,10 @@ RADII, FINE_NOISE, USELESS_NOISE = (1.5, 8.0), 0.1, 2.5
 # The gradients' spread takes this share from this much of rows * mu / width on. With less it is
 # mostly noise, and sampling is the smaller part of the error.
 SPREAD_SHARE, SPREAD_POWER = 0.05, 250.0
-# Matrices with more entries than this are too slow to sum.
-MOST_ENTRIES = 2**18
+# The lines' means by level take this part of the curvature's share, as it is before any saving.
+LEVELS_PART = 0.5
+# Matrices with more entries than this are too slow to sum: products, and sums by level.
+MOST_ENTRIES, LEVEL_ENTRIES = 2**18, 2**21
 
 
 class Shares(NamedTuple):
@@ -39,6 +43,7 @@ class Shares(NamedTuple):
     quality: float
     curvature: float
     spread: float
+    levels: float = 0.0
 
 
 def affords_intervals(budget: Budget, prepared: Prepared) -> bool:
@@ -56,48 +61,64 @@ def _has_intervals(prepared: Prepared) -> bool:
     return not problem.classes or (problem.classes == 2 and problem.targets == 1)
 
 
+def _is_too_wide(prepared: Prepared) -> bool:
+    width, levels = prepared.shape.frame.width, sum(map(len, prepared.levels.values()))
+    # Levels are told from the lines by their own intercepts.
+    unsplit = levels > 0 and not prepared.problem.fit_intercept
+    return width**2 > MOST_ENTRIES or width * levels > LEVEL_ENTRIES or unsplit
+
+
 def _shares(budget: Budget, prepared: Prepared) -> Shares:
     width, scores = prepared.shape.frame.width, quality.quality_share(budget, prepared)
     power = prepared.census.sample.rows * budget.mu
     level = noise_level(prepared.shape.mean_square / power, width)
-    share = clamp(power / math.sqrt(width) / AFFORDED, *SHARES)
-    share = min(share, max((RADII[1] * level / FINE_NOISE) ** 2, SHARES[0]))
+    afforded = clamp(power / math.sqrt(width) / AFFORDED, *SHARES)
+    share = min(afforded, max((RADII[1] * level / FINE_NOISE) ** 2, SHARES[0]))
     useless = RADII[0] * level / share**0.5 > USELESS_NOISE or not _has_intervals(prepared)
-    if not scores or useless or width**2 > MOST_ENTRIES:
+    if not scores or useless or _is_too_wide(prepared):
         return Shares(scores, 0.0, 0.0)
-    size = prepared.problem.targets * width
+    size, looks_up = prepared.problem.targets * width, bool(prepared.levels)
     useful = power / size > SPREAD_POWER and size * width <= MOST_ENTRIES
-    return Shares(scores, share, SPREAD_SHARE * useful)
+    return Shares(scores, share, SPREAD_SHARE * useful, LEVELS_PART * afforded * looks_up)
 
 
-def describe(budget: Budget, prepared: Prepared, optimum: Optimum) -> Steps[dict[str, Tensor]]:
+def describe(budget: Budget, prepared: Prepared, optimum: Optimum) -> Steps[Result]:
     """The coefficients, the centres and errors of their intervals, and the training scores."""
-    raw = optimum.geometry.coefficients(optimum.weights)
-    tensors = without_intervals(prepared, raw)
+    levels, table, frame = optimum.levels, optimum.view.table, optimum.view
+    lines, own, intercepts = optimum.weights.split([frame.width - 1, len(levels), 1], dim=1)
+    effects = own if table is None else own * table.gains
+    intercepts = intercepts + effects[:, levels.is_reference].sum(dim=1, keepdim=True)
+    raw = optimum.geometry.coefficients(torch.cat([lines, intercepts], dim=1))
+    contrasts = levels.contrasts(effects) * frame.target_scale[:, None]
+    tensors = without_intervals(prepared, torch.cat([raw, contrasts], dim=1))
     wanted = _shares(budget, prepared)
     if any(wanted) and budget.allows(optimum.view, 1, reserve=0):
         shares = Shares(*(part * budget.left / sum(wanted) for part in wanted))
         tensors |= yield from _measure(budget, prepared, optimum, shares)
+    result = Result(tensors, levels={"coef_": contrasts})
     if "caveats_" not in tensors:
-        return tensors
-    known = not_identified(prepared)
+        return result
+    known = not_identified(prepared, len(levels))
     caveats = tensors["caveats_"] = torch.where(known > 0, known, tensors["caveats_"])
     closed = (caveats == Caveat.NONE) | (caveats >= Caveat.OPEN_ABOVE)
     tensors["stderr_"] = torch.where(closed, tensors["stderr_"], math.inf)
-    return tensors
+    for name in ("unshrunk_", "stderr_", "caveats_"):
+        tensors[name], result.levels[name] = tensors[name].split([len(raw.T), len(levels)], dim=1)
+    return result
 
 
 def without_intervals(prepared: Prepared, raw: Tensor) -> dict[str, Tensor]:
-    """The tensors of a fit whose errors were not measured. `raw` has the intercept last."""
-    too_wide = prepared.shape.frame.width**2 > MOST_ENTRIES
-    raw = fully_penalised(prepared, raw)
-    tensors = {"coef_": raw[:, :-1], "intercept_": raw[:, -1]}
+    """The tensors of a fit whose errors were not measured. `raw` is as in `Errors`."""
+    raw, features = fully_penalised(prepared, raw), prepared.problem.features
+    tensors = {"coef_": raw[:, :features], "intercept_": raw[:, features]}
     if not _has_intervals(prepared):
         return tensors
     tensors |= {
         "unshrunk_": raw,
         "stderr_": torch.full_like(raw, math.inf),
-        "caveats_": torch.full_like(raw, Caveat.TOO_WIDE if too_wide else Caveat.NO_BUDGET),
+        "caveats_": torch.full_like(
+            raw, Caveat.TOO_WIDE if _is_too_wide(prepared) else Caveat.NO_BUDGET
+        ),
     }
     if not prepared.problem.classes:
         tensors["r2_"] = torch.full_like(raw[:, 0], math.nan)
@@ -113,7 +134,11 @@ def _measure(
     if shares.curvature:
         parts.append((_curvature(budget, prepared, optimum, shares.curvature), shares.curvature))
     if shares.spread:
-        parts.append((GradientSpread(optimum.clip_radius**2, loss), shares.spread))
+        parts.append(
+            (GradientSpread(optimum.clip_radius**2, loss, len(optimum.levels)), shares.spread)
+        )
+    if shares.levels:
+        parts.append((level_curvature(optimum), shares.levels))
     if isinstance(loss, SquaredLoss):
         squares = quality.Squares.of(budget, prepared, optimum, shares.quality)
         released = yield from budget.ask("describe", optimum.view, *parts, *squares.parts())
@@ -134,10 +159,13 @@ def _measure(
     measured = symmetric(vector(released[0].value).reshape(optimum.curvature.shape)) / rows
     hessian = estimate_hessian(optimum, measured, released[0].noise / rows)
     meats = _meats(hessian, variances, released[1] if shares.spread else None, rows)
-    found = sandwich(budget, prepared, optimum, hessian, meats)
+    if shares.levels:
+        found = within_levels(budget, prepared, optimum, hessian, meats, released[len(parts) - 1])
+    else:
+        found = sandwich(budget, prepared, optimum, hessian, meats)
     caveats = found.caveats
     if prepared.problem.classes:
-        ends = open_ends(prepared, optimum)
+        ends = pad(open_ends(prepared, optimum), (0, len(optimum.levels)))
         caveats = torch.where(ends > 0, ends, caveats)
     return tensors | {"unshrunk_": found.centres, "stderr_": found.errors, "caveats_": caveats}
 
@@ -147,7 +175,7 @@ def _curvature(budget: Budget, prepared: Prepared, optimum: Optimum, share: floa
     lengths = clamp(FINE_NOISE / noise_level(noise, optimum.view.width), *RADII)
     radius = lengths * float(optimum.curvature.trace())
     assert isinstance(optimum.loss, ScalarLoss)
-    return Curvature(radius, optimum.loss, optimum.clip_radius)
+    return Curvature(radius, optimum.loss, optimum.clip_radius, len(optimum.levels))
 
 
 def _meats(hessian: Hessian, variances: Tensor, spread: Released | None, rows: float) -> Tensor:

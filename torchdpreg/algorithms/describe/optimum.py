@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdpreg.algorithms.protocol import Budget, clamp, vector
 from torchdpreg.algorithms.shape.profile import Profile
 from torchdpreg.algorithms.solve.geometry import Geometry
+from torchdpreg.algorithms.solve.levels import Levels
 from torchdpreg.algorithms.solve.objective import Objective
 from torchdpreg.algorithms.solve.state import State
 from torchdpreg.statistics.frame import Frame
@@ -22,13 +23,18 @@ OUTERMOST, SPAN = (2.5, 20.0), 8.0
 
 @dataclass(frozen=True)
 class Optimum:
-    """The end of a descent, in the frame of its last phase."""
+    """The end of a descent, in the frame of its last phase.
+
+    The losses have a weight for every coordinate. All else is of the lines and the intercept alone.
+    """
 
     geometry: Geometry
     view: Frame
     # The loss at the weights before shrinkage, and the final weights.
     loss: Loss
     weights: Tensor
+    # The variance of each output's final scores, each row at its curvature.
+    explained: Tensor
     # Each output's residuals were divided by its units.
     units: Tensor
     clip_radius: float
@@ -46,10 +52,14 @@ class Optimum:
     typical: float
     # How far the gradients' extreme-value index exceeds a Gaussian's.
     heaviness: float
+    # The levels that were looked up; and as above, for the effects of those.
+    levels: Levels
+    level_probed: Tensor
+    level_noise: Tensor
 
 
 def optimum_of(budget: Budget, objective: Objective, state: State, weights: Tensor) -> Optimum:
-    """The end of a descent on lines, whose final `weights` are those of the modes."""
+    """The end of a descent with no curves, whose final `weights` are those of the modes."""
     basis, family = objective.basis, objective.family
     gains, clip, view = state.gains, state.clip, objective.view(budget, state, everything=False)
     points, gradients, variances = (
@@ -60,27 +70,37 @@ def optimum_of(budget: Budget, objective: Objective, state: State, weights: Tens
     precisions = 1 / (variances[:, 0, -1] * slack.square())
     parts = (precisions / precisions.sum())[:, None, None]
     point, gradient = (parts * points).sum(dim=0), (parts * gradients).sum(dim=0)
-    noise = ((parts.square() * variances).sum(dim=0).sqrt() * clip.units)[0] * gains
-    loss = family.gradient(point / gains, clip).loss
+    noise = ((parts.square() * variances).sum(dim=0).sqrt() * clip.units)[0]
+    loss = family.gradient(objective.in_frame(state, point), clip).loss
     unit = 0.25 if isinstance(loss, BinaryLoss) else 1.0
     mean = float((family.curvature(point, clip) * clip.units.square())[0]) / unit
     rows = objective.census.everything.rows
     tails = [_tail(state.profile(k), rows, step["radius"]) for k, step in enumerate(state.trail)]
+    levels, span = basis.levels, basis.spans[1]
+    dense, gradient = [*range(span.start), -1], gradient * clip.units.square()
+    correlations = torch.block_diag(basis.correlations, vector(1.0))
+    lines, effects = weights[:, : span.start], levels.effects(weights[:, span])
+    explained = (lines @ basis.correlations * lines).sum(dim=1) + effects.square() @ levels.rates
+    pulls = gradient[:, span] * levels.spreads + gradient[:, -1:] * levels.rates
     return Optimum(
         geometry=Geometry(basis.prepared, view),
         view=view,
         loss=loss,
-        weights=weights / gains,
+        weights=objective.in_frame(state, weights),
+        explained=explained * mean,
         units=clip.units[:, 0],
         clip_radius=clip.radius,
         mean_square=clip.length**2,
-        probed=torch.stack([point / gains, gradient * gains * clip.units.square()]),
-        gradient_noise=noise,
+        probed=torch.stack([point / gains, gradient * gains])[..., dense],
+        gradient_noise=(noise * gains)[dense],
         duration=state.duration,
-        curvature=torch.block_diag(basis.correlations, vector(1.0)) * gains.outer(gains) * mean,
+        curvature=correlations * gains[dense].outer(gains[dense]) * mean,
         curvature_unit=unit,
         typical=tails[-1][0],
         heaviness=clamp(fmean(tail[1] for tail in tails), 0.0, 0.5),
+        levels=levels,
+        level_probed=torch.stack([levels.effects(point[:, span]), pulls]),
+        level_noise=noise[span] * levels.spreads,
     )
 
 

@@ -55,7 +55,7 @@ class Squares(NamedTuple):
     @staticmethod
     def of(budget: Budget, prepared: Prepared, optimum: Optimum, share: float) -> "Squares":
         """The sums at the final weights."""
-        targets, slopes = len(optimum.units), optimum.weights[:, :-1]
+        targets, fitted = len(optimum.units), optimum.explained
         signal = prepared.census.sample.rows * budget.mu * math.sqrt(share / 2 / targets)
         typical, farthest = (
             size**2 / optimum.mean_square / targets
@@ -63,7 +63,6 @@ class Squares(NamedTuple):
         )
         reach = RESIDUAL_REACH * math.sqrt(signal)
         cap = max(reach * typical, farthest * FARTHEST)
-        fitted = ((slopes @ optimum.curvature[:-1, :-1]) * slopes).sum(dim=1)
         deviations = (fitted * (fitted + 4 * cap / reach * optimum.units.square())).sqrt()
         deviations *= 1 + 2 * optimum.heaviness  # A heavy tail adds to both parts alike.
         caps = max(EXPLAINED_REACH * math.sqrt(signal), LEAST_REACH) * deviations

@@ -30,7 +30,7 @@ CAPPED_INFLUENCE = 2.0
 
 @dataclass(frozen=True)
 class Errors:
-    """(outputs, features + 1), in the data's units and with the intercept last."""
+    """By output, in the data's units: the features, the intercept, and any looked-up levels."""
 
     centres: Tensor
     errors: Tensor
@@ -88,8 +88,8 @@ def _clipping_bias(budget: Budget, prepared: Prepared, optimum: Optimum) -> floa
     return HIDDEN_INFLUENCE * optimum.heaviness * optimum.clip_radius / (rows * budget.mu)
 
 
-def not_identified(prepared: Prepared) -> Tensor:
-    """The caveats (outputs, features + 1) that no budget for errors could lift."""
+def not_identified(prepared: Prepared, levels: int) -> Tensor:
+    """The caveats, as in `Errors`, that no budget for errors could lift."""
     frame, dropped = prepared.shape.frame, prepared.shape.dropped
     caveats = vector([Caveat.LEFT_OUT * bool(column.problem) for column in prepared.features] + [0])
     caveats[frame.columns[dropped.norm(dim=0) > LEANING]] = Caveat.COLLINEAR
@@ -97,6 +97,6 @@ def not_identified(prepared: Prepared) -> Tensor:
     caveats[-1] = Caveat.COLLINEAR * (moves_intercept and prepared.problem.fit_intercept)
     if prepared.stand_in is not None:
         caveats[prepared.stand_in] = Caveat.COLLINEAR * moves_intercept
-    caveats = caveats.repeat(prepared.problem.targets, 1)
+    caveats = torch.cat([caveats, caveats.new_zeros(levels)]).repeat(prepared.problem.targets, 1)
     caveats[[k for k, target in enumerate(prepared.targets) if target.problem]] = Caveat.NO_TARGET
     return caveats

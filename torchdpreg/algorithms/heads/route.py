@@ -45,7 +45,7 @@ class Route(NamedTuple):
 
 def choose_route(budget: Budget, source: Source, problem: Problem) -> Steps[Route]:
     """The features that are a vector, by one cheap release. A table of mixed units has none."""
-    known = problem.indicators | problem.rates.keys()
+    known = problem.indicators | problem.rates.keys() | problem.levels.keys()
     columns = np.array([j for j in range(problem.features) if j not in known])
     if len(columns) < WIDE or problem.curves:
         return Route({})

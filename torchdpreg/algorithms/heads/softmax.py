@@ -86,7 +86,8 @@ def is_head(budget: Budget, prepared: Prepared) -> bool:
     problem, shape = prepared.problem, prepared.shape
     if budget.recall(REPLAYING):
         return True
-    if not problem.classes or problem.targets > 1 or problem.curves or shape.frame.width <= WIDE:
+    looks_up = problem.curves or problem.levels
+    if not problem.classes or problem.targets > 1 or looks_up or shape.frame.width <= WIDE:
         return False
     if shape.least < 0.5 and not prepared.view(budget, shape.frame, everything=True).keep:
         return True

@@ -19,6 +19,7 @@ LONG_TAIL = 3.5
 NOT_FOUND = "too few rows for this budget to find its scale"
 LONG_TAILED = "its tail is too long for this budget to see what it does to the target"
 FAINT = "over 10,000 times smaller than the columns that share a unit; if it matters, rescale it"
+LOOKED_UP = "it holds the codes of levels"
 CONSTANT = "constant, or it differs in too few rows for this budget"
 
 

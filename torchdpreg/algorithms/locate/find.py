@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from torchdpreg.algorithms.heads.route import Route, choose_route
-from torchdpreg.algorithms.locate.column import CONSTANT, LONG_TAILED, NOT_FOUND, Column
+from torchdpreg.algorithms.locate.column import CONSTANT, LONG_TAILED, LOOKED_UP, NOT_FOUND, Column
 from torchdpreg.algorithms.locate.refine import refine
 from torchdpreg.algorithms.locate.rounds import locate
 from torchdpreg.algorithms.problem import Problem
@@ -31,11 +31,11 @@ def find_columns(
 ) -> Steps[list[list[dict[str, Any]]]]:
     """The features and the targets. Class labels need no locating."""
     width = problem.features + (0 if problem.classes else problem.targets)
-    unknown = min(width - len(problem.rates), WIDE)
+    unknown = min(width - len(problem.rates) - len(problem.levels), WIDE)
     hopeless = source.rows * budget.mu < HOPELESS * math.sqrt(max(unknown, 1))
     skipped = [j for j in range(problem.features) if hopeless and j not in problem.rates]
     route = Route({}) if hopeless else (yield from choose_route(budget, source, problem))
-    wanted = sorted({*range(width)} - {*skipped, *route.found})
+    wanted = sorted({*range(width)} - {*skipped, *route.found, *problem.levels})
     factor = LABEL_FACTOR if problem.classes else 1.0
     found = dict(sorted((yield from locate(budget, source, problem, wanted, factor)).items()))
     rough = {j: c for j, c in found.items() if not c.problem and j not in problem.rates}
@@ -45,7 +45,7 @@ def find_columns(
         sharp = yield from refine(budget, source, required, factor, once=False)
     # A target that proved narrow is still worth fitting in its unit.
     found |= {j: c if j < problem.features else replace(c, problem=None) for j, c in sharp.items()}
-    found |= route.found
+    found |= route.found | dict.fromkeys(problem.levels, Column(problem=LOOKED_UP))
     found |= {j: replace(found[j], faint=True) for j in route.faint}
     columns = [found.get(j, Column(problem=NOT_FOUND)) for j in range(width)]
     features, targets = columns[: problem.features], columns[problem.features :]

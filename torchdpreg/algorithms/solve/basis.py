@@ -7,17 +7,18 @@ from itertools import groupby
 
 import numpy as np
 import torch
-from scipy.linalg import block_diag
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import Budget, vector
 from torchdpreg.algorithms.solve.geometry import penalty_root
 from torchdpreg.algorithms.solve.knots import Knots
+from torchdpreg.algorithms.solve.levels import Levels
 from torchdpreg.algorithms.solve.terms import Term, bends, lines
 from torchdpreg.statistics.frame import DenseMap, Frame, SpikeMap
-from torchdpreg.statistics.knots import Ramps
+from torchdpreg.statistics.knots import AtKnots
+from torchdpreg.statistics.lookups import Table
+from torchdpreg.statistics.views import View
 
 # A direction that whitening could not see is taken to have this variance.
 UNSEEN_VARIANCE = 0.3
@@ -28,65 +29,110 @@ MOST_STRETCH = 10.0
 
 @dataclass(frozen=True)
 class Basis:
-    """The lines' modes, which are whitened if the budget afforded it, and then the bends."""
+    """The lines' modes, which are whitened if the budget afforded it; then levels, then bends.
+
+    Only the lines are written out in a frame's rows. The others are looked up in its table.
+    """
 
     prepared: Prepared
-    # A frame whose coordinates are the modes times their `spreads`.
+    # A frame whose coordinates are the lines' modes times their `spreads`.
     base: Frame
     spreads: Tensor
     lines: list[Term]
     # The lines' correlations as far as they are known, and the ridge's curvature along each.
     correlations: Tensor
     penalty: Tensor
-    # With curves: each column's knots, the terms of those that bend, and the view under `base`.
+    levels: Levels
+    # With curves: each column's knots, its bends' values (knots, bends), and the terms of those.
     knots: tuple[Knots, ...] = ()
+    shapes: tuple[Tensor, ...] = ()
     bends: tuple[Term, ...] = ()
-    ramps: Ramps | None = None
 
     def __len__(self) -> int:
-        return len(self.spreads)
+        return int(self.spans[-1].stop)
+
+    @cached_property
+    def spans(self) -> tuple[slice, slice, slice]:
+        """Where the weights of the lines, the levels and the bends are."""
+        lines, bends = len(self.spreads), sum(shape.shape[1] for shape in self.shapes)
+        levels = lines + len(self.levels)
+        return slice(0, lines), slice(lines, levels), slice(levels, levels + bends)
+
+    def by_kind(self, line: float, level: float, bend: float, intercept: float) -> Tensor:
+        """For each weight, the value that is given for its kind."""
+        sizes = torch.tensor([*(span.stop - span.start for span in self.spans), 1])
+        return vector([line, level, bend, intercept]).repeat_interleave(sizes)
 
     @property
     def whitened(self) -> bool:
         """Whether the lines are."""
         return bool(self.prepared.shape.frame.maps)
 
-    @cached_property
-    def is_bend(self) -> Tensor:
-        """Whether each weight, the intercept last, is a bend's."""
-        return pad(torch.arange(len(self)) >= len(self.correlations), (0, 1))
+    @property
+    def looked_up(self) -> int:
+        """The number of terms that are."""
+        return len(self.levels.sizes) + len(self.bends)
 
     @cached_property
-    def most_gains(self) -> Tensor:
-        """The greatest gain of each mode."""
-        return torch.cat([vector([]), *(term.gains for term in (*self.lines, *self.bends))])
+    def means(self) -> Tensor:
+        """By weight: what a frame adds to the mode, so that a row has one level and not all."""
+        means = self.by_kind(0.0, 0.0, 0.0, 0.0)
+        means[self.spans[1]] = self.levels.rates / self.levels.spreads
+        return means
+
+    def most_gains(self, length: float) -> Tensor:
+        """The greatest gain of each weight, if a column of levels may have this `length`."""
+        lines, bends = ([term.gains for term in terms] for terms in (self.lines, self.bends))
+        levels = (length * self.levels.spreads).clamp(max=1.0)
+        return torch.cat([*lines, levels, *bends, vector([1.0])])
 
     def frame(self, gains: Tensor) -> Frame:
         """The frame whose coordinates are the modes times their `gains`, with no view under it."""
-        frame, factors = self.base, gains / self.spreads
+        (lines, levels, bends), frame = self.spans, self.base
+        if self.looked_up:
+            curved = [shape for shape in self.shapes if shape.shape[1]]
+            values = torch.block_diag(frame.centre.new_zeros(0, 0), *curved) * gains[bends]
+            frame = replace(frame, table=Table(gains[levels] / self.levels.spreads, values))
+        factors = gains[lines] / self.spreads
         if not frame.maps:
             return replace(frame, scale=frame.scale / factors)
-        if isinstance(
-            last := frame.maps[-1], SpikeMap
-        ):  # Whitened lines keep their greatest gains.
+        last = frame.maps[-1]
+        if isinstance(last, SpikeMap):  # Whitened lines keep their greatest gains.
             return frame
         step = DenseMap(last.matrix * factors, last.inverse / factors[:, None])
         return replace(frame, maps=(*frame.maps[:-1], step))
 
     def view(self, budget: Budget, gains: Tensor, everything: bool) -> Frame:
         """That frame over all the rows, or over the sample."""
-        view = self.prepared.view(budget, self.frame(gains), everything)
-        if self.ramps is None:
-            return view
-        return replace(view, parent=replace(self.ramps, parent=view.parent))
+        view = self.prepared.view(budget, self.frame(gains), everything, places=self.looked_up)
+        parent = self.levels.view(view.parent)
+        return replace(view, parent=self._at_knots(parent) if self.knots else parent)
 
     def slopes(self) -> Tensor:
-        """Each mode's slopes (modes, inputs) on the columns that are used, or on their ramps."""
+        """The slopes (lines, columns) of each line's mode, on the columns that are used."""
         return self.base.to_standard(torch.diag(1 / self.spreads)) / self.base.scale
 
+    def _at_knots(self, parent: View | None) -> AtKnots:
+        fill, columns = vector([c.centre for c in self.prepared.features]), self.base.columns
+        ranges = fill.repeat(2, 1)
+        ranges[:, columns] = vector([each.places[[0, -1]].tolist() for each in self.knots]).T
+        sizes = torch.tensor([len(each.places) for each in self.knots])
+        padded = [
+            np.pad(k.places, (0, int(sizes.max()) - len(k.places)), "edge") for k in self.knots
+        ]
+        curved = sizes > 2
+        return AtKnots(
+            parent=parent,
+            ranges=ranges,
+            fill=fill,
+            columns=columns[curved],
+            knots=vector(np.array(padded))[curved],
+            starts=len(self.levels) + sizes[curved].cumsum(dim=0) - sizes[curved],
+        )
 
-def line_basis(prepared: Prepared) -> Basis:
-    """A mode for each coordinate of the prepared frame."""
+
+def line_basis(prepared: Prepared, mu: float) -> Basis:
+    """A mode for each coordinate of the prepared frame, and for each level."""
     frame, covariance, problem = prepared.shape.frame, prepared.shape.covariance, prepared.problem
     if frame.maps and (step := _last_map(prepared)) is not None:
         frame = frame.moved(covariance[0] * 0, step)
@@ -103,7 +149,8 @@ def line_basis(prepared: Prepared) -> Basis:
     if problem.ridge:
         penalty = penalty_root(prepared, frame).square().sum(dim=1) / spreads.square()
     terms = [lines(part) for part in spreads.split(sizes)] if sizes else []
-    return Basis(prepared, frame, spreads, terms, covariance / spreads.outer(spreads), penalty)
+    correlations = covariance / spreads.outer(spreads)
+    return Basis(prepared, frame, spreads, terms, correlations, penalty, Levels.of(prepared, mu))
 
 
 def _last_map(prepared: Prepared) -> DenseMap | SpikeMap | None:
@@ -130,34 +177,13 @@ def _last_map(prepared: Prepared) -> DenseMap | SpikeMap | None:
 def with_curves(basis: Basis, knots: list[Knots]) -> Basis:
     """`basis` with each column held to the range of its `knots`, and bent between them."""
     frame, features = basis.base, basis.prepared.features
-    columns = frame.columns.tolist()
-    segments = [
-        # A column's mean ramps add up to the lines' own centre, which whitening relies on.
-        (j, low, width, mean + (centre - each.masses @ each.places) / np.ptp(each.places))
-        for j, each, centre in zip(columns, knots, frame.centre.tolist(), strict=True)
-        for low, width, mean in zip(
-            each.places, np.diff(each.places), each.ramp_means(), strict=False
-        )
-    ]
-    owner, low, width, mean = vector(segments).reshape(-1, 4).T
-    fill = vector([column.centre for column in features])
-    ramps = Ramps(columns=owner.long(), low=low, width=width, fill=fill)
-    # Clamped columns need no fence.
-    over = {"columns": torch.arange(len(low)), "centre": mean, "fence": low * 0 + math.inf}
-    basis = replace(basis, knots=tuple(knots), ramps=ramps)
-    if len(segments) == len(columns):
-        return replace(basis, base=replace(frame, **over, scale=frame.scale / width, fill=None))
-    rises = (owner[:, None] == frame.columns) * width[:, None] / frame.scale
-    for step in frame.maps:
-        rises = step.apply(rises)
-    found = [bends(each, features[j].centre) for j, each in zip(columns, knots, strict=True)]
-    bent = vector(block_diag(*(np.diff(table, axis=0) for _, table in found)))
-    rises, ones = torch.cat([rises, bent], dim=1), bent.new_ones(bent.shape[1])
-    step = DenseMap(rises, torch.linalg.pinv(rises))
+    centres = [features[j].centre for j in frame.columns.tolist()]
+    found = [bends(each, centre) for each, centre in zip(knots, centres, strict=True)]
     return replace(
         basis,
-        base=replace(frame, **over, scale=torch.ones_like(low), fill=None, maps=(step,)),
-        spreads=torch.cat([basis.spreads, ones]),
-        penalty=torch.cat([basis.penalty, ones * 0]),
+        # Clamped columns need no fence.
+        base=replace(frame, fence=torch.full_like(frame.fence, math.inf), fill=None),
+        knots=tuple(knots),
+        shapes=tuple(vector(table) for _, table in found),
         bends=tuple(term for term, table in found if table.size),
     )

@@ -18,7 +18,7 @@ from torchdpreg.algorithms.solve.families import Clip
 from torchdpreg.algorithms.solve.objective import Objective
 from torchdpreg.algorithms.solve.outliers import hedged
 from torchdpreg.algorithms.solve.phase import PHASES, SEARCH_PHASES, Phase, plan_phase
-from torchdpreg.algorithms.solve.state import Estimates, State
+from torchdpreg.algorithms.solve.state import Estimates, State, at_points
 from torchdpreg.algorithms.solve.steps import Probe, Stepper, energy_bounds
 
 
@@ -45,8 +45,8 @@ def shrunk_weights(objective: Objective, state: State) -> tuple[Tensor, Tensor]:
     """The final weights, and the posterior variances of those of the modes."""
     basis, estimates, posterior = objective.basis, state.estimates, objective.posterior(state)
     # A slope that noise explains is exactly zero, which no far row can turn into an error.
-    seen = (estimates.values.square() > estimates.privacy) | basis.prepared.problem.curves
-    kept = posterior.kept * pad(seen[:, :-1], (0, 1), value=True)
+    exempt = basis.by_kind(basis.prepared.problem.curves, True, True, True) > 0
+    kept = posterior.kept * ((estimates.values.square() > estimates.privacy) | exempt)
     weights = state.unpivoted(state.centre + kept * estimates.values)
     rows = objective.census.everything.rows
     weights = hedged(weights, estimates.privacy, basis, state.profile(-1), rows)
@@ -59,14 +59,14 @@ def _start(
 ) -> Steps[State]:
     """Find the best constant, which is the prior's mean."""
     basis, family, source = objective.basis, objective.family, objective.census.everything
-    shape, gains = basis.prepared.shape, objective.most_gains
+    shape, gains = basis.prepared.shape, basis.most_gains(1.0)
     none = {key: getattr(shape.frame, key)[:0] for key in ("columns", "centre", "scale", "fence")}
     view = replace(shape.frame, parent=source.view, maps=(), fill=None, **none)
     centre = torch.zeros(family.outputs, len(basis) + 1, dtype=torch.float64)
     if budget.allows(view, 1, reserve=3):
         centre[:, -1:] = yield from family.constant(budget, view, source.rows)
-    # Each curve is expected to take the room of its line and one bend.
-    length = math.sqrt(shape.mean_square + len(basis.bends))
+    # Each curve is expected to take the room of its line and one bend, and levels that of a line.
+    length = math.sqrt(shape.mean_square + basis.looked_up)
     clip = Clip(family.first_cap(length), length, centre.new_ones(family.outputs, 1))
     # With no start, the estimates are zero, with a variance that dwarfs any weight.
     weights, share = warm or (centre, 1e-30)
@@ -80,21 +80,18 @@ def _steps(
     budget: Budget, objective: Objective, state: State, phase: Phase
 ) -> Steps[tuple[list[Probe], Profile]]:
     """A phase's probes of the objective with its prior, and the profile of their gradients."""
-    stepper, penalty, hessian = (
-        state.stepper,
-        objective.penalty(state),
-        phase.curvature + phase.prior,
-    )
+    stepper, hessian = state.stepper, phase.curvature + phase.prior
     units, share = state.gains * state.clip.units * phase.rows, phase.share / phase.steps
     probes, plain, profiles, greatest = list[Probe](), list[Probe](), list[Profile](), 0.0
     for _ in range(phase.steps):
         point, weights = stepper.ahead, state.unpivoted(stepper.ahead)
-        statistic = objective.family.gradient(weights / state.gains, state.clip)
+        statistic = objective.family.gradient(objective.in_frame(state, weights), state.clip)
         released = yield from budget.one("solve", phase.view, statistic, share)
         total, profile = unpack(statistic, released)
         seen = Probe(weights, total / units, (released.noise / units).square())
-        gradient, variance = state.pivoted(seen)
-        gradient += penalty * point + phase.prior * (point - phase.anchor)
+        seen = seen.about(objective.basis.means)
+        _, gradient, variance = seen.about(pad(state.pivots, (0, 1)))
+        gradient += objective.penalty(state, point) + phase.prior * (point - phase.anchor)
         probe = Probe(point, objective.tangent(gradient, hessian), variance)
         if probes:
             probe, curvature = stepper.check(probes[-1], probe, hessian)
@@ -136,6 +133,26 @@ def _take_in(
     spread = family.row_variance(objective.standard(state, point), state.clip, profile, phase.rows)
     sampling = spread / objective.census.everything.rows / state.concentration
     state.estimates = state.estimates.joined(values, variance / curvature.square(), sampling)
+    if len(objective.basis.levels):
+        _recentre_levels(objective, state)
+
+
+def _recentre_levels(objective: Objective, state: State) -> None:
+    """Shift each column's effects, which moves no score, so that a usual level's is zero.
+
+    As for random effects, that is their mean by how well each is known, and not by its rows.
+    """
+    levels, span = objective.basis.levels, objective.basis.spans[1]
+    kept, values = objective.posterior(state).kept[:, span], state.estimates.values
+    shift = torch.zeros_like(values)
+    means = levels.totals(kept * values[:, span] / levels.spreads) / levels.totals(kept)
+    shift[:, span] = means.nan_to_num(0.0) * levels.spreads
+    # At a pivot, a mode's value is not that of any row.
+    shift += at_points(state.pivots, shift)
+    state.estimates = Estimates(values - shift, *state.estimates[1:])
+    state.stepper.weights, state.stepper.ahead = (
+        each - shift for each in (state.stepper.weights, state.stepper.ahead)
+    )
 
 
 def _proven_curvature(first: Probe, hessian: Tensor, curvature: Tensor, size: float) -> float:
@@ -154,7 +171,8 @@ def _adapt_clip(
     """Suit the clip to the residuals of the `phase` just done."""
     family, clip, units = objective.family, state.clip, state.clip.units
     if state.phase <= SEARCH_PHASES and budget.allows(phase.view, 1, reserve=len(PHASES)):
-        weights, share = state.unpivoted(state.stepper.weights) / state.gains, phase.share / 3
+        weights = objective.in_frame(state, state.unpivoted(state.stepper.weights))
+        share = phase.share / 3
         statistic = family.residual_sizes(weights, clip, profile, phase.rows)
         if statistic and budget.terms.noise_scale(statistic, share) < phase.rows / 20:
             # Even out several targets, so that a noisy one does not drown an exact one.

@@ -35,6 +35,7 @@ LEVERAGE = 4.0
 CAP_GROWTH = 0.02
 # The classes' shares take this over rows * mu of the budget, and at most the second number.
 RATE_COST, RATE_SHARE = 6.0, 0.12
+_MANY_MODES = 1024
 
 
 class Clip(NamedTuple):
@@ -263,7 +264,10 @@ def family_of(budget: Budget, prepared: Prepared) -> Family:
 
 def _gaussian_scores(weights: Tensor) -> Tensor:
     """The scores (outputs, draws) of made-up rows whose modes are standard normal."""
-    return weights[:, :-1] @ _draws(weights.shape[1] - 1) + weights[:, -1:]
+    slopes = weights[:, :-1]
+    if slopes.shape[1] > max(_MANY_MODES, len(slopes)):  # Fewer modes give scores of the same law.
+        slopes = torch.linalg.qr(slopes.T, mode="r").R.T
+    return slopes @ _draws(slopes.shape[1]) + weights[:, -1:]
 
 
 @lru_cache(maxsize=1)

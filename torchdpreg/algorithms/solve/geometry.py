@@ -12,6 +12,11 @@ from torchdpreg.statistics.frame import Frame
 _STIFFEST = 1e14
 
 
+def ridge_per_row(prepared: Prepared) -> float:
+    """One row's part of the ridge, on a column whose scale is one."""
+    return min(prepared.problem.ridge / prepared.census.everything.rows, _STIFFEST)
+
+
 def penalty_root(prepared: Prepared, frame: Frame) -> Tensor:
     """The matrix R for which one row's part of the ridge is |slopes @ R|^2 / 2."""
     per_row = prepared.problem.ridge / prepared.census.everything.rows
@@ -26,6 +31,12 @@ def fully_penalised(prepared: Prepared, raw: Tensor) -> Tensor:
     if per_row:
         raw[:, frame.columns] *= (frame.scale * math.sqrt(_STIFFEST / per_row)).clamp(max=1) ** 2
     return raw
+
+
+def projected(values: Tensor, normal: Tensor, push: Tensor, offsets: Tensor | float) -> Tensor:
+    """Each row of `values`, moved along `push` until `values @ normal + offsets` is zero."""
+    gaps = (values * normal).sum(dim=1) + offsets
+    return values - push * (gaps / (push * normal).sum(dim=-1))[:, None]
 
 
 class Geometry:
@@ -46,8 +57,9 @@ class Geometry:
         if self.origin is None:
             return weights
         push = self.origin if push is None else push
-        offsets = weights @ self.origin + self.frame.target_centre / self.frame.target_scale
-        return weights - push * (offsets / (push @ self.origin))[:, None]
+        return projected(
+            weights, self.origin, push, self.frame.target_centre / self.frame.target_scale
+        )
 
     def linear_part(self, weights: Tensor) -> Tensor:
         """Changes of weights, as changes of (coefficients, intercept) for a target of scale one."""

@@ -66,11 +66,6 @@ class Knots:
         moment -= np.outer(self.masses, self.masses)
         return moment
 
-    def ramp_means(self) -> np.ndarray:
-        """The mean of each segment's ramp over the rows."""
-        means: np.ndarray = 1 - np.cumsum(self.masses)[:-1]
-        return means
-
     def plain(self) -> list[list[float]]:
         """The knots as lists."""
         return [self.places.tolist(), self.masses.tolist(), [self.deviation, self.unseen]]

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from torchdpreg.algorithms.protocol import Budget
 from torchdpreg.algorithms.solve.basis import Basis
 from torchdpreg.algorithms.solve.families import Family
-from torchdpreg.algorithms.solve.geometry import Geometry
+from torchdpreg.algorithms.solve.geometry import Geometry, projected, ridge_per_row
 from torchdpreg.algorithms.solve.prior import Posterior, posterior
 from torchdpreg.algorithms.solve.state import State
 from torchdpreg.statistics.frame import Frame
@@ -20,16 +20,27 @@ class Objective:
 
     def __init__(self, basis: Basis, family: Family) -> None:
         self.basis, self.family, self.census = basis, family, basis.prepared.census
-        self.most_gains = pad(basis.most_gains, (0, 1), value=1.0)
-        self._geometry = Geometry(basis.prepared, basis.frame(basis.most_gains))
         # A bound on the least curvature, over the expected one.
-        self.convexity = 0.0 if basis.bends else basis.prepared.shape.least * family.convexity
+        self.convexity = 0.0 if basis.looked_up else basis.prepared.shape.least * family.convexity
+        self._ridge = ridge_per_row(basis.prepared)
+        # The modes at x = 0, if the fit must pass through it.
+        self._origin = origin = Geometry(basis.prepared, basis.base).origin
+        if origin is not None:
+            references = basis.levels.is_reference / basis.levels.spreads
+            self._origin = torch.cat([origin[:-1] / basis.spreads, references, origin[-1:]])
+            self._origin -= basis.means
 
     def view(self, budget: Budget, state: State, everything: bool) -> Frame:
         """The frame with the `state`'s gains, over all the rows or over the sample."""
         everything |= self.census.sample is self.census.everything
-        view = self.basis.view(budget, state.gains[:-1], everything)
+        view = self.basis.view(budget, state.gains, everything)
         return view.named(f"modes {state.framed} {everything}")
+
+    def in_frame(self, state: State, weights: Tensor) -> Tensor:
+        """Unpivoted `weights`, as those of the frame's coordinates."""
+        weights, levels, span = weights.clone(), self.basis.levels, self.basis.spans[1]
+        weights[:, span] = levels.effects(weights[:, span]) * levels.spreads
+        return weights / state.gains
 
     def posterior(self, state: State) -> Posterior:
         """What the estimates so far say of the weights."""
@@ -44,24 +55,35 @@ class Objective:
     def curvature(self, state: State, weights: Tensor) -> Tensor:
         """The expected curvature along each weight, the ridge included."""
         loss = self.family.curvature(self.standard(state, weights), state.clip)
-        along = pad(torch.full_like(self.basis.spreads, state.concentration), (0, 1), value=1.0)
-        return loss * along + self.penalty(state)
+        along = pad(weights.new_full((len(self.basis),), state.concentration), (0, 1), value=1.0)
+        return loss * along + self._stiffness(state)
 
-    def penalty(self, state: State) -> Tensor:
-        """The ridge's curvature along each weight."""
-        return pad(self.basis.penalty, (0, 1)) / state.clip.units.square()
+    def penalty(self, state: State, weights: Tensor) -> Tensor:
+        """The ridge's gradient."""
+        gradient, levels = self._stiffness(state) * weights, self.basis.spans[1]
+        if self._ridge:
+            contrasts = self.basis.levels.ridge(weights[:, levels])
+            gradient[:, levels] = contrasts * self._ridge / state.clip.units.square()
+        return gradient
 
     def tangent(self, gradient: Tensor, hessian: Tensor) -> Tensor:
         """The `gradient` less the part that would move a fit with no intercept off the origin."""
-        if self._geometry.origin is None:
-            return gradient
-        origin = self._geometry.origin / self.most_gains
-        push = origin / hessian
-        return gradient - origin * ((gradient * push).sum(dim=1) / (push @ origin))[:, None]
+        origin = self._origin
+        return gradient if origin is None else projected(gradient, origin / hessian, origin, 0.0)
 
     def feasible(self, weights: Tensor, freedom: Tensor) -> Tensor:
         """The `weights`, each moved by its `freedom`, so that a missing intercept is zero."""
-        if (origin := self._geometry.origin) is None:
+        origin, frame = self._origin, self.basis.base
+        if origin is None:
             return weights
-        gains = self.most_gains
-        return self._geometry.feasible(weights / gains, origin * freedom / gains.square()) * gains
+        return projected(
+            weights, origin, origin * freedom, frame.target_centre / frame.target_scale
+        )
+
+    def _stiffness(self, state: State) -> Tensor:
+        """The ridge's curvature along each weight."""
+        along, (lines, levels, _) = self.basis.by_kind(0.0, 0.0, 0.0, 0.0), self.basis.spans
+        along[lines] = self.basis.penalty
+        if self._ridge:
+            along[levels] = self._ridge * self.basis.levels.stiffness()
+        return along / state.clip.units.square()

@@ -25,17 +25,18 @@ OUTLIER_VARIANCE, NEGLIGIBLE, MOST_LOST = 0.005, 0.002, 600.0
 def hedged(weights: Tensor, privacy: Tensor, basis: Basis, profile: Profile, rows: float) -> Tensor:
     """`weights`, given their variances from `privacy` noise and the `profile` of the gradients."""
     problem = basis.prepared.problem
-    if problem.classes or problem.curves or not basis.whitened or len(basis) >= WIDE:
+    lines = len(basis.spreads)
+    if problem.classes or problem.curves or not basis.whitened or lines >= WIDE:
         return weights
     ratio = profile.rescaling(rows / 100, rows) / profile.rescaling(rows / 2, rows)
     chance = float(np.interp(ratio, TAIL_RATIOS, (0.0, 1.0)))
     if not chance:
         return weights
     axes, stretches, _ = torch.linalg.svd(basis.slopes() * basis.base.scale, full_matrices=False)
-    along = weights[:, :-1] @ axes
+    along = weights[:, :lines] @ axes
     squares = along.square()
     risk = torch.minimum(
         OUTLIER_VARIANCE * stretches.square() * squares, NEGLIGIBLE * squares.sum(1, keepdim=True)
-    ).minimum(MOST_LOST * privacy[:, :-1].median(dim=1, keepdim=True).values)
+    ).minimum(MOST_LOST * privacy[:, :lines].median(dim=1, keepdim=True).values)
     slopes = (along * squares / (squares + chance * risk + 1e-300)) @ axes.T
-    return torch.cat([slopes, weights[:, -1:]], dim=1)
+    return torch.cat([slopes, weights[:, lines:]], dim=1)

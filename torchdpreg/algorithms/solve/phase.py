@@ -3,9 +3,11 @@
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from torchdpreg.algorithms.protocol import Budget, clamp, vector
+from torchdpreg.algorithms.locate.column import SCALES
+from torchdpreg.algorithms.protocol import Budget, clamp
 from torchdpreg.algorithms.solve.families import Clip
 from torchdpreg.algorithms.solve.objective import Objective
 from torchdpreg.algorithms.solve.state import State
@@ -16,6 +18,8 @@ from torchdpreg.statistics.frame import Frame
 PHASES, SEARCH_PHASES = (1.0, 2.0, 3.0, 5.0, 7.0), 2
 # A phase has at most this many steps, and fewer as its rows pass this many entries.
 MOST_STEPS, CHEAP_ENTRIES = 10, 1.5e6
+# A look-up counts as this many entries.
+LOOK_UP = 8
 # If a line's expected size is z noise deviations, a phase runs for a time of sqrt(z) + z * this.
 # Stopping there is a ridge on directions whose curvature is unseen.
 DURATION = 0.2
@@ -23,6 +27,9 @@ DURATION = 0.2
 FOCUS = 3.0
 # The least squared gain of a line and of a bend, so that one that was overlooked can still show.
 LEAST_GAINS = (0.2, 0.01)
+# However many levels a column has, it adds what one line does to a row's length. It may add as much
+# as a line's farthest rows, but only where that saves this part of the residuals' variance.
+LEVEL_LENGTHS, WORTH = (1.0, 2.0, SCALES), 0.005
 
 
 class Phase(NamedTuple):
@@ -69,7 +76,7 @@ def plan_phase(budget: Budget, objective: Objective, state: State) -> Phase:
     duration = math.sqrt(deviations) + DURATION * deviations
 
     view = objective.view(budget, state, everything)
-    cheap = MOST_STEPS * CHEAP_ENTRIES / (source.length * view.width * family.outputs)
+    cheap = MOST_STEPS * CHEAP_ENTRIES / (source.length * _entries(objective) * family.outputs)
     needed = 2 * duration * state.stepper.lipschitz
     sampled = census.sample is not census.everything
     least = 8 if sampled and not everything else 4
@@ -87,14 +94,33 @@ def _focus(objective: Objective, state: State, squares: Tensor, unit: Tensor) ->
     """Set each mode's gain by its typical square, beside the noise that all the gains make."""
     basis = objective.basis
     # New gains take a pass, so large rows get them only twice. Whitened lines keep theirs.
-    large = objective.census.everything.length * len(basis) > CHEAP_ENTRIES
-    fixed = (basis.whitened and not basis.bends) or (large and state.phase != SEARCH_PHASES)
+    large = objective.census.everything.length * _entries(objective) > CHEAP_ENTRIES
+    fixed = (basis.whitened and not basis.looked_up) or (large and state.phase != SEARCH_PHASES)
     if state.framed < 0 or not fixed:
-        gains = most = objective.most_gains.square()
-        least = vector(LEAST_GAINS)[basis.is_bend.long()]
-        least[-1], least[~basis.is_bend & basis.whitened] = 1.0, math.inf
-        for _ in range(3):
-            noise = unit.square() * gains.sum() + state.estimates.sampling
-            gains = (squares / (squares + FOCUS * noise)).amax(dim=0).clamp(least, most)
-        state.gains, state.framed = gains.sqrt(), state.phase
+        lengths = LEVEL_LENGTHS if len(basis.levels) else LEVEL_LENGTHS[:1]
+        tried = [_gains(objective, state, squares, unit, length) for length in lengths]
+        errors = [unit.square() * gains.sum() / gains + state.estimates.sampling for gains in tried]
+        risks = torch.stack([(squares * each / (squares + each)).sum() for each in errors])
+        residuals = state.estimates.sampling.sum() * objective.census.everything.rows
+        enough = risks <= risks.min() + WORTH * residuals
+        state.gains, state.framed = tried[int(enough.long().argmax())].sqrt(), state.phase
     state.clip = Clip(state.clip.cap, float(state.gains.norm()), state.clip.units)
+
+
+def _gains(
+    objective: Objective, state: State, squares: Tensor, unit: Tensor, length: float
+) -> Tensor:
+    """The squared gains, if a column of levels has at most this `length`."""
+    basis, (line, bend) = objective.basis, LEAST_GAINS
+    gains = most = basis.most_gains(length).square()
+    least = basis.by_kind(math.inf if basis.whitened else line, line, bend, 1.0)
+    least[basis.spans[1]] *= basis.levels.spreads.square()
+    for _ in range(3):
+        noise = unit.square() * gains.sum() + state.estimates.sampling
+        gains = (squares / (squares + FOCUS * noise)).amax(dim=0).clamp(least, most)
+    return gains
+
+
+def _entries(objective: Objective) -> int:
+    """About the work on one row for one output. A look-up takes that of several lines."""
+    return objective.basis.base.width + LOOK_UP * objective.basis.looked_up

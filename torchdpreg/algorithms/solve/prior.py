@@ -4,6 +4,7 @@ Each term has one of a ladder of prior variances, and bends also fall off at one
 How common each rung is, is learnt from all terms of its kind together.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -50,24 +51,32 @@ def posterior(basis: Basis, estimates: Estimates, size: float, intercept_error: 
     intercepts = intercept_error**2 + (kept.square() * squares).sum(dim=1)
     kept[:, -1] = intercepts / (intercepts + errors[:, -1])
     known = kept.square() * squares
-    square = torch.where(basis.is_bend, usual, variance) + known
+    square = torch.where(basis.by_kind(0, 1, 1, 0) > 0, usual, variance) + known
     square[:, -1] = intercepts
     return Posterior(kept, variance, square, usual + known)
 
 
 def _ladders(basis: Basis, size: float) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
-    """For lines and for bends: their modes and terms, and their variances and odds by rung."""
+    """For each kind of term: their modes and numbers, and their variances and odds by rung."""
     lines, odds = len(basis.correlations), (-_RUNGS.square() / 2).exp()
-    ladder = (size * (LOG_SPREAD * _RUNGS).exp()).square() / max(lines, 1)
+    columns = max(lines + len(basis.levels.sizes), 1)
+    ladder = (size * (LOG_SPREAD * _RUNGS).exp()).square() / columns
     if basis.lines:
         shapes, terms = _stacked(basis.lines)
         # On a last rung, one line may be the whole fit.
         variances = pad(shapes * ladder * LINE_SIZE**2, (0, 1), value=size**2)
-        yield slice(lines), terms, variances, torch.cat([odds, odds[:1] / lines])
+        yield basis.spans[0], terms, variances, torch.cat([odds, odds[:1] / lines])
+    if len(levels := basis.levels):
+        # Many levels measure their variance well, so rungs are put between the others. The last
+        # are for a column that is the whole fit.
+        rungs = torch.arange(-3.0, 3.1 + math.log(columns) / 2, 0.25, dtype=torch.float64)
+        sizes = (LINE_SIZE * size * (LOG_SPREAD * rungs).exp()).square() / columns
+        variances = levels.spreads.square()[:, None] * sizes
+        yield basis.spans[1], levels.owners, variances, (-rungs.square() / 2).exp()
     if basis.bends:
         shapes, terms = _stacked(basis.bends)
         variances = (shapes ** vector(POWERS))[:, :, None] * ladder * BEND_SIZE**2
-        yield slice(lines, -1), terms, variances.flatten(1), odds.repeat(len(POWERS))
+        yield basis.spans[2], terms, variances.flatten(1), odds.repeat(len(POWERS))
 
 
 def _stacked(terms: Sequence[Term]) -> tuple[Tensor, Tensor]:

@@ -20,22 +20,23 @@ def earlier_weights(budget: Budget, basis: Basis) -> tuple[Tensor, float] | None
     if (saved := budget.recall("descent")) is not None:
         frame, weights = restored_frame(saved["shape"]["frame"], None), saved["descent"]["average"]
         slopes, centre = frame.to_standard(weights[:, :-1]) / frame.scale, frame.centre
+        bends = weights[:, :0]
     elif (saved := budget.recall("curves")) is not None:
         weights = saved["weights"] + saved["offset"]
-        slopes, centre = _on_ramps(weights[:, :-1], basis)
+        slopes, centre, bends = _lines_and_bends(weights[:, :-1], basis)
     else:
         return None
     scale = basis.base.scale
     modes = (slopes * scale) @ torch.linalg.pinv(basis.slopes() * scale)
     intercepts = weights[:, -1] + slopes @ (basis.base.centre - centre)
     share = _USEFUL * (saved.get("whole", 1.0) - budget.left) * min(saved["phase"] / 4, 1.0) ** 2
-    return torch.cat([modes, intercepts[:, None]], dim=1), max(share, 1e-6)
+    return torch.cat([modes, bends, intercepts[:, None]], dim=1), max(share, 1e-6)
 
 
-def _on_ramps(weights: Tensor, basis: Basis) -> tuple[Tensor, Tensor]:
-    """The rises over the segments, for `weights` column by column; and the ramps' means."""
-    features = [column for column in basis.prepared.features if not column.problem]
-    tables = [modes_of(each, c.centre)[0] for each, c in zip(basis.knots, features, strict=True)]
-    rises = torch.block_diag(*(vector(np.diff(table, axis=0)) for table in tables))
-    means = [mean for each in basis.knots for mean in each.ramp_means()]
-    return weights @ rises.T, vector(means)
+def _lines_and_bends(weights: Tensor, basis: Basis) -> tuple[Tensor, Tensor, Tensor]:
+    """For `weights` column by column: the slopes, the columns' means, and the bends' weights."""
+    parts = weights.split([len(each.places) - 1 for each in basis.knots], dim=1)
+    rises = vector([np.ptp(modes_of(k, 0.0)[0][:, 0]) / np.ptp(k.places) for k in basis.knots])
+    slopes = torch.stack([part[:, 0] for part in parts], dim=1) * rises
+    means = vector([each.masses @ each.places for each in basis.knots])
+    return slopes, means, torch.cat([part[:, 1:] for part in parts], dim=1)

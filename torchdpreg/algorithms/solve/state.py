@@ -35,9 +35,11 @@ class Estimates(NamedTuple):
     def errors(self, privacy: Tensor, basis: Basis) -> Tensor:
         """The variances to shrink by, at this much noise.
 
-        Only curves are smoothed for sampling too, so that lines tend to the non-private ones.
+        Only curves and looked-up levels are smoothed for sampling too, so that lines tend to the
+        non-private ones.
         """
-        return privacy + self.sampling * basis.prepared.problem.curves
+        curves = basis.prepared.problem.curves
+        return privacy + self.sampling * basis.by_kind(curves, 1.0, 1.0, curves)
 
     def are_noise(self) -> bool:
         """Whether the slopes' squares are within a deviation of what noise alone would give."""
@@ -72,23 +74,17 @@ class State:
 
     def unpivoted(self, weights: Tensor) -> Tensor:
         """`weights`, with each intercept as the score where all modes are zero."""
-        return weights - _at(self.pivots, weights)
-
-    def pivoted(self, probe: Probe) -> tuple[Tensor, Tensor]:
-        """The gradient and variance of a `probe` whose intercepts are unpivoted."""
-        _, gradient, variance = probe
-        points = pad(self.pivots, (0, 1))
-        return gradient - points * gradient[:, -1:], variance + points.square() * variance[:, -1:]
+        return weights - at_points(self.pivots, weights)
 
     def pivot(self, pivots: Tensor, weights: Tensor) -> Tensor:
         """Move to new `pivots`, and take `weights` along. The estimates follow their slopes."""
         move, stepper = pivots - self.pivots, self.stepper
-        stepper.weights = stepper.weights + _at(move, stepper.weights)
-        stepper.ahead = stepper.ahead + _at(move, stepper.ahead)
+        stepper.weights = stepper.weights + at_points(move, stepper.weights)
+        stepper.ahead = stepper.ahead + at_points(move, stepper.ahead)
         values, *variances = self.estimates
-        self.estimates = Estimates(values + _at(move, weights), *variances)
+        self.estimates = Estimates(values + at_points(move, weights), *variances)
         self.pivots = pivots
-        return weights + _at(move, weights)
+        return weights + at_points(move, weights)
 
     def record(self, probe: Probe, profile: Profile) -> None:
         """Add a phase to the trail."""
@@ -114,6 +110,6 @@ class State:
         return State(**plain | parts)
 
 
-def _at(points: Tensor, weights: Tensor) -> Tensor:
+def at_points(points: Tensor, weights: Tensor) -> Tensor:
     """What the slopes of `weights` add to each intercept at its own point."""
     return pad((points * weights[:, :-1]).sum(dim=1, keepdim=True), (points.shape[1], 0))

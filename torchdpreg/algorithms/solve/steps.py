@@ -32,6 +32,13 @@ class Probe(NamedTuple):
         """Whether the gradient is so small that averaging it gains more than its distance costs."""
         return bool((self.gradient.square() / self.variance).mean() < NEAR)
 
+    def about(self, points: Tensor) -> "Probe":
+        """With the gradient for modes from which `points` are taken. The intercept's is zero."""
+        point, gradient, variance = self
+        return Probe(
+            point, gradient - points * gradient[:, -1:], variance + points**2 * variance[:, -1:]
+        )
+
     @staticmethod
     def mean(probes: list["Probe"]) -> "Probe":
         """Their mean. Where the loss is quadratic, that is a probe too."""

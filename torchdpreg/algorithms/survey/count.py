@@ -18,6 +18,8 @@ KEPT_BYTES = 2**26
 ROW_LIMIT = MAX_ROWS // 2
 # A sample has at least these rows, and enough for this much `power` to whiten with.
 SAMPLE_ROWS, SAMPLE_POWER = 120_000, 90.0
+# It also has this many rows for each level that is looked up.
+LEVEL_ROWS = 300
 # A sample is not worth its two passes unless it is under this part of the rows.
 LARGEST_SAMPLE = 0.3
 # Standard deviations by which a count must stand out before the user hears of it.
@@ -111,7 +113,8 @@ def _count(budget: Budget, problem: Problem) -> Steps[dict[str, float]]:
         raise ValueError(f"A fit takes at most {ROW_LIMIT:,} rows. Fit on a part of them.")
     rows = max(usable, noise, 1.0)
     found = {"rows": rows, "noise": noise, "bad_features": bad_features, "bad_targets": bad_targets}
-    rate = max(SAMPLE_ROWS, SAMPLE_POWER * width**1.5 / budget.mu) / rows / problem.mass
+    least = max(SAMPLE_ROWS, LEVEL_ROWS * sum(map(len, problem.levels.values())))
+    rate = max(least, SAMPLE_POWER * width**1.5 / budget.mu) / rows / problem.mass
     if rate < LARGEST_SAMPLE and not fits_in_memory(rows, width) and budget.exact:
         view = Sample(parent=Usable(gaps=problem.keep_missing), rate=rate)
         check = yield from budget.one("count", view, RowCount(), COUNT_SHARE / 4)

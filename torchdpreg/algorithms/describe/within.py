@@ -1,0 +1,143 @@
+"""Intervals beside levels that were looked up, whose Hessian is too large to release whole.
+
+Within a column no row has two levels, so their block is diagonal. One release gives the lines' mean
+in each level, and taking those means off leaves the lines' own curvature and gradient (Frisch,
+Waugh and Lovell). How two such columns overlap is not seen, so then no level has an interval.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchdpreg.algorithms.describe.caveats import Caveat
+from torchdpreg.algorithms.describe.hessian import Hessian
+from torchdpreg.algorithms.describe.optimum import Optimum
+from torchdpreg.algorithms.describe.sandwich import STEP_ERROR, Errors, sandwich
+from torchdpreg.algorithms.prepare import Prepared
+from torchdpreg.algorithms.protocol import Budget, vector
+from torchdpreg.algorithms.solve.geometry import Geometry
+from torchdpreg.privacy.gate import Released
+from torchdpreg.statistics.gradients import LevelCurvature
+from torchdpreg.statistics.losses import ScalarLoss
+
+# The radius, in root mean squared terms.
+RADIUS = 2.0
+# The relative error of a level's curvature as its share of the rows gives it: for least squares,
+# and for the logistic loss, which flattens in a level whose labels agree.
+SQUARES_ERROR, LOGISTIC_ERROR = 0.15, 0.6
+# A curvature is seen if it is this many of its errors.
+SEEN_Z = 2.0
+
+
+def level_curvature(optimum: Optimum) -> LevelCurvature:
+    """What `within_levels` needs released."""
+    assert isinstance(optimum.loss, ScalarLoss)
+    square = float(optimum.curvature.trace()) * len(optimum.levels.sizes)
+    # A logistic row's curvature is at most one, however small their mean is.
+    radius = RADIUS * math.sqrt(square)
+    return LevelCurvature(radius, optimum.loss, optimum.clip_radius, len(optimum.levels))
+
+
+class _AtReference(Geometry):
+    """With each level's score at its own `means` held: the slopes, the intercept, the levels."""
+
+    def __init__(self, optimum: Optimum, means: Tensor) -> None:
+        super().__init__(optimum.geometry.prepared, optimum.geometry.frame)
+        self._first, self._contrasts = means[:, :1], optimum.levels.contrasts(means)
+
+    def linear_part(self, weights: Tensor) -> Tensor:
+        slopes = weights[:, :-1]
+        lines = super().linear_part(torch.cat([slopes, -slopes @ self._first], dim=1))
+        return torch.cat([lines, -slopes @ self._contrasts], dim=1)
+
+
+def within_levels(
+    budget: Budget,
+    prepared: Prepared,
+    optimum: Optimum,
+    hessian: Hessian,
+    meats: Tensor,
+    released: Released,
+) -> Errors:
+    """As `sandwich`, with the levels after the intercept."""
+    levels, rows, whole = (
+        optimum.levels,
+        prepared.census.sample.rows,
+        hessian.matrix(hessian.likely),
+    )
+    sums, noise = vector(released.value).reshape(-1, len(levels)) / rows, released.noise / rows
+    expected = levels.spreads.square() * whole[-1, -1]
+    doubts = (expected * (LOGISTIC_ERROR if prepared.problem.classes else SQUARES_ERROR)).square()
+    trusted = doubts / (doubts + noise**2)
+    masses = (expected + trusted * (sums[-1] - expected)).maximum(expected / 100)
+
+    # Each level's mean is shrunk to the mean of all, by how much the levels were seen to differ.
+    centre = whole[:-1, -1:] / whole[-1, -1]
+    pulls = sums[:-1] - masses * centre
+    spread = (levels.totals(pulls.square() - noise**2) / levels.totals(masses.square())).clamp(
+        min=0
+    )
+    unsure = spread * noise**2 / (spread * masses.square() + noise**2)
+    offsets = pulls * masses * unsure / noise**2
+
+    (point, gradient), (effects, slopes) = optimum.probed, optimum.level_probed
+    noises = (offsets.square() + unsure) @ optimum.level_noise.square()
+    partialled = replace(
+        optimum,
+        geometry=_AtReference(optimum, centre + offsets),
+        probed=torch.stack([point, gradient - _padded(slopes @ offsets.T)]),
+        gradient_noise=(optimum.gradient_noise.square() + _padded(noises)).sqrt(),
+    )
+    within = _less(hessian, _padded(_padded(offsets * masses @ offsets.T).T), noise, offsets)
+    turn = within.matrix(within.cautious.sqrt()) @ hessian.matrix(hessian.cautious.rsqrt())
+    found = sandwich(budget, prepared, partialled, within, turn @ meats @ turn.T)
+
+    # Each level's score at its own mean does not depend on the slopes.
+    steps = slopes / masses / optimum.curvature_unit
+    scores = point[:, -1:] + effects + point[:, :-1] @ (centre + offsets) - steps
+    people = prepared.census.everything.rows / budget.terms.rows_per_person
+    row = meats[:, -1:, -1] / whole[-1, -1]
+    variances = (row * masses / people + optimum.level_noise.square()) / masses.square()
+    variances = variances * (optimum.units[:, None] / optimum.curvature_unit).square()
+    variances += steps.square() * (STEP_ERROR**2 + trusted * (noise / masses).square())
+    unseen = masses < SEEN_Z * noise * trusted.sqrt()
+    return _with_levels(found, optimum, scores, variances, unseen | (levels.rates <= 0))
+
+
+def _with_levels(
+    found: Errors, optimum: Optimum, scores: Tensor, variances: Tensor, unseen: Tensor
+) -> Errors:
+    """What the slopes left to the intercept and the levels, with the levels' own parts added."""
+    levels, frame = optimum.levels, optimum.geometry.frame
+    own, scale = slice(-len(levels) - 1, None), frame.target_scale[:, None]
+    centres = torch.cat([scores[:, :1], levels.contrasts(scores)], dim=1) * scale
+    centres[:, 0] += frame.target_centre
+    found.centres[:, own] += centres
+    variances = torch.cat([variances[:, :1], variances + levels.references(variances)], dim=1)
+    found.errors[:, own] = found.errors[:, own].hypot(variances.sqrt() * scale)
+    unseen = torch.cat([unseen[:1], unseen | levels.references(unseen)])
+    found.caveats[:, own].masked_fill_(unseen, Caveat.UNRESOLVED)
+    if len(levels.sizes) > 1:
+        found.caveats[:, own] = Caveat.TOO_WIDE
+    return found
+
+
+def _less(hessian: Hessian, between: Tensor, noise: float, offsets: Tensor) -> Hessian:
+    """The `hessian` less the part that lies `between` levels, whose means have these `offsets`."""
+    values, axes = torch.linalg.eigh(hessian.matrix(hessian.likely) - between)
+    along = (hessian.axes.T @ axes).square()
+    taken = (axes[:-1].T @ offsets).norm(dim=1)
+    # Where little is taken, the Hessian's own error is allowed for already.
+    errors = (2 * noise * taken).hypot(hessian.noise * (1 - values / (hessian.likely @ along)))
+    margins = (hessian.likely - hessian.cautious) @ along + errors
+    floor = (SEEN_Z * errors).clamp(min=1e-9 * float(hessian.likely.max()))
+    unseen = (values < floor) | (hessian.unseen.double() @ along > 0.5)
+    cautious = (values - margins).maximum(values / 2).maximum(floor / 2)
+    return Hessian(axes, values.maximum(floor), cautious, unseen, hessian.noise)
+
+
+def _padded(values: Tensor) -> Tensor:
+    """With a zero for the intercept."""
+    return torch.nn.functional.pad(values, (0, 1))

@@ -1,0 +1,58 @@
+"""Which columns' levels a fit looks up, and their place among the model's buffers."""
+
+import torch
+from torch import Tensor
+
+from torchdpreg.algorithms.protocol import Budget, vector
+from torchdpreg.algorithms.survey.findings import Findings
+from torchdpreg.data.schema import FEW_LEVELS
+
+# Columns of few levels are written out and whitened with the numbers, up to this many in all. That
+# shows how they overlap, which their intervals need.
+WRITTEN_OUT = 64
+
+
+def columns_to_look_up(budget: Budget, found: Findings) -> tuple[int, ...]:
+    """The columns with the most levels. A fit that an earlier release began has none."""
+    if budget.recall("looked up") is None:
+        sizes, total, columns = found.schema.level_features, 0, []
+        for j in sorted(sizes, key=sizes.__getitem__) if budget.recall("count") is None else ():
+            total += sizes[j]
+            columns += [j] * (sizes[j] > FEW_LEVELS or total > WRITTEN_OUT)
+        budget.save("looked up", sorted(columns))
+    return tuple(budget.recall("looked up"))
+
+
+def rates_of(found: Findings, column: int) -> list[float]:
+    """The shares of the column's levels, from its reference on; and last of its missing cells."""
+    span = found.schema.spans[column]
+    rates = [max(found.rates.get(j, 1 / (len(span) + 1)), 0.0) for j in span]
+    # The counts' noise adds up in what they leave, and the reference is seldom a rare level.
+    rates.insert(0, max(1 - sum(rates), sum(rates) / len(rates)))
+    gaps = found.missing.get(span.start, 0.0) / found.rows
+    total = sum(rates) / max(1 - gaps, 1e-6)
+    can_miss = found.keep_missing and column in found.schema.gappy_columns
+    return [rate / total for rate in rates] + [gaps] * can_miss
+
+
+def place_levels(
+    tensors: dict[str, Tensor], levels: dict[str, Tensor], span: range, rates: list[float]
+) -> None:
+    """Write what the solver found of one column's `levels` at the features in its `span`."""
+    own, features = slice(1, len(span) + 1), slice(span.start, span.stop)
+    shares, coef = vector(rates)[own], levels["coef_"][:, own]
+    variances = shares * (1 - shares)
+    found = {name: values[..., own] for name, values in levels.items()}
+    found |= {"mean_": shares, "fill_": shares, "scale_": variances.sqrt()}
+    found |= {"low_": vector(0.0), "high_": vector(1.0)}
+    found["cross_covariance_"] = shares * (coef - coef @ shares[:, None])
+    if "knots_" in tensors:
+        knots = torch.arange(len(tensors["knots_"]), dtype=torch.float64)[:, None]
+        found["knots_"] = knots.clamp(max=1)
+        found["knot_shares_"] = (knots == 0) * (1 - shares) + (knots == 1) * shares
+        found["curves_"] = coef[:, None] * (found["knots_"] - shares)
+        found["curve_errors_"] = found["errors"][:, None] * (found["knots_"] - shares).abs()
+    for name in found.keys() & tensors.keys():
+        tensors[name][..., features] = found[name]
+    if len(rates) > own.stop:  # A missing cell is filled with the shares, and then gets the rest.
+        tensors["missing_coef_"][:, span.start] = levels["coef_"][:, -1] - coef @ shares
