@@ -56,6 +56,8 @@ class Optimum:
     levels: Levels
     level_probed: Tensor
     level_noise: Tensor
+    # The mean variance, over the rows, of the effects at which those gradients were taken.
+    jitter: float
 
 
 def optimum_of(budget: Budget, objective: Objective, state: State, weights: Tensor) -> Optimum:
@@ -101,6 +103,7 @@ def optimum_of(budget: Budget, objective: Objective, state: State, weights: Tens
         levels=levels,
         level_probed=torch.stack([levels.effects(point[:, span]), pulls]),
         level_noise=noise[span] * levels.spreads,
+        jitter=float(parts.flatten() @ vector([step.get("jitter", 0.0) for step in state.trail])),
     )
 
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdpreg.algorithms.describe.caveats import Caveat
 from torchdpreg.algorithms.describe.hessian import Hessian
@@ -27,6 +28,9 @@ RADIUS = 2.0
 # The relative error of a level's curvature as its share of the rows gives it: for least squares,
 # and for the logistic loss, which flattens in a level whose labels agree.
 SQUARES_ERROR, LOGISTIC_ERROR = 0.15, 0.6
+# Noise in the levels' effects flattens a logistic curve, and the slopes grow to make up for it: by
+# this part, for each unit of its variance.
+STEEPENING = math.pi / 16
 # A curvature is seen if it is this many of its errors.
 SEEN_Z = 2.0
 
@@ -35,7 +39,6 @@ def level_curvature(optimum: Optimum) -> LevelCurvature:
     """What `within_levels` needs released."""
     assert isinstance(optimum.loss, ScalarLoss)
     square = float(optimum.curvature.trace()) * len(optimum.levels.sizes)
-    # A logistic row's curvature is at most one, however small their mean is.
     radius = RADIUS * math.sqrt(square)
     return LevelCurvature(radius, optimum.loss, optimum.clip_radius, len(optimum.levels))
 
@@ -83,25 +86,30 @@ def within_levels(
     offsets = pulls * masses * unsure / noise**2
 
     (point, gradient), (effects, slopes) = optimum.probed, optimum.level_probed
-    noises = (offsets.square() + unsure) @ optimum.level_noise.square()
+    noises = optimum.level_noise.square()
     partialled = replace(
         optimum,
         geometry=_AtReference(optimum, centre + offsets),
-        probed=torch.stack([point, gradient - _padded(slopes @ offsets.T)]),
-        gradient_noise=(optimum.gradient_noise.square() + _padded(noises)).sqrt(),
+        probed=torch.stack([point, gradient - pad(slopes @ offsets.T, (0, 1))]),
+        gradient_noise=(optimum.gradient_noise.square() + pad(unsure @ noises, (0, 1))).sqrt(),
     )
-    within = _less(hessian, _padded(_padded(offsets * masses @ offsets.T).T), noise, offsets)
+    within = _less(hessian, pad(offsets * masses @ offsets.T, (0, 1, 0, 1)), noise, offsets)
     turn = within.matrix(within.cautious.sqrt()) @ hessian.matrix(hessian.cautious.rsqrt())
-    found = sandwich(budget, prepared, partialled, within, turn @ meats @ turn.T)
+    people = prepared.census.everything.rows / budget.terms.rows_per_person
+    carried = pad(offsets * noises @ offsets.T, (0, 1, 0, 1)) * people
+    found = sandwich(budget, prepared, partialled, within, turn @ meats @ turn.T + carried)
 
     # Each level's score at its own mean does not depend on the slopes.
     steps = slopes / masses / optimum.curvature_unit
     scores = point[:, -1:] + effects + point[:, :-1] @ (centre + offsets) - steps
-    people = prepared.census.everything.rows / budget.terms.rows_per_person
     row = meats[:, -1:, -1] / whole[-1, -1]
-    variances = (row * masses / people + optimum.level_noise.square()) / masses.square()
+    variances = (row * masses / people + noises) / masses.square()
     variances = variances * (optimum.units[:, None] / optimum.curvature_unit).square()
     variances += steps.square() * (STEP_ERROR**2 + trusted * (noise / masses).square())
+    if prepared.problem.classes:
+        lines = slice(prepared.problem.features)
+        drift = found.centres[:, lines] * STEEPENING * optimum.jitter
+        found.errors[:, lines] = found.errors[:, lines].hypot(drift)
     unseen = masses < SEEN_Z * noise * trusted.sqrt()
     return _with_levels(found, optimum, scores, variances, unseen | (levels.rates <= 0))
 
@@ -136,8 +144,3 @@ def _less(hessian: Hessian, between: Tensor, noise: float, offsets: Tensor) -> H
     unseen = (values < floor) | (hessian.unseen.double() @ along > 0.5)
     cautious = (values - margins).maximum(values / 2).maximum(floor / 2)
     return Hessian(axes, values.maximum(floor), cautious, unseen, hessian.noise)
-
-
-def _padded(values: Tensor) -> Tensor:
-    """With a zero for the intercept."""
-    return torch.nn.functional.pad(values, (0, 1))

@@ -102,7 +102,13 @@ def _steps(
             )
         if probe.point is point:  # The step was not taken back.
             plain.append(seen)
-        time = stepper.advance(probe, hessian, phase.duration / phase.steps, objective.convexity)
+        time = stepper.advance(
+            probe,
+            hessian,
+            phase.duration / phase.steps,
+            phase.limits / phase.steps,
+            objective.convexity,
+        )
         state.duration += time / state.concentration
         probes.append(probe)
         profiles.append(profile)
@@ -110,7 +116,9 @@ def _steps(
         stepper.lipschitz = clamp(greatest, stepper.lipschitz / 2, stepper.lipschitz)
     profile = Profile.pooled(profiles, phase.rows)
     if state.phase >= SEARCH_PHASES:
-        state.record(Probe.mean(plain), profile)
+        moves = torch.stack([each.point - phase.anchor for each in plain])
+        jitter = moves[..., objective.basis.spans[1]].square().sum(dim=2).mean()
+        state.record(Probe.mean(plain), profile, float(jitter))
     return probes, profile
 
 

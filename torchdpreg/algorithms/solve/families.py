@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdpreg.algorithms.locate.column import SCALES
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
 from torchdpreg.algorithms.shape.profile import Profile
@@ -23,6 +24,9 @@ from torchdpreg.statistics.scores import LabelCounts
 # Least squares clips HIDDEN / signal + (WEAK / signal)^2 of the rows: about what the noise hides,
 # and more when noise costs more than any bias.
 HIDDEN, WEAK = 0.6, 22.0
+# Each of many levels has only its own rows' signal, and would clip far more of them. But clipping
+# biases the lines too, so the signal falls with this power of the number of levels.
+DILUTION = 0.75
 # Its first cap is this times the cube root of the signal, in deviations, or the second number.
 FIRST_CAP, LEAST_FIRST_CAP = 0.22, 0.5
 # A phase keeps at least that part of the cap which this many noise deviations are of the rows.
@@ -114,7 +118,12 @@ class Squares(Family):
         super().__init__(len(prepared.targets), snr)
         self.size = max(target.deviation / target.scale for target in prepared.targets) or 1.0
         self.intercept_error = 2 * self.size
+        levels = sum(sum(map(math.sqrt, rates)) ** 2 for rates in prepared.levels.values())
+        self._dilution = max(levels / SCALES, 1.0) ** DILUTION
         self._reach = prepared.shape.reach if prepared.shape.frame.maps else 0.0
+
+    def signal(self, length: float) -> float:
+        return super().signal(length) / self._dilution
 
     def constant(self, budget: Budget, view: Frame, rows: float) -> Steps[Tensor]:
         yield from ()  # The frame has centred the targets.

@@ -40,6 +40,8 @@ class Phase(NamedTuple):
     share: float
     steps: int
     duration: float
+    # The most time for each weight. With more, a level would only follow each step's noise.
+    limits: Tensor
     # The objective's expected curvature; and the prior's mean and curvature.
     curvature: Tensor
     anchor: Tensor
@@ -72,8 +74,9 @@ def plan_phase(budget: Budget, objective: Objective, state: State) -> Phase:
 
     size = max(family.size, float(anchor[:, :-1].norm()) / math.sqrt(family.outputs))
     line = size / math.sqrt(max(len(objective.basis.correlations), 1))
-    deviations = line / float(noise[:, -1].log().mean().exp())
-    duration = math.sqrt(deviations) + DURATION * deviations
+    duration = float(_duration(line / noise[:, -1].log().mean().exp()))
+    limits, span = torch.full_like(noise * state.gains, math.inf), objective.basis.spans[1]
+    limits[:, span] = 1 + _duration(posterior.typical.sqrt() * state.gains / noise)[:, span]
 
     view = objective.view(budget, state, everything)
     cheap = MOST_STEPS * CHEAP_ENTRIES / (source.length * _entries(objective) * family.outputs)
@@ -87,7 +90,11 @@ def plan_phase(budget: Budget, objective: Objective, state: State) -> Phase:
     phases = len(PHASES) - state.phase
     steps = max(budget.allows(view, wanted * phases, reserve=spare) // phases, 1)
     prior = curvature * errors / posterior.square
-    return Phase(view, source.rows, share, steps, duration, curvature, anchor, prior)
+    return Phase(view, source.rows, share, steps, duration, limits, curvature, anchor, prior)
+
+
+def _duration(deviations: Tensor) -> Tensor:
+    return deviations.sqrt() + DURATION * deviations
 
 
 def _focus(objective: Objective, state: State, squares: Tensor, unit: Tensor) -> None:

@@ -68,7 +68,7 @@ class State:
     # The curvature along the signal, over that of one mode.
     concentration: float = 1.0
     # For intervals: the time that has been run; and for each phase after the search, the mean of
-    # its probes of the loss alone, its profile and its clip radius.
+    # its probes of the loss alone, its profile, its clip radius, and how far its levels moved about.
     duration: float = 0.0
     trail: list[dict[str, Any]] = field(default_factory=list)
 
@@ -86,10 +86,11 @@ class State:
         self.pivots = pivots
         return weights + at_points(move, weights)
 
-    def record(self, probe: Probe, profile: Profile) -> None:
+    def record(self, probe: Probe, profile: Profile, jitter: float) -> None:
         """Add a phase to the trail."""
         sizes = [vector(profile.counts), vector(profile.noise)]
-        self.trail = [*self.trail, {"probe": probe, "sizes": sizes, "radius": self.clip.radius}]
+        step = {"probe": probe, "sizes": sizes, "radius": self.clip.radius, "jitter": jitter}
+        self.trail = [*self.trail, step]
 
     def profile(self, place: int) -> Profile:
         """The profile at this `place` in the trail."""

@@ -89,17 +89,20 @@ class Stepper:
             self.weights, self.run = probe.point, 0
         return probe, most
 
-    def advance(self, probe: Probe, hessian: Tensor, time: float, convexity: float) -> float:
+    def advance(
+        self, probe: Probe, hessian: Tensor, time: float, limits: Tensor, convexity: float
+    ) -> float:
         """Step from `probe`, for as much of this `time` as is stable. Returns the time gained.
 
         In a time of one, a weight of the expected curvature would reach its optimum. The least
-        curvature is known to be `convexity`, which limits the momentum that can help.
+        curvature is known to be `convexity`, which limits the momentum that can help. No weight
+        gains more time than its entry in `limits`.
         """
         size = min(time, 1 / self.lipschitz)
         root = math.sqrt(min(convexity * size, 1.0))
         useful = min((1 - root) / (1 + root), self.run / (self.run + 2), MOST_MOMENTUM)
         momentum = min(1 - size / time, useful)
-        moved = probe.point - size * probe.gradient / hessian
+        moved = probe.point - (limits * (1 - momentum)).clamp(max=size) * probe.gradient / hessian
         self.ahead = moved + momentum * (moved - self.weights)
         self.weights, self.run = moved, self.run + 1
         return size / (1 - momentum)
