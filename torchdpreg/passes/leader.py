@@ -8,7 +8,7 @@ import numpy as np
 from torchdpreg.algorithms.protocol import Request, Result, Steps
 from torchdpreg.errors import StateError
 from torchdpreg.passes.history import Charge, History
-from torchdpreg.privacy.gate import Gate, Released, Sum
+from torchdpreg.privacy.gate import Bounded, Gate, Released, Sum, is_thresholded
 
 _ANOTHER_FIT = (
     "The checkpoint's releases do not belong to this fit. Resume with the same estimator "
@@ -60,7 +60,7 @@ class Leader:
             return False
         return all(
             math.isclose(answer.noise, self.gate.terms.noise_scale(statistic, share), rel_tol=1e-6)
-            and (statistic.mechanism == "threshold" or answer.value.size == statistic.size)
+            and (_is_sparse(statistic) or answer.value.size == statistic.size)
             for (statistic, share), answer in zip(request.parts, answers, strict=False)
         )
 
@@ -75,3 +75,7 @@ class Leader:
             return
         if self.history is not None and self.next.milestone is not None:
             self.history = self.history.at(self.next.milestone)
+
+
+def _is_sparse(statistic: Bounded) -> bool:
+    return statistic.mechanism == "threshold" or is_thresholded(statistic)

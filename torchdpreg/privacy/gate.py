@@ -1,5 +1,6 @@
 """The one gate: the only place where a sum over private rows becomes a public value."""
 
+import json
 import math
 import uuid
 from collections import Counter
@@ -35,8 +36,8 @@ class Bounded(Protocol):
 
 
 @runtime_checkable
-class Thresholded(Protocol):
-    """Gaussian counts of texts, which are shown only past a threshold. A fit has one at most."""
+class Thresholded(Bounded, Protocol):
+    """Gaussian counts of texts, which are shown only past a threshold."""
 
     @property
     def floor(self) -> int:
@@ -45,6 +46,10 @@ class Thresholded(Protocol):
     @property
     def keys_per_row(self) -> int:
         """The most counts that one row adds 1 to."""
+
+    @property
+    def delta_share(self) -> float:
+        """The part of the fit's delta that pays for the threshold."""
 
 
 def is_thresholded(statistic: object) -> TypeGuard[Thresholded]:
@@ -70,7 +75,7 @@ class Terms:
         """The cost of a `share` of mu squared, or for Laplace noise of the Laplace epsilon."""
         share *= _SHADE
         if statistic.mechanism == "gaussian":
-            delta = self.cost.delta if is_thresholded(statistic) else 0.0
+            delta = self.cost.delta * statistic.delta_share if is_thresholded(statistic) else 0.0
             return Cost(mu=self.cost.mu * math.sqrt(share), delta=delta)
         delta = self.cost.delta * share if statistic.mechanism == "threshold" else 0.0
         return Cost(epsilon=self.cost.epsilon * share, delta=delta)
@@ -103,7 +108,7 @@ class Gate:
         self.ledger, self.terms, self.entry_id = ledger, terms, entry_id
         self._used = {"gaussian": 0.0, "laplace": 0.0}
         self._count = 0
-        self._threshold_used = False
+        self._delta_used = 0.0
 
     @classmethod
     def reserve(cls, ledger: PrivacyLedger, terms: Terms, label: str) -> "Gate":
@@ -130,9 +135,10 @@ class Gate:
         if not 0 < share <= 1 + _SHARE_TOLERANCE - self._used[pool]:
             raise RuntimeError("A release asked for more than its fit reserved. This is a bug.")
         if is_thresholded(statistic):
-            if self._threshold_used or self.terms.cost.epsilon or not self.terms.cost.delta:
+            reserved = self.terms.cost.delta and not self.terms.cost.epsilon
+            if not (reserved and 0 < statistic.delta_share <= 1 - self._delta_used):
                 raise RuntimeError("No delta is reserved for this threshold. This is a bug.")
-            self._threshold_used = True
+            self._delta_used += statistic.delta_share
         self._used[pool] += share
         self._count += 1
 
@@ -181,28 +187,22 @@ class Gate:
     def _common_levels(
         self, counts: SparseCounts, statistic: Thresholded, record: Release, bits: Bits
     ) -> np.ndarray:
-        """Rows of (column, noisy count, the text's bytes, -1, ...), in the order of their texts."""
+        """The bytes of a JSON list of (column, text, noisy count), in the order of the texts."""
         keys = sorted(key for key, count in counts.items() if count >= statistic.floor)
         exact = np.array([counts[key] for key in keys], dtype=np.float64)
         noisy = add_noise(exact, record.noise_scale, GAUSSIAN, bits)
         threshold = level_threshold(record, statistic, self.terms)
         shown = [
-            [column, count, *text.encode()]
-            for (column, text), count in zip(keys, noisy, strict=True)
+            (*key, count)
+            for key, count in zip(keys, noisy.tolist(), strict=True)
             if count > threshold
         ]
-        table = np.full((len(shown), max(map(len, shown), default=2)), -1.0)
-        for row, values in zip(table, shown, strict=True):
-            row[: len(values)] = values
-        return table
+        return np.frombuffer(bytearray(json.dumps(shown, ensure_ascii=False), "utf-8"), np.uint8)
 
 
 def read_levels(released: np.ndarray) -> list[tuple[int, str, float]]:
     """The column, text and noisy count of each level in a release."""
-    return [
-        (int(column), bytes(int(byte) for byte in text if byte >= 0).decode(), count)
-        for column, count, *text in released.tolist()
-    ]
+    return [(column, text, count) for column, text, count in json.loads(released.tobytes())]
 
 
 def level_threshold(record: Release, statistic: Thresholded, terms: Terms) -> float:
@@ -213,11 +213,22 @@ def level_threshold(record: Release, statistic: Thresholded, terms: Terms) -> fl
     floor, each to under `floor + rows_per_person`, and the chance that any of those shows is held
     under delta. So on either data set the release is, with chance 1 - delta, that Gaussian
     mechanism: its mu composes as usual, and its delta adds. The grid's rounding adds one cell.
+
+    The argument holds for any floor, columns and noise that earlier releases chose. So a fit may
+    count twice, if the two deltas sum to no more than the one that it reserved.
     """
-    people = terms.rows_per_person
-    deviations = -float(ndtri(record.cost.delta / (people * statistic.keys_per_row)))
-    largest = statistic.floor - 1 + people
-    return largest + grid_for(record.noise_scale) + record.noise_scale * deviations
+    return _threshold(record.noise_scale, record.cost.delta, statistic, terms.rows_per_person)
+
+
+def planned_threshold(statistic: Thresholded, share: float, terms: Terms) -> float:
+    """The `level_threshold` that a release for this `share` would have."""
+    noise, delta = terms.noise_scale(statistic, share), terms.cost_of(statistic, share).delta
+    return _threshold(noise, delta, statistic, terms.rows_per_person)
+
+
+def _threshold(noise: float, delta: float, statistic: Thresholded, people: int) -> float:
+    deviations = -float(ndtri(delta / (people * statistic.keys_per_row)))
+    return statistic.floor - 1 + people + grid_for(noise) + noise * deviations
 
 
 def threshold_for(record: Release, rows_per_person: int) -> float:

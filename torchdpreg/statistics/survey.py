@@ -70,6 +70,7 @@ class LevelCounts(Counts):
 
     columns: tuple[int, ...]
     floor: int
+    delta_share: float = 1.0
 
     @property
     def bound(self) -> float:

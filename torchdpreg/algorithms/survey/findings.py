@@ -15,9 +15,10 @@ from torchdpreg.algorithms.protocol import Budget, Steps
 from torchdpreg.algorithms.survey.count import COUNT_SHARE, SIGNIFICANT
 from torchdpreg.algorithms.survey.kinds import DETECTION_Z, Size
 from torchdpreg.algorithms.survey.levels import SHORTLIST, settle_columns, share_for
+from torchdpreg.algorithms.survey.sizes import denoised
 from torchdpreg.algorithms.transformed import transformed
 from torchdpreg.data.design import LevelCodes
-from torchdpreg.data.schema import Schema
+from torchdpreg.data.schema import FEW_LEVELS, Schema
 from torchdpreg.data.transforms import FirstLook, Packed, Transform
 from torchdpreg.statistics.histograms import RowCount
 from torchdpreg.statistics.survey import CodeCounts, MissingCells
@@ -31,6 +32,10 @@ SOLVER_PASSES = 11
 # matter from a few in a hundred; levels' counts also save locating them.
 MISSING_NOISE, MISSING_SHARE = 0.005, 0.04
 USED_NOISE, USED_SHARE = 0.001, 0.08
+# Among many levels, the noise is this part of their mean size, since most are far under the mean.
+SIZE_NOISE = 0.05
+# Levels that are looked up are counted again only if over this part of the rows is left out.
+STALE_PART = 0.1
 # Only to name the columns that lose rows, noise of this part of those rows is fine.
 NAMING_NOISE = 0.08
 
@@ -75,9 +80,13 @@ _BY_FEATURE = ("rates", "left_out", "missing")
 
 
 def survey(budget: Budget, schema: Schema, missing: str, looks_up: bool) -> Steps[dict[str, Any]]:
-    """Survey a table under the rule `missing`. The result is for `Findings.from_json`."""
+    """Survey a table under the rule `missing`. The result is for `Findings.from_json`.
+
+    A fit that `looks_up` levels can take many more. In a column of over `FEW_LEVELS` features it
+    is given a positive rate for each, and no level is left out for being rare.
+    """
     if schema.is_open:
-        settled = yield from budget.stage("open columns", _settle(budget, schema))
+        settled = yield from budget.stage("open columns", _settle(budget, schema, looks_up))
         found = Findings.from_json(settled)
         if schema.open_targets or set(schema.open_columns) & set(found.schema.gappy_columns):
             # Cells that were not read before may be missing.
@@ -93,11 +102,15 @@ def survey(budget: Budget, schema: Schema, missing: str, looks_up: bool) -> Step
     wanted = has_gaps if found.keep_missing else incomplete > SIGNIFICANT * found.noise
     if wanted and budget.passes > SOLVER_PASSES:
         yield from _count_missing(budget, found)
+    many = {j for j, n in found.schema.level_features.items() if looks_up and n > FEW_LEVELS}
     columns = tuple(j for j, _ in schema.levels)
     if has_gaps and not found.keep_missing:
-        columns += _drop_stale_rates(found)
+        columns += _drop_stale_rates(found, many)
     if columns and budget.passes > SOLVER_PASSES:
-        yield from _count_used(budget, found, columns)
+        yield from _count_used(budget, found, columns, many)
+    for j, span in enumerate(found.schema.spans):
+        if j in many and span.start not in found.rates:  # There was no pass to count them in.
+            found.rates.update(dict.fromkeys(span, 1 / (len(span) + 1)))
     return found.to_json()
 
 
@@ -106,14 +119,15 @@ def _count(budget: Budget, transform: Transform) -> Steps[Findings]:
     return Findings(transform.schema, released.value.tolist(), released.noise)
 
 
-def _settle(budget: Budget, schema: Schema) -> Steps[dict[str, Any]]:
+def _settle(budget: Budget, schema: Schema, looks_up: bool) -> Steps[dict[str, Any]]:
     """Count the rows, and settle the open columns."""
+    spare_pass = budget.passes > 1 + OPEN_PASSES + SOLVER_PASSES  # The one is the first count.
     untyped = tuple(j for j, reading in schema.all_readings.items() if reading.kind == "cells")
     look = FirstLook(schema, schema.open_columns, untyped, shortlist=SHORTLIST)
     first = yield from _count(budget, look)
     all_rows = max(sum(first.counts), first.rows)
     size = Size(first.rows, first.noise, all_rows)
-    columns = yield from settle_columns(budget, first.schema, size)
+    columns = yield from settle_columns(budget, first.schema, size, looks_up, spare_pass)
     schema = schema.with_readings({j: column.reading for j, column in columns.items()})
     found = replace(first, schema=schema)
     spans = schema.spans
@@ -145,28 +159,38 @@ def _count_missing(budget: Budget, found: Findings) -> Steps[None]:
                 found.left_out.update(dict.fromkeys(spans[j], ALL_MISSING))
 
 
-def _drop_stale_rates(found: Findings) -> tuple[int, ...]:
-    """Drop the rates of columns with a level that may have lost most rows, and return those.
+def _drop_stale_rates(found: Findings, many: set[int]) -> tuple[int, ...]:
+    """The columns with a level that may have lost most rows. All but the `many` lose their rates.
 
     Levels were found in all rows, before the incomplete ones were left out.
     """
     spans, rows, incomplete = found.schema.spans, found.rows, found.counts[1]
     small = {i for i, rate in found.rates.items() if rate * rows < 2 * incomplete}
     columns = tuple(j for j, span in enumerate(spans) if small.intersection(span))
-    stale = {i for j in columns for i in spans[j]}
+    stale = {i for j in columns if j not in many for i in spans[j]}
     found.rates = {i: rate for i, rate in found.rates.items() if i not in stale}
-    return columns
+    return tuple(j for j in columns if j not in many or incomplete > STALE_PART * rows)
 
 
-def _count_used(budget: Budget, found: Findings, columns: tuple[int, ...]) -> Steps[None]:
-    """Count these columns' levels in the rows that the fit will use, and leave out empty ones."""
+def _count_used(
+    budget: Budget, found: Findings, columns: tuple[int, ...], many: set[int]
+) -> Steps[None]:
+    """Count these columns' levels in the rows that the fit will use.
+
+    Empty levels are left out, unless their column is among the `many`.
+    """
     spans = found.schema.spans
     statistic = CodeCounts(tuple(len(spans[j]) + 1 for j in columns))
-    share = share_for(budget, statistic, USED_NOISE * found.rows, USED_SHARE)
+    aim = found.rows * min(USED_NOISE, SIZE_NOISE / max(statistic.sizes))
+    share = share_for(budget, statistic, aim, USED_SHARE)
     ask = budget.one("levels", None, statistic, share)
     released = yield from transformed(LevelCodes(found.schema, columns, found.keep_missing), ask)
     parts = np.split(released.value, np.cumsum(statistic.sizes)[:-1])
     for j, counts in zip(columns, parts, strict=True):
+        if j in many:
+            sizes = denoised(counts, released.noise)
+            found.rates.update(zip(spans[j], (sizes[1:] / sizes.sum()).tolist(), strict=True))
+            continue
         rows = max(float(counts.sum()), float(counts.max()) + released.noise)
         for feature, count in zip(spans[j], counts[1:].tolist(), strict=True):
             if count > DETECTION_Z * released.noise:

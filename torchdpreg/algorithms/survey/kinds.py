@@ -7,8 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from torchdpreg.algorithms.survey.count import SIGNIFICANT
+from torchdpreg.algorithms.survey.sizes import unselected
 from torchdpreg.data.columns.features import kinds_of, numbers_of
 from torchdpreg.data.columns.readings import Cell, Kind, Reading
+from torchdpreg.data.schema import FEW_LEVELS
 
 # A count is significant above this z-score. A false positive costs a column, or an idle feature.
 DETECTION_Z = 3.0
@@ -66,16 +68,17 @@ class KindCounts:
 
 @dataclass(frozen=True)
 class TextCounts:
-    """A column's common texts and units, each the commonest first, and the noise in each count."""
+    """A column's common texts and units, the noise in each count, and their threshold."""
 
     levels: dict[str, float]
     units: dict[str, float]
     noise: float
+    threshold: float
 
     def unit(self, kinds: KindCounts) -> str | None:
         """The unit that most of the column's quantities have, if there is one."""
         most = (u for u, count in self.units.items() if u and 2 * count > kinds.seen(Cell.QUANTITY))
-        return next(most, None)
+        return max(most, key=self.units.__getitem__, default=None)
 
 
 @dataclass
@@ -105,16 +108,27 @@ def by_kinds(reading: Reading, kinds: KindCounts) -> Column | None:
     return Column(_as(reading, "numbers"))
 
 
-def by_texts(reading: Reading, kinds: KindCounts | None, texts: TextCounts, size: Size) -> Column:
+def may_hold_levels(kinds: KindCounts | None, texts: TextCounts) -> bool:
+    """Whether the column holds words or codes, so that more of its texts would be more levels."""
+    if kinds is None or kinds.majority != "numbers":
+        return True
+    return _has_padding(kinds, texts) or _has_lettered_codes(texts)
+
+
+def by_texts(
+    reading: Reading, kinds: KindCounts | None, texts: TextCounts, size: Size, looks_up: bool
+) -> Column:
     """The column whose common texts were counted. With no `kinds` it is known to hold levels."""
     if kinds is not None and kinds.majority == "numbers":
         unit = texts.unit(kinds) if kinds.has_units else None
         if (unit or not kinds.has_units) and not _holds_codes(kinds, texts, unit):
             return Column(replace(_as(reading, "numbers"), unit=unit))
-    counts = texts.levels
+    many = looks_up and len(texts.levels) > FEW_LEVELS
+    counts = unselected(texts.levels, texts.noise, texts.threshold) if many else texts.levels
     found = sum(counts.values())
     rest, rest_noise = size.rows - found, math.sqrt(size.noise**2 + len(counts) * texts.noise**2)
-    other = rest > OTHER_Z * rest_noise
+    # Among many levels the reference is no better a guess for a new one than any other is.
+    other = many or rest > OTHER_Z * rest_noise
     if kinds is not None and kinds.majority == "words" and not kinds.seen(Cell.TEXT):
         # As yes or no, other text would cost its rows, so the rest must be none or not text.
         most_text = kinds.counts[Cell.TEXT] + DETECTION_Z * kinds.noise
@@ -128,7 +142,7 @@ def by_texts(reading: Reading, kinds: KindCounts | None, texts: TextCounts, size
         return _unread(NO_LEVEL)
     if len(counts) == 1 and not other:
         return _unread(ONE_LEVEL)
-    reference = _reference(counts, texts.noise)
+    reference, rest = _reference(counts, texts.noise), max(rest, rest_noise / 2)
     levels = (reference, *sorted(counts.keys() - {reference}))
     ones = [counts[level] for level in levels[1:]] + [rest] * other
     reading = replace(_as(reading, "levels"), levels=levels, other=other)
@@ -139,7 +153,7 @@ def _holds_codes(kinds: KindCounts, texts: TextCounts, unit: str | None) -> bool
     """Whether a column of mostly numbers is better read as levels."""
     text = pa.array(list(texts.levels), pa.string())
     looks, counts = kinds_of(text), np.array(list(texts.levels.values()))
-    if kinds.seen(Cell.PADDED, z=SIGNIFICANT) or any(looks == Cell.PADDED):
+    if _has_padding(kinds, texts):
         return len(counts) > 1
     readable = np.isfinite(numbers_of(text, unit)) & (unit is not None or looks != Cell.RANGE)
     numbers = kinds.seen(Cell.NUMBER) + (texts.units[unit] if unit else 0.0)
@@ -148,14 +162,24 @@ def _holds_codes(kinds: KindCounts, texts: TextCounts, unit: str | None) -> bool
     repeated, others = counts[readable].sum() - top, numbers - top
     if unit and top and others <= DETECTION_Z * math.sqrt(2) * texts.noise:
         return True  # One value, such as 4WD, shows no unit.
-    has_digits = np.array([any(map(str.isdigit, level)) for level in texts.levels], dtype=bool)
-    if any(has_digits & (looks == Cell.TEXT)):  # Such as V57 among diagnoses.
+    if _has_lettered_codes(texts):
         return bool(2 * repeated >= others)
     odd = not readable.all()
     if unit:
         unmatched = kinds.seen(Cell.QUANTITY, Cell.TEXT) - texts.units[unit]
         odd |= unmatched > DETECTION_Z * math.hypot(kinds.noise, texts.noise)
     return bool(odd and readable.sum() <= SCALE_VALUES and repeated >= SCALE_SHARE * others)
+
+
+def _has_padding(kinds: KindCounts, texts: TextCounts) -> bool:
+    looks = kinds_of(pa.array(list(texts.levels), pa.string()))
+    return bool(kinds.seen(Cell.PADDED, z=SIGNIFICANT) or any(looks == Cell.PADDED))
+
+
+def _has_lettered_codes(texts: TextCounts) -> bool:
+    """Whether a common text has digits and is no number, as V57 among diagnoses."""
+    with_digits = [level for level in texts.levels if any(map(str.isdigit, level))]
+    return any(kinds_of(pa.array(with_digits, pa.string())) == Cell.TEXT)
 
 
 def _reference(counts: dict[str, float], noise: float) -> str:

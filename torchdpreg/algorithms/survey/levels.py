@@ -11,18 +11,27 @@ from torchdpreg.algorithms.survey.kinds import (
     TextCounts,
     by_kinds,
     by_texts,
+    may_hold_levels,
+)
+from torchdpreg.algorithms.survey.remainder import (
+    HALF,
+    list_length,
+    remainder_of,
+    second_count,
+    sketch_share,
 )
 from torchdpreg.algorithms.transformed import transformed
+from torchdpreg.data.buckets import BUCKETS, Bucketed
 from torchdpreg.data.columns.readings import Cell
-from torchdpreg.data.schema import MAX_FEATURES, Schema
+from torchdpreg.data.schema import MAX_FEATURES, MAX_LEVELS, Schema
 from torchdpreg.data.transforms import Kinds, Texts
-from torchdpreg.privacy.gate import read_levels
+from torchdpreg.privacy.gate import Released, planned_threshold, read_levels
 from torchdpreg.statistics.base import Statistic
 from torchdpreg.statistics.survey import CodeCounts, LevelCounts
 
-# Texts of one column that are remembered between passes. A level needs one row in this many.
+# Texts of one column that are listed for the first count, which finds levels in one row of so many.
 SHORTLIST = 2048
-# The commonest levels that a column keeps; the rest join "other".
+# The commonest levels that a column keeps if they are not looked up; the rest join "other".
 MOST_LEVELS = 1000
 # For each release: the noise that is aimed for, as a part of the rows, and the most to pay for it.
 # A column that is a third full shows its kind; a level with one row in 200 clears the threshold.
@@ -40,7 +49,9 @@ def share_for(budget: Budget, statistic: Statistic, noise: float, most: float) -
     return clamp((budget.terms.noise_scale(statistic, 1.0) / noise) ** 2, LEAST_SHARE, most)
 
 
-def settle_columns(budget: Budget, schema: Schema, size: Size) -> Steps[dict[int, Column]]:
+def settle_columns(
+    budget: Budget, schema: Schema, size: Size, looks_up: bool, spare_pass: bool
+) -> Steps[dict[int, Column]]:
     """What each open column and target holds, numbered as in `Schema.all_readings`."""
     readings = schema.all_readings
     unknown = tuple(j for j, reading in readings.items() if reading.kind == "cells")
@@ -49,9 +60,12 @@ def settle_columns(budget: Budget, schema: Schema, size: Size) -> Steps[dict[int
     columns = {j: column for j, column in settled.items() if column is not None}
     wanted = tuple(j for j in schema.open_columns if j not in columns)
     transform = Texts(schema, wanted, tuple(j for j in kinds if kinds[j].has_units))
-    texts = (yield from _count_texts(budget, transform, size)) if transform.keys else {}
+    texts: dict[int, TextCounts] = {}
+    if transform.keys:
+        texts = yield from _count_texts(budget, transform, kinds, size, looks_up and spare_pass)
+    texts = _within_limits(texts, schema, looks_up)
     for j in wanted:
-        columns[j] = by_texts(readings[j], kinds.get(j), texts[j], size)
+        columns[j] = by_texts(readings[j], kinds.get(j), texts[j], size, looks_up)
     for j in schema.open_targets:
         unit = texts[j].unit(kinds[j]) if j in texts else None
         columns[j] = Column(replace(readings[j], kind="numbers", unit=unit))
@@ -72,17 +86,68 @@ def _count_kinds(
     return {j: KindCounts(row, released.noise) for j, row in zip(columns, counts, strict=True)}
 
 
-def _count_texts(budget: Budget, texts: Texts, size: Size) -> Steps[dict[int, TextCounts]]:
+def _count_texts(
+    budget: Budget, texts: Texts, kinds: dict[int, KindCounts], size: Size, twice: bool
+) -> Steps[dict[int, TextCounts]]:
+    """Find the common texts, and if `twice` allows it, the rarer ones that a sketch points to."""
     # The margin only makes it unlikely that the shortlist is of no use, which would cost memory.
     floor = 1 + int((size.all_rows + 2 * DETECTION_Z * size.noise) / SHORTLIST)
-    statistic = LevelCounts(texts.keys, floor)
-    share = share_for(budget, statistic, LEVEL_NOISE * size.rows, LEVEL_SHARE)
-    released = yield from transformed(texts, budget.one("levels", None, statistic, share))
-    found = {j: TextCounts({}, {}, released.noise) for j in (*texts.columns, *texts.units)}
-    room = MAX_FEATURES - texts.schema.width
-    for key, text, count in sorted(read_levels(released.value), key=lambda level: -level[2]):
-        if key < 0:
-            found[~key].units[text] = count
-        elif room and len(found[key].levels) < MOST_LEVELS:
-            found[key].levels[text], room = count, room - 1
+    counts = LevelCounts(texts.keys, floor)
+    share = share_for(budget, counts, LEVEL_NOISE * size.rows, LEVEL_SHARE)
+    sketched = tuple(j for j in texts.columns if twice and j not in texts.units)
+    sketch = CodeCounts((BUCKETS,) * len(sketched))
+    threshold = planned_threshold(counts, share, budget.terms)
+    extra = sketch_share(budget, sketch, size, threshold) if sketched else 0.0
+    if not extra:
+        return (yield from _count_once(budget, texts, counts, share))
+
+    counts, listed = replace(counts, delta_share=HALF), list_length(len(texts.keys))
+    bucketed = Bucketed(texts.schema, texts.columns, texts.units, sketched, shortlist=listed)
+    ask = budget.ask("levels", None, (counts, share), (sketch, extra))
+    levels, buckets = yield from transformed(bucketed, ask)
+    found, people = _read(budget, counts, share, levels), budget.terms.rows_per_person
+    remainders = [
+        remainder
+        for j, row in zip(sketched, buckets.value.reshape(-1, BUCKETS), strict=True)
+        if (remainder := remainder_of(j, row, buckets.noise, found[j], people))
+        and may_hold_levels(kinds.get(j), found[j])
+    ]
+    features = texts.schema.width + sum(len(each.levels) for each in found.values())
+    if plan := second_count(budget, remainders, size, features, listed):
+        again = yield from _count_once(budget, Texts(texts.schema, plan[0].columns, ()), *plan)
+        found |= {j: replace(new, levels=found[j].levels | new.levels) for j, new in again.items()}
     return found
+
+
+def _count_once(
+    budget: Budget, texts: Texts, counts: LevelCounts, share: float
+) -> Steps[dict[int, TextCounts]]:
+    released = yield from transformed(texts, budget.one("levels", None, counts, share))
+    return _read(budget, counts, share, released)
+
+
+def _read(
+    budget: Budget, counts: LevelCounts, share: float, released: Released
+) -> dict[int, TextCounts]:
+    threshold = planned_threshold(counts, share, budget.terms)
+    found = {
+        max(key, ~key): TextCounts({}, {}, released.noise, threshold) for key in counts.columns
+    }
+    for key, text, count in read_levels(released.value):
+        (found[~key].units if key < 0 else found[key].levels)[text] = count
+    return found
+
+
+def _within_limits(
+    found: dict[int, TextCounts], schema: Schema, looks_up: bool
+) -> dict[int, TextCounts]:
+    """The commonest levels that there is room for."""
+    most, room = MOST_LEVELS, MAX_FEATURES - schema.width
+    if looks_up:
+        most, room = MAX_LEVELS, MAX_LEVELS - sum(len(levels) for _, levels in schema.levels)
+    kept = {j: replace(each, levels={}) for j, each in found.items()}
+    every = [(j, *level) for j, each in found.items() for level in each.levels.items()]
+    for j, text, count in sorted(every, key=lambda level: -level[2]):
+        if room > 0 and len(kept[j].levels) < most:
+            kept[j].levels[text], room = count, room - 1
+    return kept

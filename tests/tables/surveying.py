@@ -1,0 +1,58 @@
+"""A survey by itself, with no solver after it."""
+
+import math
+from dataclasses import dataclass, replace
+
+from torchdpreg import PrivateLinearRegression
+from torchdpreg.algorithms.protocol import Result
+from torchdpreg.algorithms.survey.findings import Findings, survey
+from torchdpreg.data.declared import Declared
+from torchdpreg.estimators import driving
+from torchdpreg.estimators.base import job_of
+from torchdpreg.passes.ranks import Ranks
+
+
+@dataclass
+class Surveyed:
+    found: Findings
+    passes: int
+    # The share and the delta of each release at the stage "levels", under its statistic's name.
+    levels: list[tuple[str, float, float]]
+
+    def shares(self, statistic=None):
+        return [share for name, share, _ in self.levels if statistic in (None, name)]
+
+    def names(self, column):
+        return self.found.schema.levels_by_name.get(column, ())
+
+    def rates(self, column):
+        """The rate of each of a column's features, by its level."""
+        names, start = self.found.schema.feature_names, f"{column}="
+        own = (i for i, name in enumerate(names) if name.startswith(start))
+        return {names[i].removeprefix(start): self.found.rates[i] for i in own}
+
+
+def surveyed(table, *, looks_up=True, passes=math.inf, levels=None, categorical=None, **arguments):
+    """The survey of a frame whose target is `y`, by default at epsilon 1."""
+
+    def algorithm(budget, schema):
+        found = yield from survey(budget, schema, "auto", looks_up)
+        return Result({}, settings={"found": found, "passes": budget.passes_used})
+
+    model = PrivateLinearRegression(**{"epsilon": 1.0, "seed": 0} | arguments)
+    job, ranks = replace(job_of(model), algorithm=algorithm), Ranks(local=True)
+    declared = Declared.of(levels, categorical, None, None, None)
+    x, y = table.drop(columns="y"), table["y"]
+    feed = driving.open_feed(job, x, y, ranks, "local", declared=declared)
+    try:
+        session = driving.start(job, feed.schema, ranks, exact=True, passes=passes)
+        result = session.run(feed).settings
+    finally:
+        feed.close()
+    entry = session.entry
+    releases = [
+        (release.statistic, (release.cost.mu / entry.cost.mu) ** 2, release.cost.delta)
+        for release in entry.releases
+        if release.stage == "levels"
+    ]
+    return Surveyed(Findings.from_json(result["found"]), result["passes"], releases)
