@@ -10,6 +10,7 @@ import torch
 
 from tests.audit.running import run_alone
 from torchdpreg.algorithms.survey import findings
+from torchdpreg.data import buckets
 from torchdpreg.data.columns import convert
 from torchdpreg.data.formats import dialect, header, json_lines, records
 from torchdpreg.data.formats.files import FileRows
@@ -133,6 +134,26 @@ def a_shortlist_that_loses_counts(patch):
     patch.setattr(shortlist.Shortlist, "narrow", lambda self, rows, _: real(self, rows, math.inf))
 
 
+def a_second_list_that_loses_counts(patch):
+    start, narrow = shortlist.Shortlist.__init__, shortlist.Shortlist.narrow
+    patch.setattr(shortlist.Shortlist, "__init__", lambda self, size: start(self, min(size, 4096)))
+    patch.setattr(shortlist.Shortlist, "narrow", lambda self, rows, _: narrow(self, rows, math.inf))
+
+
+def buckets_by_order_of_arrival(patch):
+    patch.setattr(buckets, "_hashed", lambda texts: pa.array(np.arange(len(texts)) // 50 % 64))
+
+
+def each_count_takes_the_whole_delta(patch):
+    real = gate.Terms.cost_of
+
+    def cost_of(terms, statistic, share):
+        cost = real(terms, statistic, share)
+        return replace(cost, delta=cost.delta and terms.cost.delta)
+
+    patch.setattr(gate.Terms, "cost_of", cost_of)
+
+
 def auto_reads_the_exact_count(patch):
     real = Leader.answer
 
@@ -176,6 +197,9 @@ FAULTS = [
     (people_are_not_capped, "a person in two files", MOVED),
     (each_rank_caps_alone, "a person on two ranks", MOVED),
     (a_shortlist_that_loses_counts, "more ids than are remembered", "LevelCounts moved"),
+    (a_second_list_that_loses_counts, "levels that need a second count", "LevelCounts moved"),
+    (buckets_by_order_of_arrival, "levels that need a second count", "CodeCounts moved"),
+    (each_count_takes_the_whole_delta, "levels that need a second count", "more than was reserved"),
     (auto_reads_the_exact_count, "half the rows incomplete", "depends on the rows"),
 ]
 

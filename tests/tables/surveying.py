@@ -32,27 +32,41 @@ class Surveyed:
         return {names[i].removeprefix(start): self.found.rates[i] for i in own}
 
 
-def surveyed(table, *, looks_up=True, passes=math.inf, levels=None, categorical=None, **arguments):
-    """The survey of a frame whose target is `y`, by default at epsilon 1."""
+def survey_job(looks_up=True, **arguments):
+    """A regression's job that ends with its survey, by default at epsilon 1."""
 
     def algorithm(budget, schema):
         found = yield from survey(budget, schema, "auto", looks_up)
         return Result({}, settings={"found": found, "passes": budget.passes_used})
 
     model = PrivateLinearRegression(**{"epsilon": 1.0, "seed": 0} | arguments)
-    job, ranks = replace(job_of(model), algorithm=algorithm), Ranks(local=True)
+    return replace(job_of(model), algorithm=algorithm)
+
+
+def feed_of(job, table, levels=None, categorical=None):
     declared = Declared.of(levels, categorical, None, None, None)
     x, y = table.drop(columns="y"), table["y"]
-    feed = driving.open_feed(job, x, y, ranks, "local", declared=declared)
-    try:
-        session = driving.start(job, feed.schema, ranks, exact=True, passes=passes)
-        result = session.run(feed).settings
-    finally:
-        feed.close()
-    entry = session.entry
+    return driving.open_feed(job, x, y, Ranks(local=True), "local", False, declared=declared)
+
+
+def session_of(job, feed, **options):
+    return driving.start(job, feed.schema, Ranks(local=True), exact=True, **options)
+
+
+def outcome(session):
+    entry, result = session.entry, session.result.settings
     releases = [
         (release.statistic, (release.cost.mu / entry.cost.mu) ** 2, release.cost.delta)
         for release in entry.releases
         if release.stage == "levels"
     ]
     return Surveyed(Findings.from_json(result["found"]), result["passes"], releases)
+
+
+def surveyed(table, *, passes=math.inf, levels=None, categorical=None, **arguments):
+    """The survey of a frame whose target is `y`."""
+    job = survey_job(**arguments)
+    feed = feed_of(job, table, levels, categorical)
+    session = session_of(job, feed, passes=passes)
+    session.run(feed)
+    return outcome(session)

@@ -8,16 +8,22 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import chisquare
 
 from tests.helpers import assert_same_model
 from torchdpreg import PrivacyLedger, PrivateLinearRegression
 from torchdpreg.algorithms.survey.levels import SHORTLIST
+from torchdpreg.data.buckets import BUCKETS, Bucketed, buckets_of
+from torchdpreg.data.columns.readings import Reading
+from torchdpreg.data.schema import Schema
 from torchdpreg.passes.ranks import Ranks
 from torchdpreg.passes.shortlist import Shortlist
-from torchdpreg.privacy.gate import Gate, Terms, read_levels
+from torchdpreg.privacy.gate import Gate, Terms, planned_threshold, read_levels
 from torchdpreg.privacy.records import Cost
 from torchdpreg.rows import Rows
-from torchdpreg.statistics.survey import LevelCounts
+from torchdpreg.statistics.survey import CodeCounts, LevelCounts
 
 
 def release(counts, statistic, delta, mu=1.0, **terms):
@@ -47,6 +53,66 @@ def test_texts_come_back_in_their_own_order_and_none_under_the_floor():
     ]
     with pytest.raises(RuntimeError, match="No delta"):
         gate.release("levels", LevelCounts((0,), 1), 0.1, Counter())
+
+
+def test_two_counts_share_the_delta_and_each_threshold_follows_its_part():
+    trials, delta = 40_000, 0.1
+    counts, half = {(0, str(i)): 1 for i in range(trials)}, LevelCounts((0,), 1, 0.5)
+    gate, first = release(counts, half, delta, seed=0)
+    second = gate.release("levels", half, 0.25, Counter(counts))
+    expected = trials * delta / 2
+    for shown, share in ((first, 0.5), (read_levels(second.value), 0.25)):
+        assert abs(len(shown) - expected) < 4 * math.sqrt(expected)
+        least = min(count for *_, count in shown)
+        assert 0 < least - planned_threshold(half, share, gate.terms) < 0.01
+    (entry,) = gate.ledger.entries
+    assert entry.released.delta == delta and entry.cost == entry.reserved
+    with pytest.raises(RuntimeError, match="No delta"):
+        gate.release("levels", LevelCounts((0,), 1, 0.01), 0.1, Counter())
+
+
+@pytest.mark.parametrize("part", [0.0, -0.5, 1.5, math.nan])
+def test_a_threshold_takes_a_true_part_of_the_delta(part):
+    with pytest.raises(RuntimeError, match="No delta"):
+        release({}, LevelCounts((0,), 1, part), 0.1)
+
+
+def test_one_long_text_does_not_lengthen_the_others_in_a_release():
+    counts = Counter({(0, f"shop {i}"): 100 for i in range(50_000)} | {(0, "é" * 256): 100})
+    gate = Gate.reserve(PrivacyLedger(), Terms(Cost(1.0, 0.0, 0.1), "add-remove", seed=0), "test")
+    value = gate.release("levels", LevelCounts((0,), 1), 0.5, counts).value
+    assert len(read_levels(value)) == 50_001 and value.nbytes < 50 * 50_001
+
+
+TEXTS = st.lists(st.none() | st.text(max_size=300), min_size=1, max_size=8)
+
+
+@given(TEXTS)
+def test_a_bucket_depends_on_its_own_text_alone(texts):
+    column = pa.array(["before", *texts], pa.string())[1:]
+    alone = np.concatenate([buckets_of(pa.array([text], pa.string())) for text in texts])
+    np.testing.assert_array_equal(buckets_of(column), alone)
+    assert np.isnan(alone).tolist() == [text is None for text in texts]
+
+
+@given(TEXTS, TEXTS)
+def test_one_row_moves_a_sketch_by_at_most_its_sensitivity(one, other):
+    schema = Schema(2, readings=((0, Reading("cells")), (1, Reading("cells"))))
+    transform, sketch = Bucketed(schema, (0, 1), (), (0, 1)), CodeCounts((BUCKETS,) * 2)
+
+    def term(texts):
+        cells = pa.table({str(j): pa.array([texts[-j]], pa.string()) for j in (0, 1)})
+        return sketch.sum(transform.apply(Rows(torch.zeros(1, 2), torch.zeros(1, 1), cells=cells)))
+
+    assert term(one).norm() <= sketch.sensitivity("add-remove")
+    assert (term(one) - term(other)).norm() <= sketch.sensitivity("replace")
+
+
+@pytest.mark.parametrize("form", ["{}", "customer-{:09}", "{:x}é"])
+def test_consecutive_ids_fill_the_buckets_as_chance_would(form):
+    texts = pa.array([form.format(i) for i in range(64_000)])
+    counts = np.bincount(buckets_of(texts).astype(int), minlength=BUCKETS)
+    assert 1e-4 < chisquare(counts).pvalue < 1 - 1e-4
 
 
 def as_rows(texts):

@@ -59,7 +59,7 @@ def check_repeated(part: Part) -> Iterator[str]:
     name, share = part.name, min(part.share, 1 / REPEATS)
     exact = _tall_bins(part, share) if isinstance(part.exact, Counter) else part.exact
     draws = []
-    repeats = 1 if part.floor else REPEATS  # A fit reserves delta for one release of levels.
+    repeats = 1 if part.floor else REPEATS  # One release of levels may take all of a fit's delta.
     for _ in range(FITS * REPEATS // repeats):
         for released, charge in release_again(part, share, exact, repeats):
             paid = charge.cost.mu if part.gaussian else charge.cost.epsilon

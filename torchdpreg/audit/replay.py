@@ -83,7 +83,10 @@ def check_spend(recording: Recording) -> Iterator[str]:
         paid = release.cost.mu if part.gaussian else release.cost.epsilon
         if not part.sensitivity <= paid * part.released.noise * (1 + 1e-12):
             yield f"{part.stage}: {part.name} got less noise than was paid for"
-    epsilon = total(release.cost for release in charged).as_epsilon(job.delta)
+    spent = total(release.cost for release in charged)
+    if parts and spent.delta > parts[0].terms.cost.delta:
+        yield f"the thresholds took delta {spent.delta:.3g}, more than was reserved for them"
+    epsilon = spent.as_epsilon(job.delta)
     if epsilon > min(job.epsilon, job.ledger.epsilon(job.delta)):
         yield f"the releases cost epsilon {epsilon:.6g}, more than was claimed"
 

@@ -13,6 +13,7 @@ import pyarrow.feather
 import pyarrow.parquet
 
 from torchdpreg.algorithms.survey.levels import SHORTLIST
+from torchdpreg.algorithms.survey.remainder import LONG_LIST
 from torchdpreg.audit.files import fit_by_command, lines_of, written
 from torchdpreg.audit.frames import Records, converted, with_first
 from torchdpreg.audit.outputs import shows
@@ -276,6 +277,24 @@ def _many_ids(trial: Trial) -> None:
     trial.neighbours(fit, texts, [*texts, "n6"][::-1], sorted([*texts, "n11"]))
 
 
+def _second_count(trial: Trial) -> None:
+    """Levels too rare for the first count, among more ids than even the second one's list holds."""
+    shops = [f"{COMMON} {k}" for k in range(40)]
+    texts = [f"p{i}" for i in range(LONG_LIST + 5000)] + shops * 220 + ["twice"] * 2
+    texts = [texts[i] for i in np.random.default_rng(0).permutation(len(texts))]
+
+    def fit(cells: list[str]) -> Any:
+        table = pa.table({"text": cells, "y": [float(len(cell)) for cell in cells]})
+        return new(epsilon=8.0).fit(table, "y")
+
+    # One row lifts an id to the floor; another is in a level that is found.
+    first = trial.neighbours(fit, texts, [*texts, "p0"][::-1], sorted([*texts, shops[0]]))
+    if sum(part.floor > 0 for part in first.parts()) != 2 or not shows(first.outputs, COMMON):
+        trial.violations.append("no second count found a level, so the check shows nothing")
+    own = record(partial(fit, [SECRET, *texts]))
+    trial.found(f"one person's level is in the {name}" for name in shows(own.outputs, SECRET))
+
+
 CHECKS = (
     *(Check(f"an undeclared {name} table", partial(_frames, name), (name,)) for name in LIBRARIES),
     Check("pandas categories and objects", _categories, ("pandas",)),
@@ -295,4 +314,5 @@ CHECKS = (
     Check("a person in two files", _people_in_files),
     Check("a level in all of one person's rows", _many_rows_declared),
     Check("more ids than are remembered", _many_ids),
+    Check("levels that need a second count", _second_count),
 )

@@ -36,7 +36,8 @@ class Evidence:
             self.used.add(type(getattr(step.request, "transform", None)))
         for part in recording.parts():
             if isinstance(part.exact, Counter):
-                key = (part.name, part.terms, part.floor, part.keys_per_row)
+                delta_share = getattr(part.statistic, "delta_share", None)
+                key = (part.name, part.terms, part.floor, part.keys_per_row, delta_share)
                 self.sparse.setdefault(key, part)
             known = self.examples.setdefault(type(part.statistic), part)
             if part.statistic.size < known.statistic.size:

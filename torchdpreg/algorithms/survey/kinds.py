@@ -73,7 +73,7 @@ class TextCounts:
     levels: dict[str, float]
     units: dict[str, float]
     noise: float
-    threshold: float
+    threshold: float = 0.0
 
     def unit(self, kinds: KindCounts) -> str | None:
         """The unit that most of the column's quantities have, if there is one."""
@@ -116,7 +116,11 @@ def may_hold_levels(kinds: KindCounts | None, texts: TextCounts) -> bool:
 
 
 def by_texts(
-    reading: Reading, kinds: KindCounts | None, texts: TextCounts, size: Size, looks_up: bool
+    reading: Reading,
+    kinds: KindCounts | None,
+    texts: TextCounts,
+    size: Size,
+    looks_up: bool = False,
 ) -> Column:
     """The column whose common texts were counted. With no `kinds` it is known to hold levels."""
     if kinds is not None and kinds.majority == "numbers":

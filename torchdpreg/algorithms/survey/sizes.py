@@ -25,7 +25,7 @@ def denoised(counts: np.ndarray, noise: float) -> np.ndarray:
         posterior = likelihood * (times @ posterior)
         posterior /= posterior.sum(axis=1, keepdims=True)
     sizes[small] = noise * (posterior @ grid)[places]
-    return np.maximum(sizes, LEAST_ROWS)
+    return sizes.clip(LEAST_ROWS)
 
 
 def unselected(counts: dict[str, float], noise: float, threshold: float) -> dict[str, float]:
