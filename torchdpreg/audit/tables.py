@@ -280,7 +280,8 @@ def _many_ids(trial: Trial) -> None:
 def _second_count(trial: Trial) -> None:
     """Levels too rare for the first count, among more ids than even the second one's list holds."""
     shops = [f"{COMMON} {k}" for k in range(40)]
-    texts = [f"p{i}" for i in range(LONG_LIST + 5000)] + shops * 220 + ["twice"] * 2
+    texts = [f"p{i}" for i in range(LONG_LIST + 5000)] + shops * 220
+    texts += [f"n{count}" for count in range(2, 25) for _ in range(count)]
     texts = [texts[i] for i in np.random.default_rng(0).permutation(len(texts))]
 
     def fit(cells: list[str]) -> Any:
