@@ -136,7 +136,7 @@ def a_shortlist_that_loses_counts(patch):
 
 def a_second_list_that_loses_counts(patch):
     start, narrow = shortlist.Shortlist.__init__, shortlist.Shortlist.narrow
-    patch.setattr(shortlist.Shortlist, "__init__", lambda self, size: start(self, min(size, 4096)))
+    patch.setattr(shortlist.Shortlist, "__init__", lambda self, size: start(self, min(size, 256)))
     patch.setattr(shortlist.Shortlist, "narrow", lambda self, rows, _: narrow(self, rows, math.inf))
 
 
