@@ -31,7 +31,7 @@ FALSE_ALARM = 1e-5
 # are log-normal with deviation 1, these find four fifths and one fifth of the rows.
 AIM, REACH = 0.25, 1.3
 # Texts that the first count lists for the second: of one column, and of all together.
-LONG_LIST, ALL_LISTS = 2**16, 2**19
+LONG_LIST, ALL_LISTS = 2**16, 2**18
 # The solver's noise adds about 10 / (mu^2 * rows a feature) to a coefficient's sampling variance.
 # So a share of (mu^2 * rows a feature) over this costs a twentieth of that variance.
 NEGLIGIBLE = 200
