@@ -64,7 +64,7 @@ def test_each_resumption_from_before_the_levels_pays_the_same_delta(plain):
     ledger = PrivacyLedger()
     for _ in range(4):
         fit(new(ledger=ledger), resume="crash.ckpt")
-    assert [r.cost.delta for r in ledger.releases if r.cost.delta] == [pytest.approx(1e-9)] * 4
+    assert [r.cost.delta for r in ledger.releases if r.cost.delta] == [pytest.approx(5e-10)] * 4
 
 
 @pytest.mark.parametrize("name", ["v2-survey", "v2-descent", "v3"])
