@@ -85,8 +85,9 @@ class Rows:
         return torch.cat([x, self.y[:, targets]], dim=1) if len(targets) else x
 
     def _each(self, change: Callable[[Tensor], Tensor], cells: Any) -> "Rows":
-        parts = {name: change(part) for name, part in vars(self).items() if torch.is_tensor(part)}
-        return replace(self, cells=cells, **parts)
+        extras = (self.norms, self.masses, self.steps, self.places)
+        norms, masses, steps, places = (None if part is None else change(part) for part in extras)
+        return Rows(change(self.x), change(self.y), norms, cells, masses, steps, places, self.table)
 
 
 def pick_columns(matrix: Tensor, index: Tensor) -> Tensor:

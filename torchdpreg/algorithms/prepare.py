@@ -15,7 +15,13 @@ from torchdpreg.algorithms.shape.shape import WIDE, Shape
 from torchdpreg.algorithms.shape.spectrum import symmetric
 from torchdpreg.algorithms.shape.tails import take_in_tails
 from torchdpreg.algorithms.shape.whiten import unwhitened, whiten
-from torchdpreg.algorithms.survey.count import Census, Source, count, fits_in_memory
+from torchdpreg.algorithms.survey.count import (
+    Census,
+    Source,
+    count,
+    fits_in_memory,
+    locating_source,
+)
 from torchdpreg.statistics.frame import Frame
 
 # A solver reads its frame many times, so that may take this many times the memory of raw rows.
@@ -62,14 +68,11 @@ class Prepared:
         A row has so many `places` too.
         """
         source = self.census.everything if everything else self.census.sample
-        keep, dtype = (
-            fits_in_memory(source.length / FRAME_ROOM, frame.width + places),
-            torch.float64,
-        )
-        if reused and (not keep if self.problem.curves or places else frame.width > WIDE):
-            dtype = torch.float32
-            size = source.length * (frame.width + 2 * places) * dtype.itemsize
-            keep = keep or size <= budget.spare_bytes
+        keep = fits_in_memory(source.length / FRAME_ROOM, frame.width + places)
+        dtype = torch.float64
+        if reused and (not keep or (frame.width > WIDE and not self.problem.curves)):
+            dtype, entries = torch.float32, source.length * (frame.width + 2 * places)
+            keep = keep or entries * dtype.itemsize <= budget.spare_bytes
         return replace(frame, parent=source.view, keep=keep and reused, dtype=dtype)
 
     def covariance(self) -> torch.Tensor:
@@ -113,13 +116,17 @@ class Prepared:
 def prepare(budget: Budget, problem: Problem) -> Steps[Prepared]:
     """Count, locate and whiten."""
     census = yield from count(budget, problem)
-    source = census.sample
-    found = yield from budget.stage("columns", find_columns(budget, source, problem))
+    found = yield from budget.stage("columns", _columns(budget, census, problem))
     features, targets = ([Column(**column) for column in part] for part in found)
     census = census.weighed(problem.mass)
     source = census.sample
     plain = yield from budget.stage("shape", _shape(budget, source, problem, features, targets))
     return Prepared(problem, census, features, targets, Shape.restored(plain, source.view))
+
+
+def _columns(budget: Budget, census: Census, problem: Problem) -> Steps[list[list[dict[str, Any]]]]:
+    source = yield from locating_source(budget, problem, census)
+    return (yield from find_columns(budget, source, problem))
 
 
 def _shape(

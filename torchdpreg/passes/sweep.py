@@ -184,9 +184,9 @@ class Sweep:
                 if self.table is not None:
                     self.table.add(rows.widened(CPU))
             else:
+                if not self._integers:
+                    rows = self._through(rows, views).widened(self._device)
                 for piece in rows.split(self._piece_rows()) if self._counts else [rows]:
-                    if not self._integers:
-                        piece = self._through(piece, views).widened(self._device)
                     for total in self.totals:
                         total.add(piece)
 

@@ -12,10 +12,9 @@ from torchdpreg.rows import Rows
 
 # Columns that the sampling hash reads: enough to tell rows apart, few enough to be cheap.
 _HASHED_COLUMNS = 16
-_MULTIPLIERS = torch.from_numpy(
-    np.array([pow(0x9E3779B97F4A7C15, i + 1, 2**64) for i in range(_HASHED_COLUMNS)], np.uint64)
-    .view(np.int64)
-)  # fmt: skip
+_MULTIPLIERS = np.array(
+    [pow(0x9E3779B97F4A7C15, i + 1, 2**64) for i in range(_HASHED_COLUMNS)], np.uint64
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -69,8 +68,18 @@ class Sample(View):
 
     def apply(self, rows: Rows) -> Rows:
         targets = rows.y[:, :1]
-        values = torch.cat([rows.x[:, : _HASHED_COLUMNS - targets.shape[1]], targets], dim=1)
-        bits = values.view(torch.int64)
-        mixed = ((bits ^ (bits >> 32)) * _MULTIPLIERS[: bits.shape[1]].to(bits.device)).sum(dim=1)
-        mixed = (mixed ^ (mixed >> 29)) * int(_MULTIPLIERS[0])
-        return rows[((mixed >> 32) & 0xFFFFFF) < int(self.rate * 2**24)]
+        mixed, start = np.zeros(len(rows), np.uint64), 0
+        for part in (rows.x[:, : _HASHED_COLUMNS - targets.shape[1]], targets):
+            bits = part.numpy().view(np.uint64)
+            folded = bits >> 32
+            folded ^= bits
+            mixed += np.einsum("ij,j->i", folded, _MULTIPLIERS[start : start + bits.shape[1]])
+            start += bits.shape[1]
+        mixed = (mixed ^ (mixed >> 29)) * _MULTIPLIERS[0]
+        chosen = ((mixed >> 32) & 0xFFFFFF) < int(self.rate * 2**24)
+        return rows[torch.from_numpy(np.flatnonzero(chosen))]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Subsample(Sample):
+    """A smaller sample, which the driver keeps beside a `Sample`."""

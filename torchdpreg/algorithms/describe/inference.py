@@ -92,6 +92,8 @@ def describe(budget: Budget, prepared: Prepared, optimum: Optimum) -> Steps[Resu
     contrasts = levels.contrasts(effects) * frame.target_scale[:, None]
     tensors = without_intervals(prepared, torch.cat([raw, contrasts], dim=1))
     wanted = _shares(budget, prepared)
+    if optimum.moment is not None:
+        wanted = Shares(wanted.quality, 0.0, wanted.spread)
     if any(wanted) and budget.allows(optimum.view, 1, reserve=0):
         shares = Shares(*(part * budget.left / sum(wanted) for part in wanted))
         tensors |= yield from _measure(budget, prepared, optimum, shares)
@@ -153,14 +155,18 @@ def _measure(
         tensors = quality.accuracy_and_loss(prepared.census, rows, mistakes, released[-1])
         # Clipping makes the spread less than the Hessian. The slack allows for its reweighting.
         variances = vector([optimum.curvature_unit])
-    if not shares.curvature:
+    answers, moment = iter(released), optimum.moment
+    if shares.curvature:
+        total = next(answers)
+        measured = symmetric(vector(total.value).reshape(optimum.curvature.shape))
+        moment = (measured / rows, total.noise / rows)
+    if moment is None:
         return tensors
 
-    measured = symmetric(vector(released[0].value).reshape(optimum.curvature.shape)) / rows
-    hessian = estimate_hessian(optimum, measured, released[0].noise / rows)
-    meats = _meats(hessian, variances, released[1] if shares.spread else None, rows)
+    hessian = estimate_hessian(optimum, *moment)
+    meats = _meats(hessian, variances, next(answers) if shares.spread else None, rows)
     if shares.levels:
-        found = within_levels(budget, prepared, optimum, hessian, meats, released[len(parts) - 1])
+        found = within_levels(budget, prepared, optimum, hessian, meats, next(answers))
     else:
         found = sandwich(budget, prepared, optimum, hessian, meats)
     caveats = found.caveats

@@ -14,7 +14,7 @@ from torchdpreg.algorithms.solve.levels import Levels
 from torchdpreg.algorithms.solve.objective import Objective
 from torchdpreg.algorithms.solve.state import State
 from torchdpreg.statistics.frame import Frame
-from torchdpreg.statistics.losses import BinaryLoss, Loss
+from torchdpreg.statistics.losses import Loss, ScalarLoss
 
 # A tail is measured from the size that this many noise deviations of rows pass (and at least the
 # second number of rows), in to the size that SPAN times as many pass.
@@ -48,6 +48,8 @@ class Optimum:
     # The expected mean of a Curvature, and what turns it into the loss's Hessian.
     curvature: Tensor
     curvature_unit: float
+    # That mean and the noise in its entries, if the descent measured it.
+    moment: tuple[Tensor, float] | None
     # The length that a third of the gradients pass: their deviation, if they are Gaussian.
     typical: float
     # How far the gradients' extreme-value index exceeds a Gaussian's.
@@ -74,7 +76,7 @@ def optimum_of(budget: Budget, objective: Objective, state: State, weights: Tens
     point, gradient = (parts * points).sum(dim=0), (parts * gradients).sum(dim=0)
     noise = ((parts.square() * variances).sum(dim=0).sqrt() * clip.units)[0]
     loss = family.gradient(objective.in_frame(state, point), clip).loss
-    unit = 0.25 if isinstance(loss, BinaryLoss) else 1.0
+    unit = loss.GREATEST if isinstance(loss, ScalarLoss) else 1.0
     mean = float((family.curvature(point, clip) * clip.units.square())[0]) / unit
     rows = objective.census.everything.rows
     tails = [_tail(state.profile(k), rows, step["radius"]) for k, step in enumerate(state.trail)]
@@ -98,6 +100,7 @@ def optimum_of(budget: Budget, objective: Objective, state: State, weights: Tens
         duration=state.duration,
         curvature=correlations * gains[dense].outer(gains[dense]) * mean,
         curvature_unit=unit,
+        moment=state.moment,
         typical=tails[-1][0],
         heaviness=clamp(fmean(tail[1] for tail in tails), 0.0, 0.5),
         levels=levels,

@@ -143,4 +143,10 @@ def _less(hessian: Hessian, between: Tensor, noise: float, offsets: Tensor) -> H
     floor = (SEEN_Z * errors).clamp(min=1e-9 * float(hessian.likely.max()))
     unseen = (values < floor) | (hessian.unseen.double() @ along > 0.5)
     cautious = (values - margins).maximum(values / 2).maximum(floor / 2)
-    return Hessian(axes, values.maximum(floor), cautious, unseen, hessian.noise)
+    return Hessian(
+        axes,
+        values.maximum(floor),
+        cautious,
+        unseen,
+        math.hypot(hessian.noise, noise * float(taken.max())),
+    )

@@ -72,6 +72,11 @@ def locate(
     flat = {j: search for j, search in _required(placed).items() if not search.spread}
     if 0 < len(flat) < len(placed) and budget.allows(source.view, 1, reserve=7):
         yield from _count_outliers(budget, source, flat, 0.0, 1.0)
+    # A value that a sample seldom holds may still have many rows.
+    flat = {j: search for j, search in placed.items() if not search.spread}
+    if flat and source.whole and budget.allows(source.whole.view, 1, reserve=7):
+        part = factor * math.sqrt(len(flat) / len(placed))
+        yield from _count_outliers(budget, source, flat, 0.0, part, source.whole)
     return columns | {j: search.column(source.rows) for j, search in searches.items()}
 
 
@@ -128,17 +133,28 @@ def _zoom(budget: Budget, source: Source, searches: Searches) -> Steps[None]:
 
 
 def _count_outliers(
-    budget: Budget, source: Source, searches: Searches, least: float, factor: float
+    budget: Budget,
+    source: Source,
+    searches: Searches,
+    least: float,
+    factor: float,
+    counted: Source | None = None,
 ) -> Steps[bool]:
-    """Step 3. Returns whether another round could show more, now that fewer rows are outliers."""
+    """Step 3. Returns whether another round could show more, now that fewer rows are outliers.
+
+    The rows are the `source`'s, or else `counted` and scaled to its number.
+    """
     flat = sum(not search.spread for search in searches.values())
     share = budget.left * max(factor * OUTLIER_SHARE * math.sqrt(flat / len(searches)), least)
     origin, near = vector([search.origin_and_near() for search in searches.values()]).T
     bins, part = next(iter(searches.values())).bins, share / len(searches)
     statistic = OutlierHistogram(torch.tensor(list(searches)), bins, origin, near)
-    released = yield from budget.one("locate", source.view, statistic, share)
-    histograms = zip(searches.values(), released.value.reshape(-1, bins), strict=True)
-    found = [s.outliers(counts, released.noise, s.false_cell * part) for s, counts in histograms]
+    released = yield from budget.one("locate", (counted or source).view, statistic, share)
+    rate = source.rows / (counted or source).rows
+    histograms = zip(searches.values(), released.value.reshape(-1, bins) * rate, strict=True)
+    found = [
+        s.outliers(counts, released.noise * rate, s.false_cell * part) for s, counts in histograms
+    ]
     # A row with k outliers added sqrt(k) in all, which tells by how much the counts fall short.
     mean_root = sum(cells.mass for cells in found) / source.rows
     for search, cells in zip(searches.values(), found, strict=True):

@@ -102,9 +102,9 @@ class Basis:
         step = DenseMap(last.matrix * factors, last.inverse / factors[:, None])
         return replace(frame, maps=(*frame.maps[:-1], step))
 
-    def view(self, budget: Budget, gains: Tensor, everything: bool) -> Frame:
+    def view(self, budget: Budget, gains: Tensor, everything: bool, reused: bool) -> Frame:
         """That frame over all the rows, or over the sample."""
-        view = self.prepared.view(budget, self.frame(gains), everything, places=self.looked_up)
+        view = self.prepared.view(budget, self.frame(gains), everything, reused, self.looked_up)
         parent = self.levels.view(view.parent)
         return replace(view, parent=self._at_knots(parent) if self.knots else parent)
 

@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp
 from torchdpreg.algorithms.shape.profile import Profile, unpack
 from torchdpreg.algorithms.solve.families import Clip
+from torchdpreg.algorithms.solve.newton import newton_share, newton_step
 from torchdpreg.algorithms.solve.objective import Objective
 from torchdpreg.algorithms.solve.outliers import hedged
 from torchdpreg.algorithms.solve.phase import PHASES, SEARCH_PHASES, Phase, plan_phase
@@ -31,6 +32,10 @@ def descend(
     else:
         state = State.restored(saved)
     while state.phase < len(PHASES):
+        if state.phase == SEARCH_PHASES and (share := newton_share(budget, objective, state)):
+            yield from newton_step(budget, objective, state, share)
+            budget.save("solver", state.plain())
+            break
         phase = plan_phase(budget, objective, state)
         probes, profile = yield from _steps(budget, objective, state, phase)
         _take_in(objective, state, phase, probes, profile)
@@ -133,6 +138,7 @@ def _take_in(
         curvature = objective.curvature(state, phase.anchor)
         state.stepper.lipschitz = max(state.stepper.lipschitz / state.concentration, 1.0)
     near = [probe for probe in probes if probe.is_near_optimum()]
+    state.settled = bool(near)
     point, gradient, variance = Probe.mean(near or probes[-1:])
     # Far from the optimum, only a step that suits the greatest curvature is safe.
     slack = 1.0 if near else max(state.stepper.lipschitz, 1.0)

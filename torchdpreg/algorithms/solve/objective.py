@@ -30,10 +30,10 @@ class Objective:
             self._origin = torch.cat([origin[:-1] / basis.spreads, references, origin[-1:]])
             self._origin -= basis.means
 
-    def view(self, budget: Budget, state: State, everything: bool) -> Frame:
+    def view(self, budget: Budget, state: State, everything: bool, reused: bool = True) -> Frame:
         """The frame with the `state`'s gains, over all the rows or over the sample."""
         everything |= self.census.sample is self.census.everything
-        view = self.basis.view(budget, state.gains, everything)
+        view = self.basis.view(budget, state.gains, everything, reused)
         return view.named(f"modes {state.framed} {everything}")
 
     def in_frame(self, state: State, weights: Tensor) -> Tensor:
@@ -56,11 +56,11 @@ class Objective:
         """The expected curvature along each weight, the ridge included."""
         loss = self.family.curvature(self.standard(state, weights), state.clip)
         along = pad(weights.new_full((len(self.basis),), state.concentration), (0, 1), value=1.0)
-        return loss * along + self._stiffness(state)
+        return loss * along + self.stiffness(state)
 
     def penalty(self, state: State, weights: Tensor) -> Tensor:
         """The ridge's gradient."""
-        gradient, levels = self._stiffness(state) * weights, self.basis.spans[1]
+        gradient, levels = self.stiffness(state) * weights, self.basis.spans[1]
         if self._ridge:
             contrasts = self.basis.levels.ridge(weights[:, levels])
             gradient[:, levels] = contrasts * self._ridge / state.clip.units.square()
@@ -80,7 +80,7 @@ class Objective:
             weights, origin, origin * freedom, frame.target_centre / frame.target_scale
         )
 
-    def _stiffness(self, state: State) -> Tensor:
+    def stiffness(self, state: State) -> Tensor:
         """The ridge's curvature along each weight."""
         along, (lines, levels, _) = self.basis.by_kind(0.0, 0.0, 0.0, 0.0), self.basis.spans
         along[lines] = self.basis.penalty

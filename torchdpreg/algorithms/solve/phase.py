@@ -86,6 +86,8 @@ def plan_phase(budget: Budget, objective: Objective, state: State) -> Phase:
     if objective.convexity > 0.25:
         # Whitened squares need two steps, to check each other, or one once a sample has done so.
         least = 1 if sampled and everything else 2
+    elif sampled and everything and objective.basis.knots:
+        least = 1  # A direction that is still slow hardly changes the curves' sum.
     wanted = round(clamp(min(cheap, needed), least, MOST_STEPS))
     phases = len(PHASES) - state.phase
     steps = max(budget.allows(view, wanted * phases, reserve=spare) // phases, 1)

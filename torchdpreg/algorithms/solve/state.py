@@ -67,10 +67,14 @@ class State:
     phase: int = 0
     # The curvature along the signal, over that of one mode.
     concentration: float = 1.0
+    # Whether the last phase ended near its optimum.
+    settled: bool = False
     # For intervals: the time that has been run; and for each phase after the search, the mean of
-    # its probes of the loss alone, its profile, its clip radius, and how far its levels moved about.
+    # its probes of the loss alone, its profile, its clip radius, and its levels' jitter.
     duration: float = 0.0
     trail: list[dict[str, Any]] = field(default_factory=list)
+    # The mean of a `Curvature` and the noise in its entries, if one was released.
+    moment: tuple[Tensor, float] | None = None
 
     def unpivoted(self, weights: Tensor) -> Tensor:
         """`weights`, with each intercept as the score where all modes are zero."""

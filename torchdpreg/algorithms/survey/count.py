@@ -8,7 +8,7 @@ from torchdpreg.algorithms.protocol import Budget, Steps
 from torchdpreg.algorithms.shape.shape import WIDE
 from torchdpreg.statistics.base import MAX_ROWS
 from torchdpreg.statistics.histograms import RowCount
-from torchdpreg.statistics.views import Sample, Usable, View
+from torchdpreg.statistics.views import Sample, Subsample, Usable, View
 
 # The count only steers the plan and the step size, so an error of a tenth is harmless.
 COUNT_SHARE = 0.01
@@ -18,6 +18,9 @@ KEPT_BYTES = 2**26
 ROW_LIMIT = MAX_ROWS // 2
 # A sample has at least these rows, and enough for this much `power` to whiten with.
 SAMPLE_ROWS, SAMPLE_POWER = 120_000, 90.0
+# From this much of rows * mu^2 / width on, noise is negligible beside sampling. Columns are then
+# located in a subsample of this many rows, or of this many times sqrt(width) / mu.
+NEGLIGIBLE, LOCATING_ROWS, LOCATING_POWER = 100.0, 30_000, 1000.0
 # It also has this many rows for each level that is looked up.
 LEVEL_ROWS = 300
 # A sample is not worth its two passes unless it is under this part of the rows.
@@ -33,6 +36,8 @@ class Source:
     view: View
     rows: float
     mass: float = 1.0
+    # For a sample: all the rows.
+    whole: "Source | None" = None
 
     @property
     def length(self) -> float:
@@ -90,14 +95,43 @@ def fits_in_memory(rows: float, width: int) -> bool:
 def count(budget: Budget, problem: Problem) -> Steps[Census]:
     """Count the rows, and choose the ones that the early stages will read."""
     found = yield from budget.stage("count", _count(budget, problem))
-    width = problem.features + problem.targets
-    usable = Usable(gaps=problem.keep_missing, keep=fits_in_memory(found["rows"], width))
-    sample = everything = Source(usable.named("usable"), found["rows"])
+    usable = _usable(problem, found["rows"])
+    sample = everything = Source(usable, found["rows"])
     if found["rate"] < 1:
-        keep = fits_in_memory(found["rate"] * found["rows"], width)
-        view = Sample(parent=usable, rate=found["rate"], keep=keep)
-        sample = Source(view.named("sample"), found["sampled"])
+        view = _sample(problem, found["rows"], found["rate"])
+        sample = Source(view, found["sampled"], whole=everything)
     return Census(everything, sample, found["noise"], found["bad_features"], found["bad_targets"])
+
+
+def locating_source(budget: Budget, problem: Problem, census: Census) -> Steps[Source]:
+    """The rows in which to locate the columns. Only a rare value needs more, and gets all."""
+    sample, width = census.sample, problem.features + problem.targets
+    size = max(LOCATING_ROWS, LOCATING_POWER * math.sqrt(width) / budget.mu)
+    negligible = census.everything.rows * problem.mass * budget.mu**2 > NEGLIGIBLE * width
+    if negligible and width <= WIDE and size < LARGEST_SAMPLE * sample.rows and budget.exact:
+        # It lies within any sample, since both take the rows of the least hashes.
+        view = Subsample(parent=sample.view, rate=size / census.everything.rows, keep=True)
+        if budget.allows(view, 1, reserve=12):
+            if rows := (yield from _sampled_rows(budget, problem, view, size)):
+                return Source(view, rows, whole=census.everything)
+    return sample
+
+
+def _usable(problem: Problem, rows: float) -> View:
+    keep = fits_in_memory(rows, problem.features + problem.targets)
+    return Usable(gaps=problem.keep_missing, keep=keep).named("usable")
+
+
+def _sample(problem: Problem, rows: float, rate: float) -> View:
+    keep = fits_in_memory(rate * rows, problem.features + problem.targets)
+    return Sample(parent=_usable(problem, rows), rate=rate, keep=keep).named("sample")
+
+
+def _sampled_rows(budget: Budget, problem: Problem, view: View, expected: float) -> Steps[float]:
+    """A sample's rows, or 0 if they are far from `expected`: equal rows are all in or all out."""
+    check = yield from budget.one("count", view, RowCount(), COUNT_SHARE / 4)
+    rows = float(check.value[: 1 + problem.keep_missing].sum())
+    return rows * (abs(rows - expected) < SIGNIFICANT * math.sqrt(expected + 2 * check.noise**2))
 
 
 def _count(budget: Budget, problem: Problem) -> Steps[dict[str, float]]:
@@ -116,10 +150,7 @@ def _count(budget: Budget, problem: Problem) -> Steps[dict[str, float]]:
     least = max(SAMPLE_ROWS, LEVEL_ROWS * sum(map(len, problem.levels.values())))
     rate = max(least, SAMPLE_POWER * width**1.5 / budget.mu) / rows / problem.mass
     if rate < LARGEST_SAMPLE and not fits_in_memory(rows, width) and budget.exact:
-        view = Sample(parent=Usable(gaps=problem.keep_missing), rate=rate)
-        check = yield from budget.one("count", view, RowCount(), COUNT_SHARE / 4)
-        sampled = float(check.value[: 1 + problem.keep_missing].sum())
-        # Equal rows are all in or all out, which shows as a count far from the expected one.
-        if abs(sampled - rate * rows) < SIGNIFICANT * math.sqrt(rate * rows + 2 * check.noise**2):
+        view = _sample(problem, rows, rate)
+        if sampled := (yield from _sampled_rows(budget, problem, view, rate * rows)):
             return found | {"rate": rate, "sampled": sampled}
     return found | {"rate": 1.0}
