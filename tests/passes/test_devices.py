@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Trainer
@@ -10,6 +11,7 @@ from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch.utils.data import DataLoader, TensorDataset
 
+from benchmarks.tables import shops
 from tests.passes.stand_in import StandIn
 from torchdpreg import PrivateGaussian, PrivateLinearRegression, PrivateLogisticRegression
 from torchdpreg.algorithms.heads import schedule
@@ -66,6 +68,16 @@ def test_a_device_gives_the_cpus_fit_and_runs_the_model(name, float64):
         reference.cpu()
     for output in (*outputs, again(x[2:])):
         torch.testing.assert_close(output, reference(x[2:]), rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("curves", [False, True])
+def test_a_device_looks_levels_up(curves):
+    table = shops(np.full(40, 30))
+    levels = {"shop": sorted(set(table["shop"]))}
+    here = LINEAR(curves=curves).fit(table, "y", levels=levels)
+    with StandIn(True) as stand_in:
+        there = LINEAR(curves=curves).to(stand_in.device).fit(table, "y", levels=levels).cpu()
+    torch.testing.assert_close(there.coef_, here.coef_)
 
 
 def test_a_gaussian_on_a_device_without_float64():

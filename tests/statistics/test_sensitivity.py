@@ -19,6 +19,7 @@ from torchdpreg.statistics import (
     gradients,
     histograms,
     knots,
+    lookups,
     losses,
     moments,
     pairs,
@@ -54,9 +55,22 @@ def frame(**more):
 DENSE = frame(maps=(DenseMap(WEIGHTS[:2, :2], WEIGHTS[:2, :2].inverse()),))
 SPIKED = frame(maps=(SpikeMap(vector([[0.6, 0.8]]), vector([0.1]), 2.0),), dtype=torch.bfloat16)
 PROJECTED = pairs.Projected(parent=pairs.Joint(), matrix=WEIGHTS)
-RAMPS = knots.Ramps(
-    parent=Usable(), columns=COLUMNS[:2], low=-ONES[:2], width=vector([2, 1e-300]), fill=ONES[:2]
+# Two columns of three levels, and then the knots of two curves, of which one has no width.
+LEVELS = lookups.AtLevels(parent=Usable(), columns=COLUMNS[:2], sizes=(3, 3))
+GAINS = vector([1.0, 4.0, 0.0, 30.0, 1.0, 2.0])
+KNOTS = knots.AtKnots(
+    parent=LEVELS,
+    ranges=vector([[-1, 0], [1e300, 1e-300]]),
+    fill=ONES[:2],
+    columns=COLUMNS[:2],
+    knots=vector([[-1, 0, 1, 1e300], [0, 1e-300, 1e-300, 1e-300]]),
+    starts=torch.tensor([6, 10]),
 )
+BENDS = torch.block_diag(vector([[9, 1], [-9, 0], [0, 5], [1, 1]]), vector([[2], [-2]]))
+LOOKED_UP = replace(frame(table=lookups.Table(GAINS, BENDS[:0, :0])), parent=LEVELS)
+BENT = replace(frame(table=lookups.Table(GAINS, BENDS)), parent=KNOTS)
+MANY = torch.arange(36.0).double().cos().reshape(3, 12)
+ON_LEVELS = replace(SQUARED, weights=MANY[:1, :9])
 CASES = [
     (histograms.RowCount(), None),
     (v1.MagnitudeHistogram(COLUMNS, vector([1.0, 1.0, 1.4]), 64), Usable()),
@@ -67,7 +81,12 @@ CASES = [
     (histograms.RangeHistogram(COLUMNS, ONES, 6, low=-ONES, width=ONES * 1e-3), Usable()),
     (moments.FirstMoment(2.0, 3), frame()),
     (knots.KnotCounts(COLUMNS[:2], vector([[-1, 0, 1, 1e300], [0, 1, 1, 1]]), ONES[:2]), Usable()),
-    (gradients.Gradient(2.0, SQUARED), replace(frame(), parent=RAMPS)),
+    (gradients.Gradient(2.0, replace(SQUARED, weights=MANY[:1])), BENT),
+    (gradients.PlainGradient(0.7, losses.SoftmaxLoss(MANY)), BENT),
+    (gradients.Gradient(2.0, ON_LEVELS), LOOKED_UP),
+    (gradients.Curvature(1.5, ON_LEVELS, 1e9, looked_up=6), LOOKED_UP),
+    (gradients.GradientSpread(4.0, ON_LEVELS, looked_up=6), LOOKED_UP),
+    (gradients.LevelCurvature(0.01, ON_LEVELS, 1e9, looked_up=6), LOOKED_UP),
     (moments.SecondMoment(4.0, 3), DENSE),
     (moments.SecondMoment(4.0, 3), SPIKED),
     (gradients.Gradient(2.0, SQUARED), DENSE),
@@ -130,6 +149,22 @@ def test_a_term_and_its_mark_fit_in_the_bound_at_every_size():
         for size in sizes
     ]
     assert max(norms) == pytest.approx(math.sqrt(1 + clipping.PROFILE_ROOM), rel=1e-12)
+
+
+def test_looked_up_coordinates_are_the_written_out_ones():
+    x = np.random.default_rng(0).uniform(-2, 4, size=(500, 2))
+    rows = Rows(vector(x), vector(x[:, :1]))
+    for view in BENT.chain():
+        rows = view.apply(rows)
+    codes = np.where((x >= 0) & (x < 3), np.floor(x), 2).astype(int)
+    hats = [np.interp(x[:, 0], [-1, 0, 1, 1e300], hat) for hat in np.eye(4)]
+    hats = vector(np.c_[*hats, x[:, 1] <= 0, x[:, 1] > 0])
+    z = torch.cat([vector(np.eye(3)[codes]).reshape(-1, 6) * GAINS, hats @ BENDS], dim=1)
+    z = torch.cat([rows.x[:, :-1], z, rows.x[:, -1:]], dim=1)
+    torch.testing.assert_close(lookups.products(MANY, rows), MANY @ z.T)
+    factors = vector(x.T)
+    torch.testing.assert_close(rows.table.sums(factors, rows.places), factors @ z[:, 2:-1])
+    assert (rows.norms > z.norm(dim=1)).all()
 
 
 def test_the_total_is_compensated():

@@ -15,6 +15,7 @@ from torchdpreg.audit import (
     dtypes,
     files,
     frames,
+    levels,
     loaders,
     processes,
     subjects,
@@ -30,7 +31,7 @@ from torchdpreg.audit.trial import Check, Command, Evidence, Trial
 CHECKS = tuple(
     check
     for group in (
-        *(subjects, frames, files, tables, dtypes, weights),
+        *(subjects, frames, files, tables, levels, dtypes, weights),
         *(loaders, backbones, trainers, processes),
     )
     for check in group.CHECKS

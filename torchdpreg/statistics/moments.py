@@ -18,7 +18,7 @@ _PANEL = 192
 
 def weighted_sums(weights: Tensor, rows: Tensor) -> Tensor:
     """`weights @ rows`. Each CPU thread takes the rows that are already in its own cache."""
-    parts = torch.get_num_threads() if rows.is_cpu and 1 < len(weights) <= 64 else 1
+    parts = torch.get_num_threads() if rows.is_cpu and 1 < len(weights) <= _PANEL else 1
     if parts == 1 or len(rows) % parts or not rows.is_contiguous():
         return weights @ rows
     return torch.bmm(
@@ -31,7 +31,7 @@ def weighted_gram(rows: Tensor, weights: Tensor) -> Tensor:
     width = rows.shape[1]
     weighted = rows * weights[:, None]
     if width < 2 * _PANEL:
-        return weighted.T @ rows
+        return weighted_sums(weighted.T, rows)
     gram = rows.new_empty(width, width)
     for start in range(0, width, _PANEL):
         end = start + _PANEL

@@ -111,9 +111,9 @@ def locating_source(budget: Budget, problem: Problem, census: Census) -> Steps[S
     if negligible and width <= WIDE and size < LARGEST_SAMPLE * sample.rows and budget.exact:
         # It lies within any sample, since both take the rows of the least hashes.
         view = Subsample(parent=sample.view, rate=size / census.everything.rows, keep=True)
-        if budget.allows(view, 1, reserve=12):
-            if rows := (yield from _sampled_rows(budget, problem, view, size)):
-                return Source(view, rows, whole=census.everything)
+        allowed = budget.allows(view, 1, reserve=12)
+        if allowed and (rows := (yield from _sampled_rows(budget, problem, view, size))):
+            return Source(view, rows, whole=census.everything)
     return sample
 
 
