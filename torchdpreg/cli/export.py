@@ -38,15 +38,10 @@ class Export:
     weight: Tensor
     bias: Tensor
     classes: Sequence[str] | None
-    # The least and the greatest output, if they are bounded.
+    # The least and the greatest output (2,), if they are bounded.
     bounds: Tensor | None = None
     # Each feature's released range (2, features).
     ranges: Tensor | None = None
-
-    def outputs(self, encoded: Tensor) -> Tensor:
-        """The outputs for rows that the encoder gave."""
-        outputs = torch.addmm(self.bias, encoded, self.weight.T)
-        return outputs if self.bounds is None else outputs.clamp(*self.bounds.tolist())
 
 
 def encoding_of(model: Regression) -> dict[str, Any]:

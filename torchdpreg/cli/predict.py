@@ -17,8 +17,9 @@ from torchdpreg.data.formats.files import list_files
 from torchdpreg.data.inputs import file_tables
 from torchdpreg.estimators.cautions import Cautions
 from torchdpreg.estimators.logistic import probabilities_of
+from torchdpreg.estimators.lookup import Lookup
 
-# Features encoded at a time: a short text cell can stand for thousands of them.
+# Entries and outputs made at a time: a short row can have thousands of classes.
 _BATCH_ENTRIES = 2**21
 
 
@@ -38,16 +39,15 @@ def predict(arguments: Namespace) -> None:
     used = model.weight[:, :width].any(dim=0)
     cautions = Cautions(model.encoder.schema, fills, ranges if straight else None, used)
     model.encoder.ranges = ranges if arguments.clamp else None
-    rows, size = 0, max(_BATCH_ENTRIES // model.weight.shape[1], 1)
+    lookup = Lookup(model.encoder, model.weight, model.bias, model.bounds)
+    rows, size = 0, max(_BATCH_ENTRIES // (model.encoder.schema.packed_width + len(model.bias)), 1)
     tables = file_tables(paths, model.encoder.schema, arguments.names, text_options(arguments))
     with replacing(output) as file, pyarrow.csv.CSVWriter(file, schema) as writer:
         for table in tables:
             for start in range(0, len(table), size):
-                features = cautions.read(table.slice(start, size))
-                writer.write_table(
-                    _lines(model.classes, model.outputs(model.encoder(features)), rows)
-                )
-                rows += len(features)
+                outputs = lookup(cautions.read_table(table.slice(start, size)))
+                writer.write_table(_lines(model.classes, outputs, rows))
+                rows += len(outputs)
     cautions.warn(stacklevel=1)
 
 

@@ -53,6 +53,9 @@ class Segments(nn.Module):
             raise ValueError("a segment of its curves has no place or no width")
         if not ((owners >= 0) & (owners < features)).all():
             raise ValueError("it has a curve for a feature that it does not have")
+        in_order = owners.unique_consecutive().tolist() == list(range(features))
+        if not in_order or (low.diff()[owners.diff() == 0] < 0).any():
+            raise ValueError("its curves do not have each feature's segments in order")
         return Segments(owners.long(), low, width)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -132,6 +135,13 @@ class Encoder(nn.Module):
     def levels(self) -> dict[str, tuple[Level, ...]]:
         """The levels of each text column, declared or found. The first is the reference."""
         return self.schema.levels_by_name
+
+    @property
+    def owners(self) -> Tensor:
+        """The one feature that each column of its output depends on."""
+        if self.segments is not None:
+            return torch.cat([self.segments.features, self.flagged])
+        return torch.cat([torch.arange(self._width, device=self.flagged.device), self.flagged])
 
     @property
     def feature_names(self) -> list[str]:

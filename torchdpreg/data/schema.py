@@ -1,5 +1,6 @@
 """The public description of a table: its columns, how each is read, and the features they give."""
 
+from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
@@ -77,7 +78,13 @@ class Schema:
     @property
     def level_features(self) -> dict[int, int]:
         """The number of features of each column with levels."""
-        return {j: len(labels) for j, labels in self._labels().items()}
+        declared = {j: len(levels) - 1 for j, levels in self.levels}
+        return declared | {j: len(r.levels) - 1 + r.other for j, r in self.readings if r.levels}
+
+    @property
+    def many_levelled(self) -> list[int]:
+        """The columns whose levels are too many to list, or to make one-hot rows of."""
+        return sorted(j for j, size in self.level_features.items() if size > FEW_LEVELS)
 
     @property
     def vectors(self) -> dict[int, int]:
@@ -118,8 +125,8 @@ class Schema:
     @property
     def indicators(self) -> frozenset[int]:
         """The features that encode a level, or yes and no, and so can only be 0 or 1."""
-        spans = self.spans
-        return frozenset(i for j in (*self._labels(), *self._of_kind("yes/no")) for i in spans[j])
+        spans, columns = self.spans, (*self.level_features, *self._of_kind("yes/no"))
+        return frozenset(i for j in columns for i in spans[j])
 
     @property
     def all_readings(self) -> dict[int, Reading]:
@@ -166,10 +173,8 @@ class Schema:
 
     def columns_of(self, features: Sequence[int]) -> list[str]:
         """The names of the columns that these features come from, each once."""
-        owners = [
-            name for name, span in zip(self.column_names, self.spans, strict=True) for _ in span
-        ]
-        return list(dict.fromkeys(owners[j] for j in features))
+        names, ends = self.column_names, [span.stop for span in self.spans]
+        return list(dict.fromkeys(names[bisect_right(ends, j)] for j in features))
 
     def with_readings(self, readings: Mapping[int, Reading]) -> "Schema":
         """The schema with some readings changed, numbered as in `all_readings`."""

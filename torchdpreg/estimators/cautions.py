@@ -2,18 +2,20 @@
 
 import warnings
 from collections import Counter
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torchdpreg.data.columns.containers import is_from_text_file, is_table
+from torchdpreg.data.columns.containers import is_from_text_file
 from torchdpreg.data.columns.features import is_gap, values_of
 from torchdpreg.data.columns.levels import without
 from torchdpreg.data.columns.names import listed
 from torchdpreg.data.columns.readings import NUMBERS
-from torchdpreg.data.packed import Unpacking
-from torchdpreg.data.reader import cells_of, pack, read_features, without_lone_column
+from torchdpreg.data.reader import cells_of, pack, read_features
 from torchdpreg.data.schema import Schema
 from torchdpreg.errors import FitWarning
 from torchdpreg.options import about
@@ -31,53 +33,75 @@ class Cautions:
     """
 
     def __init__(self, schema: Schema, fills: bool, ranges: Tensor | None, used: Tensor) -> None:
-        self._schema, self._fills, self._ranges, self._used = schema, fills, ranges, used
+        self._schema, self._fills, self._limits = schema, fills, None
+        if ranges is not None:
+            margin = FAR_RANGES * (ranges[1] - ranges[0])
+            margin = margin.where(used & (margin > 0), torch.inf)
+            self._limits = torch.stack([ranges[0] - margin, ranges[1] + margin])
         # Cells by column, and features that have a gap or a far value.
         self._unreadable, self._unseen = Counter[str](), Counter[str]()
         self._gaps, self._far = set[int](), set[int]()
         self._rows = self._incomplete = self._blank = 0
 
     def read(self, data: Any) -> Tensor:
-        """The features (..., width) of a tensor, array or table."""
-        data = without_lone_column(self._schema, data)
-        features = self._read_table(data) if is_table(data) else read_features(self._schema, data)
-        rows = features.detach().reshape(-1, self._schema.width)
-        present = rows.isfinite()
-        self._rows += len(rows)
-        self._incomplete += int((~present.all(dim=1)).sum())
-        self._gaps.update((~present.all(dim=0)).nonzero()[:, 0].tolist())
-        if self._ranges is not None:
-            (low, high), rows = self._ranges, rows.to(self._ranges.device)
-            margin = FAR_RANGES * (high - low)
-            far = ((rows < low - margin) | (rows > high + margin)) & rows.isfinite()
-            self._far.update((far.any(dim=0) & self._used & (margin > 0)).nonzero()[:, 0].tolist())
+        """The features (..., width) of a tensor or array."""
+        features, width = read_features(self._schema, data), self._schema.width
+        self._note(features.detach().reshape(-1, width), range(width), self._limits)
         return features
+
+    def read_table(self, table: Any) -> Tensor:
+        """The packed rows of a table."""
+        columns = cells_of(self._schema, table)
+        packed = pack(self._schema, columns, len(table))
+        self._note_cells(columns, packed, is_from_text_file(table))
+        self._note(packed, *self._by_entry)
+        return packed
 
     def warn(self, stacklevel: int) -> None:
         """Say what was noted, once for each cause."""
         for warning in self._warnings():
             warnings.warn(warning, stacklevel=stacklevel + 1)
 
-    def _read_table(self, table: Any) -> Tensor:
-        schema, from_file = self._schema, is_from_text_file(table)
-        columns = cells_of(schema, table)
-        features = Unpacking(schema)(pack(schema, columns, len(table)))
-        names, spans, readings = schema.column_names, schema.spans, schema.all_readings
-        blank = np.full(len(table), from_file and len(columns) > 1)
+    @cached_property
+    def _by_entry(self) -> tuple[list[int], Tensor | None]:
+        """Each packed entry's first feature, and the limits there. A level is never far out."""
+        schema, features = self._schema, list[int]()
+        for span, own in zip(schema.spans, entries := schema.entries, strict=True):
+            features += range(span.start, span.start + len(own))
+        if self._limits is None:
+            return features, None
+        limits = self._limits[:, features]
+        limits[:, [entries[j].start for j in schema.level_features]] = torch.nan
+        return features, limits
+
+    def _note(self, rows: Tensor, features: Sequence[int], limits: Tensor | None) -> None:
+        """Note the gaps and far values of `rows`, whose columns stand for these `features`."""
+        present = rows.isfinite()
+        self._rows += len(rows)
+        self._incomplete += int((~present.all(dim=1)).sum())
+        self._gaps.update(features[j] for j in (~present.all(dim=0)).nonzero()[:, 0].tolist())
+        if limits is not None:
+            rows, present = rows.to(limits.device), present.to(limits.device)
+            far = ((rows < limits[0]) | (rows > limits[1])) & present
+            self._far.update(features[j] for j in far.any(dim=0).nonzero()[:, 0].tolist())
+
+    def _note_cells(self, columns: dict[int, Any], packed: Tensor, from_file: bool) -> None:
+        schema = self._schema
+        names, entries, readings = schema.column_names, schema.entries, schema.all_readings
+        blank = np.full(len(packed), from_file and len(columns) > 1)
         for j, cells in columns.items():
-            reading = readings.get(j, NUMBERS)
+            reading, values = readings.get(j, NUMBERS), packed[:, entries[j].start]
             broken = np.asarray(cells.is_null()) & from_file
-            lost = ~features[:, spans[j].start].isfinite().numpy()
+            lost = ~values.isfinite().numpy()
             if lost.any() or blank.any():
                 gaps = is_gap(without(reading.na_values, cells))
                 blank &= gaps & ~broken
                 broken |= lost & ~gaps
             self._unreadable += {names[j]: int(broken.sum())}
             if reading.kind == "levels" and not reading.other:
-                unseen = np.isnan(values_of(cells, reading)) & ~broken
-                self._unseen += {names[j]: int(unseen.sum())}
+                as_reference = cells.filter((values == 0).numpy() & ~broken)
+                self._unseen += {names[j]: int(np.isnan(values_of(as_reference, reading)).sum())}
         self._blank += int(blank.sum())
-        return features
 
     def _warnings(self) -> list[FitWarning]:
         schema, said = self._schema, []

@@ -3,11 +3,13 @@
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any, TypedDict, Unpack
 
 import torch
 from torch import Tensor, nn
 
+from torchdpreg.data.columns.containers import is_table
 from torchdpreg.data.encoder import Encoder, clamped
 from torchdpreg.data.formats.dialect import TextOptions
 from torchdpreg.data.inputs import (
@@ -19,13 +21,15 @@ from torchdpreg.data.inputs import (
     text_tables,
 )
 from torchdpreg.data.loading.calling import as_module
-from torchdpreg.data.loading.predicting import features_in_order, is_stream
+from torchdpreg.data.loading.predicting import is_stream, outputs_in_order
 from torchdpreg.data.loading.stacked import Features, Stacked
+from torchdpreg.data.reader import without_lone_column
 from torchdpreg.data.schema import Schema
 from torchdpreg.errors import FitWarning
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.estimators.cautions import Cautions
 from torchdpreg.estimators.curves import CURVE_BUFFERS, Bounds, as_ramps, sum_of_curves
+from torchdpreg.estimators.lookup import Lookup, LookupSequential
 from torchdpreg.estimators.report import FitRecord
 from torchdpreg.passes.devices import onto
 
@@ -141,26 +145,31 @@ class LinearModel(Estimator):
         `bounds`, which holds its predictions near the target's range.
         """
         schema = self._fitted().schema
-        weight, bias, segments = self.coef_.reshape(-1, schema.width), self.intercept_, None
-        if (curves := self._curves()) is not None:
-            segments, weight = as_ramps(*curves)
-            bias = self._mean_output() + curves[1][:, 0].sum(dim=1)
-        ranges = self._clamping(clamp)
-        encoder = Encoder(schema, segments=segments, ranges=ranges)
-        if (kept := self._kept_cells()) is not None:
-            flagged = kept[1].any(dim=0).nonzero()[:, 0]
-            weight = torch.cat([weight, kept[1][:, flagged]], dim=1)
-            encoder = Encoder(schema, kept[0], flagged.tolist(), segments, ranges)
+        encoder, weight, bias = self._encoded(clamp)
         linear = self._layer(weight, bias, dtype, device, per_class)
         steps = OrderedDict[str, nn.Module](encoder=encoder, linear=linear)
         if (bounds := self._bounds()) is not None:
             steps["bounds"] = Bounds(bounds)
-        head = nn.Sequential(steps).to(linear.weight.device, linear.weight.dtype)
+        kind = LookupSequential if schema.many_levelled else nn.Sequential
+        head = kind(steps).to(linear.weight.device, linear.weight.dtype)
         if backbone is None:
             return head
         column = self._fitted().text_column
         first = Features(as_module(backbone), linear.weight, schema.width, column)
         return Stacked(OrderedDict([("backbone", first), *steps.items()]))
+
+    def _encoded(self, clamp: bool) -> tuple[Encoder, Tensor, Tensor]:
+        """An encoder, and the weight and bias of the layer that makes it this model."""
+        schema = self._fitted().schema
+        weight, bias, segments = self.coef_.reshape(-1, schema.width), self.intercept_, None
+        if (curves := self._curves()) is not None:
+            segments, weight = as_ramps(*curves)
+            bias = self._mean_output() + curves[1][:, 0].sum(dim=1)
+        fill, flagged = None, []
+        if (kept := self._kept_cells()) is not None:
+            fill, flagged = kept[0], kept[1].any(dim=0).nonzero()[:, 0].tolist()
+            weight = torch.cat([weight, kept[1][:, flagged]], dim=1)
+        return Encoder(schema, fill, flagged, segments, self._clamping(clamp)), weight, bias
 
     def _curves(self) -> tuple[Tensor, Tensor] | None:
         """The knots, and the curves (outputs, knots, features), if the fit has any."""
@@ -277,19 +286,41 @@ def outputs_of(
     files = are_paths(data) if module is None else are_text_files(data, column)
     if not files:
         check_no_file_options(names, dialect)
+    on_packed = cache(partial(packed_form, model, clamp))
+
+    def predict(batch: Any) -> Tensor:
+        batch = without_lone_column(schema, batch)
+        if not is_table(batch):
+            return _on_features(model, ranges, cautions.read(batch))
+        return on_packed()(cautions.read_table(batch))
+
     if files and module is None:
-        empty = torch.zeros(0, schema.width, dtype=torch.float64, device="cpu")
-        x = torch.cat([empty, *map(cautions.read, file_tables(data, schema, names, dialect))])
+        tables = map(cautions.read_table, file_tables(data, schema, names, dialect))
+        parts = [on_packed()(packed.double()) for packed in tables]
+        outputs = torch.cat([used.new_zeros(0, len(used)), *parts])
     elif module is not None or is_stream(data, schema):
         data = text_tables(data, column, names, dialect) if files else data
-        x = features_in_order(data, module, schema.width, cautions.read, column)
+        outputs = outputs_in_order(data, module, schema.width, len(used), predict, column)
     else:
-        x = features_from(data, schema, cautions.read)
+        outputs = features_from(data, schema, predict)
     cautions.warn(stacklevel=3)  # The line that called predict.
+    return onto(outputs, model._anchor.device)
+
+
+def packed_form(model: LinearModel, clamp: bool = False) -> Callable[[Tensor], Tensor]:
+    """The model as a function of packed rows. Its outputs have their dtype, as `model(x)` does."""
+    if not model._fitted().schema.level_features and model._curves() is None:
+        return partial(_on_features, model, model._clamping(clamp))
+    encoder, weight, bias = model._encoded(clamp)
+    lookup = Lookup(encoder.to(model._home), weight, bias, model._bounds())
+    return lambda packed: lookup(packed).to(packed.dtype)
+
+
+def _on_features(model: LinearModel, ranges: Tensor | None, x: Tensor) -> Tensor:
     x = (x if x.is_floating_point() else x.to(model._anchor.dtype)).to(model._home)
     # In float64, since a range may be narrower than x's own dtype can tell.
-    outputs = model(x) if ranges is None else model(clamped(x.double(), ranges)).to(x.dtype)
-    return onto(outputs, model._anchor.device)
+    outputs: Tensor = model(x) if ranges is None else model(clamped(x.double(), ranges))
+    return outputs.to(x.dtype)
 
 
 def linear_shapes(schema: Schema, outputs: tuple[int, ...]) -> dict[str, tuple[int, ...]]:

@@ -4,11 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torchdpreg.data.design import Features
 from torchdpreg.data.labels import by_name
 from torchdpreg.data.reader import read_rows
+from torchdpreg.data.transforms import Packed
 from torchdpreg.estimators.base import Estimator
-from torchdpreg.estimators.linear_model import LinearModel
+from torchdpreg.estimators.linear_model import LinearModel, packed_form
 from torchdpreg.estimators.logistic import PrivateLogisticRegression, probabilities_of
 from torchdpreg.estimators.released import record_of
 from torchdpreg.paper import PrivLearnBinary
@@ -21,12 +21,12 @@ def metrics_of(model: Estimator, x: Any, y: Any) -> dict[str, Tensor]:
         return {"log_likelihood": model(x)}
     classes = model.classes_ if isinstance(model, PrivateLogisticRegression) else None
     y = y if classes is None else by_name(y, classes)
-    schema = record_of(model).schema
-    rows = Features(schema).apply(read_rows(schema, x, y, classes)).widened(model.coef_.device)
+    schema, predict = record_of(model).schema, packed_form(model)
+    rows = Packed(schema).apply(read_rows(schema, x, y, classes)).widened(model.coef_.device)
     if isinstance(model, PrivLearnBinary):
         rows = Usable().apply(rows)
-        return {"accuracy": ((model(rows.x) > 0) == (rows.y > 0))[:, 0].double()}
-    outputs = model(rows.x)
+        return {"accuracy": ((predict(rows.x) > 0) == (rows.y > 0))[:, 0].double()}
+    outputs = predict(rows.x)
     if classes is None:
         return {"mse": (outputs - rows.y).square().mean(dim=1)}
     usable = outputs.isfinite().all(dim=1) & rows.y.isfinite().all(dim=1)

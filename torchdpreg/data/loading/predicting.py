@@ -1,4 +1,4 @@
-"""Whatever a fit takes, as the features to predict from, in the order of the rows."""
+"""Whatever a fit takes, as the batches to predict from, in the order of the rows."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -46,16 +46,17 @@ def is_stream(data: Any, schema: Schema) -> bool:
     return isinstance(data, Iterable) or is_map_style(data) or hasattr(data, "train_dataloader")
 
 
-def features_in_order(
+def outputs_in_order(
     data: Any,
     backbone: nn.Module | None,
     width: int,
-    read: Callable[[Any], Tensor],
+    outputs: int,
+    predict: Callable[[Any], Tensor],
     text_column: str | None = None,
 ) -> Tensor:
-    """The features (rows, width) of `data`. Those of a row that cannot be read are NaN.
+    """The outputs (rows, outputs) for `data`. A row that cannot be read has `width` NaN features.
 
-    `read` is given each batch's X if there is no backbone, and else the backbone's output.
+    `predict` is given each batch's X if there is no backbone, and else the backbone's output.
     """
     text = backbone is not None and takes_text(backbone, data)
     if text and (is_table(table := as_table(data)) or isinstance(table, Mapping)):
@@ -83,8 +84,8 @@ def features_in_order(
             x = only_entry(x)
         else:
             x = embed_rows(backbone, as_fitted(backbone, x), width, private=False)
-        parts.append((positions.tolist(), read(x).clone()))
-    return in_order(parts, rows, width)
+        parts.append((positions.tolist(), predict(x)))
+    return in_order(parts, rows, outputs)
 
 
 def texts_in(x: Any, column: str | None) -> Any:
