@@ -18,7 +18,7 @@ from torchdpreg.estimators.plot import NEEDS_MATPLOTLIB, can_plot
 from torchdpreg.estimators.regression import Regression, picture_of
 from torchdpreg.estimators.released import record_of
 from torchdpreg.estimators.report import printable
-from torchdpreg.estimators.summary import unshown_entries
+from torchdpreg.estimators.summary import Unshown
 from torchdpreg.privacy.ledger import PrivacyLedger
 from torchdpreg.storage import write_atomically
 
@@ -63,7 +63,9 @@ def fit(arguments: Namespace) -> None:
         if arguments.json:
             layer = {"coef": model.coef_.tolist(), "intercept": model.intercept_.tolist()}
             layer |= _curves(model)
-            print(json.dumps(layer | facts, indent=2))
+            # A line for each number of many levels would be slow to write, and no easier to read.
+            indent = None if record_of(model).schema.many_levelled else 2
+            print(json.dumps(layer | facts, indent=indent))
         else:
             print(_table(model, arguments.classes), model.report(), sep="\n\n")
     finally:
@@ -88,42 +90,35 @@ def _curves(model: Regression) -> dict[str, list[object]]:
     return {name: model.get_buffer(f"{name}_").tolist() for name in names}
 
 
-def _curve_table(model: Regression, knots: Tensor, unshown: set[str]) -> list[str]:
+def _table(model: Regression, classes: list[str] | None) -> str:
+    if model.knots_ is None and (classes is None or len(classes) == 2):
+        return str(model.summary())
+    unshown = Unshown.of(record_of(model).schema, model.mean_)
+    shown = {j: name for j, name in enumerate(model.feature_names_) if name not in unshown.names}
+    if model.knots_ is not None:
+        lines = _curve_table(model, model.knots_, shown)
+    else:
+        values = torch.cat([model.intercept_[None], model.coef_.T[list(shown)]])
+        lines = _lines(classes or [], ["intercept", *shown.values()], values.tolist())
+    more = f"{unshown.words} are in --json and --output."
+    return "\n".join(lines + [more] * bool(unshown.names))
+
+
+def _curve_table(model: Regression, knots: Tensor, shown: dict[int, str]) -> list[str]:
     """Each feature's knots and range, and the most that its curve moves an output."""
     curves = model.curves_.reshape(-1, *knots.shape)
     spans = (curves.amax(dim=1) - curves.amin(dim=1)).amax(dim=0)
     counts = (knots.diff(dim=0) > 0).sum(dim=0) + 1
-    names = [printable(name) for name in model.feature_names_]
-    pad, values = max(map(len, names)), torch.stack([counts, knots[0], knots[-1], spans], dim=1)
-    lines = [" " * pad + "".join(f" {title:>12}" for title in ("knots", "from", "to", "swing"))]
-    lines += [
+    values = torch.stack([counts, knots[0], knots[-1], spans], dim=1)
+    used = [j for j in shown if counts[j] > 1]
+    return _lines(["knots", "from", "to", "swing"], [shown[j] for j in used], values[used].tolist())
+
+
+def _lines(titles: list[str], names: list[str], values: list[list[float]]) -> list[str]:
+    names = list(map(printable, names))
+    pad = max(map(len, names), default=0)
+    header = " " * pad + "".join(f" {printable(title):>12}" for title in titles)
+    return [header] + [
         f"{name:<{pad}}" + "".join(f" {value:12.5g}" for value in row)
-        for name, row in zip(names, values.tolist(), strict=True)
-        if row[0] > 1 and name not in unshown
+        for name, row in zip(names, values, strict=True)
     ]
-    return lines
-
-
-def _table(model: Regression, classes: list[str] | None) -> str:
-    unshown = set(map(printable, unshown_entries(record_of(model).schema)))
-    if model.knots_ is not None:
-        lines = _curve_table(model, model.knots_, unshown)
-    elif classes is None or len(classes) == 2:
-        return str(model.summary())
-    else:
-        lines = _class_table(model, classes, unshown)
-    more = f"{len(unshown):,} more entries of vectors are in --json and --output."
-    return "\n".join(lines + [more] * bool(unshown))
-
-
-def _class_table(model: Regression, classes: list[str], unshown: set[str]) -> list[str]:
-    names = [printable(name) for name in ("intercept", *model.feature_names_)]
-    pad = max(map(len, names))
-    values = torch.cat([model.intercept_[None], model.coef_.T]).tolist()
-    lines = [" " * pad + "".join(f" {printable(label):>12}" for label in classes)]
-    lines += [
-        f"{n:<{pad}}" + "".join(f" {v:12.5g}" for v in row)
-        for n, row in zip(names, values, strict=True)
-        if n not in unshown
-    ]
-    return lines

@@ -83,7 +83,7 @@ class Schema:
 
     @property
     def many_levelled(self) -> list[int]:
-        """The columns whose levels are too many to list, or to make one-hot rows of."""
+        """The columns whose levels are too many to list."""
         return sorted(j for j, size in self.level_features.items() if size > FEW_LEVELS)
 
     @property

@@ -12,7 +12,7 @@ from torchdpreg.data.columns.readings import Level
 from torchdpreg.data.declared import Declared, Levels, NaValues
 from torchdpreg.data.formats.dialect import TextOptions
 from torchdpreg.data.inputs import Columns, are_paths, open_table
-from torchdpreg.data.schema import Schema
+from torchdpreg.data.schema import MAX_FEATURES, Schema
 from torchdpreg.data.spool import Cache
 from torchdpreg.estimators import driving
 from torchdpreg.estimators.driving import Job, RankMode
@@ -160,6 +160,12 @@ class Estimator(Released, ScikitHooks):
 
     def _check_schema(self, schema: Schema) -> None:
         """Raise if this estimator cannot fit data of this form."""
+        if schema.width > MAX_FEATURES:
+            raise ValueError(
+                f"{type(self).__name__} takes at most {MAX_FEATURES:,} features, and each level "
+                f"but a column's first is one, which makes {schema.width:,}. Declare fewer levels, "
+                "or leave that column out. Only the two default regressions take more."
+            )
 
     def _terms(self) -> Terms:
         """Check the arguments, which users may have changed since construction."""

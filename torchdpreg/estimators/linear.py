@@ -2,18 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import torch
 from torch import Tensor
 
+from torchdpreg.estimators.covariance import Covariance, looked_up_spans
 from torchdpreg.estimators.curves import curve_shapes
 from torchdpreg.estimators.linear_model import OPTIONAL_BUFFERS, linear_shapes
 from torchdpreg.estimators.regression import SEE_BANDS, Regression, deviations_for
 from torchdpreg.estimators.report import FitRecord
-
-# Added to a correlation matrix's diagonal, so that collinear columns can be solved for.
-_JITTER = 1e-13
 
 
 class PrivateLinearRegression(Regression):
@@ -44,15 +42,23 @@ class PrivateLinearRegression(Regression):
 
     _BUFFERS = (
         *("coef_", "intercept_", "unshrunk_", "stderr_", "caveats_", "r2_", "r2_stderr_"),
-        *("rows_", "mean_", "scale_", "covariance_", "cross_covariance_"),
+        *("rows_", "mean_", "scale_", "covariance_", "_other_covariance", "cross_covariance_"),
         *OPTIONAL_BUFFERS,
     )
     _SCORES: ClassVar[dict[str, str]] = {"r2_": "R-squared"}
     r2_: Tensor
     r2_stderr_: Tensor | None
     rows_: Tensor
-    covariance_: Tensor
     cross_covariance_: Tensor
+    # If levels were looked up: the other features' covariance, in place of the buffer of all.
+    _other_covariance: Tensor | None
+
+    @property
+    def covariance_(self) -> Tensor:
+        """(features, features). If levels were looked up, it is built anew on each access."""
+        if self._other_covariance is None:
+            return cast(Tensor, self._buffers["covariance_"])
+        return self._covariance().whole()
 
     def r2_conf_int(self, level: float = 0.95) -> Tensor:
         """An interval (2,), or (targets, 2), for the training R squared. It spends nothing.
@@ -77,19 +83,10 @@ class PrivateLinearRegression(Regression):
         ridges = torch.as_tensor(penalties, dtype=torch.float64, device=self.coef_.device)
         if not bool((ridges.isfinite() & (ridges >= 0)).all()):
             raise ValueError("Every penalty must be finite and not negative.")
-        moment = self.covariance_
-        if not settings["fit_intercept"]:
-            moment = moment + self.mean_.outer(self.mean_)
-        fitted = self.coef_.reshape(-1, len(moment))
-        identity = torch.eye(len(moment), dtype=torch.float64, device=moment.device)
-        path = []
+        covariance, fitted = self._covariance(), self.coef_.reshape(-1, len(self.mean_))
+        mass, path = self.rows_ * settings.get("mean_weight", 1.0), []
         for ridge in ridges.reshape(-1):
-            system = moment * self.rows_ * settings.get("mean_weight", 1.0) + ridge * identity
-            # Scaling to a unit diagonal keeps columns of very different sizes accurate.
-            units = system.diagonal().detach().sqrt()
-            units = torch.where(units > 0, units, 1.0)
-            scaled = system / units / units[:, None] + _JITTER * identity
-            pull = torch.linalg.solve(scaled, (fitted / units).T).T / units
+            pull = covariance.solve(fitted, mass, ridge, centred=settings["fit_intercept"])
             path.append(fitted - (ridge - settings["ridge"]) * pull)
         shape = (*ridges.shape, *self.coef_.shape)
         coefs = torch.stack(path).reshape(shape) if path else fitted.new_zeros(shape)
@@ -97,17 +94,27 @@ class PrivateLinearRegression(Regression):
             "fit_intercept"
         ]
 
+    def _covariance(self) -> Covariance:
+        matrix = self.covariance_ if self._other_covariance is None else self._other_covariance
+        return Covariance.of(self._fitted(), matrix, self.mean_, self.rows_)
+
+    def _install(self, record: FitRecord, tensors: dict[str, Tensor]) -> None:
+        """A fit gives the covariance that it has as "covariance_", whichever features it covers."""
+        if "covariance_" in tensors:
+            tensors = tensors | {"_other_covariance": tensors["covariance_"]}
+        super()._install(record, tensors)
+
     def _shapes(self, record: FitRecord) -> dict[str, tuple[int, ...]]:
         schema, width = record.schema, record.schema.width
         outputs = () if schema.flat_target else (schema.targets,)
         if record.settings.get("curves"):
             shapes = linear_shapes(schema, outputs) | curve_shapes(record, outputs)
             return shapes | {"target_range_": (2, *outputs)}
-        table = (schema.targets, width + 1)
+        table, others = (schema.targets, width + 1), width - sum(map(len, looked_up_spans(record)))
         return linear_shapes(schema, outputs) | {
             "unshrunk_": table,
             "stderr_": table,
             "r2_": outputs,
-            "covariance_": (width, width),
+            "covariance_" if others == width else "_other_covariance": (others, others),
             "cross_covariance_": (*outputs, width),
         }

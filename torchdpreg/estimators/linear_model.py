@@ -150,7 +150,7 @@ class LinearModel(Estimator):
         steps = OrderedDict[str, nn.Module](encoder=encoder, linear=linear)
         if (bounds := self._bounds()) is not None:
             steps["bounds"] = Bounds(bounds)
-        kind = LookupSequential if schema.many_levelled else nn.Sequential
+        kind = LookupSequential if self._has_lookups() else nn.Sequential
         head = kind(steps).to(linear.weight.device, linear.weight.dtype)
         if backbone is None:
             return head
@@ -170,6 +170,10 @@ class LinearModel(Estimator):
             fill, flagged = kept[0], kept[1].any(dim=0).nonzero()[:, 0].tolist()
             weight = torch.cat([weight, kept[1][:, flagged]], dim=1)
         return Encoder(schema, fill, flagged, segments, self._clamping(clamp)), weight, bias
+
+    def _has_lookups(self) -> bool:
+        """Whether a packed row's outputs take more than a product: it has levels or curves."""
+        return bool(self._fitted().schema.level_features) or self._curves() is not None
 
     def _curves(self) -> tuple[Tensor, Tensor] | None:
         """The knots, and the curves (outputs, knots, features), if the fit has any."""
@@ -309,7 +313,7 @@ def outputs_of(
 
 def packed_form(model: LinearModel, clamp: bool = False) -> Callable[[Tensor], Tensor]:
     """The model as a function of packed rows. Its outputs have their dtype, as `model(x)` does."""
-    if not model._fitted().schema.level_features and model._curves() is None:
+    if not model._has_lookups():
         return partial(_on_features, model, model._clamping(clamp))
     encoder, weight, bias = model._encoded(clamp)
     lookup = Lookup(encoder.to(model._home), weight, bias, model._bounds())

@@ -106,6 +106,7 @@ class PrivateLogisticRegression(Regression):
         return labels_of(logits[..., None] if several else logits, self.classes_)
 
     def _check_schema(self, schema: Schema) -> None:
+        super()._check_schema(schema)
         refused = {
             "more than two classes": len(self._classes()) > 2,
             "curves": self.curves,

@@ -74,7 +74,7 @@ class _Levels:
         codes = pick_columns(packed, self._entries)
         places = torch.where(codes > 0, self._before + codes.nan_to_num().long(), -1)
         places = torch.where(codes.isnan(), self._gaps, places)
-        return self._table[places].sum(dim=1) + self._references
+        return torch.add(self._table[places].sum(dim=1), self._references)
 
 
 class _Numbers:
@@ -137,9 +137,9 @@ class _Bends:
 
 
 class LookupSequential(nn.Sequential):
-    """An encoder, a linear layer and any later steps. A table's levels are looked up in the layer.
+    """An encoder, a linear layer and any later steps. A table goes through a `Lookup`.
 
-    If either of the two was replaced or has a hook, each step is called in turn as usual.
+    If either of the first two was replaced or has a hook, each step is called in turn as usual.
     """
 
     def forward(self, x: Any) -> Any:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -98,6 +99,7 @@ class Picture:
             raise ValueError(f"columns must be a list of 1 to {MOST_NAMED} column names.")
         return find_columns([str(name) for name in columns], self._schema.column_names)
 
+    @cached_property
     def _strengths(self) -> np.ndarray:
         """About how far each feature moves the outputs. A level counts by how common it is."""
         sizes = np.abs(self._table("coef_")) * self.buffers["scale_"]
@@ -108,7 +110,7 @@ class Picture:
         return strengths
 
     def _curves(self, figure: "Figure", chosen: list[int] | None) -> str:
-        spans, strengths, title = self._schema.spans, self._strengths(), "Each column's effect"
+        spans, strengths, title = self._schema.spans, self._strengths, "Each column's effect"
         if chosen is None:
             used = [j for j, span in enumerate(spans) if self.buffers["scale_"][span].any()]
             chosen = sorted(used or [0], key=lambda j: -math.hypot(*strengths[spans[j]]))
@@ -118,14 +120,13 @@ class Picture:
         down = math.ceil(len(chosen) / ACROSS)
         across = math.ceil(len(chosen) / down)
         figure.set_size_inches(max(2.9 * across + 0.6, 7.0), 2.5 * down + 0.6)
-        levels, panels = self._schema.levels_by_name, list["Axes"]()
+        indicators, panels = self._schema.indicators, list["Axes"]()
         for place, j in enumerate(chosen):
             name = self._schema.column_names[j]
             axes = figure.add_subplot(down, across, place + 1, sharey=panels[0] if panels else None)
             panels.append(axes)
             axes.axhline(0, color="0.7", linewidth=0.8)
-            discrete = name in levels or spans[j].start in self._schema.indicators
-            (self._levels if discrete else self._curve)(axes, j)
+            (self._levels if spans[j].start in indicators else self._curve)(axes, j)
             if j in self._schema.vectors:
                 name = self._schema.feature_names[self._strongest(j)]
             axes.set_title(_short(name), fontsize=10, **_TEXT)
@@ -137,8 +138,9 @@ class Picture:
     def _strongest(self, column: int) -> int:
         """The feature whose curve stands for a column: its only one, unless it holds vectors."""
         span = self._schema.spans[column]
-        return span[int(self._strengths()[span].argmax())]
+        return span[int(self._strengths[span].argmax())]
 
+    @cached_property
     def _reach(self) -> np.ndarray:
         reach: np.ndarray = self._table("curve_errors_") * ndtri((1 + self.level) / 2)
         return reach
@@ -150,7 +152,7 @@ class Picture:
         places = knots[shown]
         if _set_scale(axes, places):  # A straight segment is bent on such an axis.
             places = np.interp(np.arange(0, len(places) - 0.95, 0.1), range(len(places)), places)
-        for k, (curve, reach) in enumerate(zip(curves, self._reach()[..., j], strict=True)):
+        for k, (curve, reach) in enumerate(zip(curves, self._reach[..., j], strict=True)):
             line, low, high = (
                 np.interp(places, knots, curve + side * reach) for side in (0, -1, 1)
             )
@@ -173,7 +175,7 @@ class Picture:
         schema, name = self._schema, self._schema.column_names[column]
         known = [j for j in schema.spans[column] if self.buffers["scale_"][j]]
         drawn = sorted(sorted(known, key=lambda j: -self.buffers["mean_"][j])[: MOST_LEVELS - 1])
-        effects, reach = self._table("coef_")[:, drawn], self._reach()[..., drawn]
+        effects, reach = self._table("coef_")[:, drawn], self._reach[..., drawn]
         for k, places in enumerate(_side_by_side(len(effects), len(drawn) + 1)):
             # A level's curve is straight, so its two ends err in opposite directions.
             errors = np.r_[0, reach[k, 0] + reach[k, -1]]
@@ -188,16 +190,11 @@ class Picture:
         axes.set_xticks(range(len(texts)), texts, **_TEXT | (slant if crowded else {}))
         axes.set_xlim(-0.5, len(texts) - 0.5)
         if len(known) > len(drawn):
-            axes.set_xlabel(f"and {len(known) - len(drawn)} rarer levels", fontsize=8)
+            axes.set_xlabel(f"and {len(known) - len(drawn):,} rarer levels", fontsize=8)
 
     def _coefficients(self, figure: "Figure", chosen: list[int] | None) -> str:
         schema, coefficients = self._schema, self._table("coef_")
-        spans = schema.spans
-        features = [
-            j for c in (range(schema.inputs) if chosen is None else chosen) for j in spans[c]
-        ]
-        strengths = self._strengths()
-        drawn = sorted(sorted(features, key=lambda j: -strengths[j])[:MOST_COEFFICIENTS])
+        drawn, count = self._drawn(range(schema.inputs) if chosen is None else chosen)
         # In their own units the coefficients could not share an axis.
         levels = np.isin(drawn, list(schema.indicators))
         units = np.where(levels, 1.0, self.buffers["scale_"][drawn])
@@ -221,9 +218,25 @@ class Picture:
             right.set_yticks(range(len(drawn)), [f"{c:.4g}" for c in coefficients[0, drawn]])
             right.tick_params(labelsize=8, length=0)
         title = "Coefficients"
-        if len(drawn) < len(features):
-            title = f"The {len(drawn)} strongest of {len(features)} coefficients"
+        if len(drawn) < count:
+            title = f"The {len(drawn)} strongest of {count:,} coefficients"
         return title + f", with {self.level * 100:g}% intervals" * (self.bounds is not None)
+
+    def _drawn(self, columns: Sequence[int]) -> tuple[list[int], int]:
+        """The columns' strongest features, in their order, and the number that they have in all.
+
+        Many levels would crowd out the other columns, so beyond a few they share what room is left.
+        """
+
+        def strongest(features: Sequence[int], most: int) -> list[int]:
+            order = np.argsort(-self._strengths[list(features)], kind="stable")
+            return [features[i] for i in order[:most]]
+
+        spans, many = self._schema.spans, set(self._schema.many_levelled).intersection(columns)
+        features = [j for c in columns if c not in many for j in spans[c]]
+        room = max((MOST_COEFFICIENTS - len(features)) // max(len(many), 1), MOST_LEVELS)
+        features += [j for c in sorted(many) for j in strongest(spans[c], room)]
+        return sorted(strongest(features, MOST_COEFFICIENTS)), sum(len(spans[c]) for c in columns)
 
 
 def _new_figure(shown: bool) -> "Figure":

@@ -12,14 +12,15 @@ from torchdpreg.algorithms.describe.caveats import Caveat
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
 from torchdpreg.algorithms.regression import fit_regression
+from torchdpreg.algorithms.solve.knots import MOST_KNOTS
 from torchdpreg.algorithms.survey.findings import MISSING_RULES
 from torchdpreg.algorithms.survey.weights import WEIGHT_PASSES
 from torchdpreg.algorithms.table import fit_table
-from torchdpreg.data.schema import Schema
+from torchdpreg.data.schema import MAX_FEATURES, MAX_OUTPUTS, Schema
 from torchdpreg.estimators.linear_model import LinearModel
 from torchdpreg.estimators.plot import Picture
 from torchdpreg.estimators.report import FitRecord
-from torchdpreg.estimators.summary import Score, Summary, Term, unshown_entries
+from torchdpreg.estimators.summary import Score, Summary, Term, Unshown
 from torchdpreg.migration.v1 import fit_as_first_released
 from torchdpreg.privacy.accounting import as_number
 from torchdpreg.privacy.gate import Terms
@@ -94,7 +95,7 @@ class Regression(LinearModel):
             for numbers, caveats in zip(table, self._caveats().tolist(), strict=True)
         ]
         scores = [self._scores(k) for k in range(len(terms))]
-        return Summary(self.report(), level, terms, scores, unshown_entries(record.schema))
+        return Summary(self.report(), level, terms, scores, Unshown.of(record.schema, self.mean_))
 
     def plot(self, level: float = 0.95, *, columns: Sequence[str] | None = None) -> "Figure":
         """A matplotlib figure of the curves and their bands, or the coefficients and intervals.
@@ -163,6 +164,18 @@ class Regression(LinearModel):
         # The default is left unsaid, so that the first release's checkpoints still match.
         settings |= {"curves": True} if self.curves else {}
         return settings if self.missing == "auto" else settings | {"missing": self.missing}
+
+    def _check_schema(self, schema: Schema) -> None:
+        """Levels are looked up, so only the size of the fitted model limits them."""
+        classes = len(self._classes() or ())
+        outputs = classes if classes > 2 else schema.targets
+        most = MAX_FEATURES * MAX_OUTPUTS // (MOST_KNOTS if self.curves else 1)
+        if schema.width > MAX_FEATURES and outputs * schema.width > most:
+            raise ValueError(
+                f"A fit of so many levels{' with curves' * self.curves} takes at most {most:,} "
+                f"coefficients, and {outputs:,} classes or targets times {schema.width:,} features "
+                "are more. Declare fewer levels, or fit fewer classes or targets."
+            )
 
     def _least_passes(self, schema: Schema | None) -> int:
         if schema is None:

@@ -27,8 +27,8 @@ class Released(nn.Module, ABC):
         super().__init__()
         self.ledger = given_or_own(ledger)
         self._record: FitRecord | None = None
-        for name in self._BUFFERS:
-            self.register_buffer(name, None)
+        # Buffers are reached by their dict, since a property may stand in front of one.
+        self._buffers.update(dict.fromkeys(self._BUFFERS))
         # Holds nothing; it follows `.to()`, and so remembers the device and the dtype to export.
         self.register_buffer("_anchor", torch.empty(0), persistent=False)
 
@@ -54,7 +54,7 @@ class Released(nn.Module, ABC):
                     tensor = (
                         tensor.detach().to(self._home).to(torch.float64, copy=True).contiguous()
                     )
-                setattr(self, name, tensor)
+                self._buffers[name] = tensor
             self._anchor = onto(
                 torch.empty(0, dtype=FLOATS[record.schema.dtype], device=CPU), self._anchor.device
             )
@@ -99,7 +99,7 @@ class Released(nn.Module, ABC):
         if record is not None:
             record = replace(record, schema=replace(record.schema, dtype=str(self._anchor.dtype)))
         buffers = {
-            name: buffer for name in self._BUFFERS if (buffer := getattr(self, name)) is not None
+            name: buffer for name in self._BUFFERS if (buffer := self._buffers[name]) is not None
         }
         destination[prefix + state.KEY] = state.pack(self._kind(), record, self.ledger, buffers)
 
@@ -126,8 +126,7 @@ class Released(nn.Module, ABC):
             self._install(stored.record, stored.tensors)
             return
         self._record = None
-        for name in self._BUFFERS:
-            setattr(self, name, None)
+        self._buffers.update(dict.fromkeys(self._BUFFERS))
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         """A module that an earlier release saved whole lacks the newer buffers."""

@@ -73,7 +73,7 @@ def _marks(reading: Reading) -> str:
 
 
 def _some(names: Sequence[object]) -> str:
-    more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+    more = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
     return ", ".join(printable(str(name)) for name in names[:_MOST_NAMED]) + more
 
 

@@ -8,14 +8,16 @@ from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
+from torch import Tensor
+
 from torchdpreg.algorithms.describe.caveats import EXPLANATIONS, Caveat
 from torchdpreg.data.schema import Schema
 from torchdpreg.estimators.report import Report, printable
 
 # The terms that a note names, before it just counts them.
 _MOST_NAMED = 8
-# Entries of a vector that are printed. An embedding's hundreds would bury the other columns.
-_SHOWN_ENTRIES = 8
+# The features that are printed of a vector or of many levels. All would bury the other columns.
+_SHOWN = 8
 # A number is printed in full from this many decimal places to as many digits before the point.
 _PLAIN_DIGITS = 7
 # Users may take these by position, so a new one goes last.
@@ -89,6 +91,26 @@ class Term:
         return [printable(self.name), *cells.values()]
 
 
+@dataclass(frozen=True)
+class Unshown:
+    """The features that a printed table leaves out, by name, and what to call them."""
+
+    names: frozenset[str] = frozenset()
+    words: str = ""
+
+    @staticmethod
+    def of(schema: Schema, rates: Tensor) -> "Unshown":
+        """All but the start of each long vector, and the commonest of each column's many levels."""
+        names, spans, levels = schema.feature_names, schema.spans, list[int]()
+        entries = [i for j in schema.vectors for i in spans[j][_SHOWN:]]
+        for span in (spans[j] for j in schema.many_levelled):
+            order = rates[span.start : span.stop].argsort(descending=True, stable=True)
+            levels += (order[_SHOWN:] + span.start).tolist()
+        kinds = {"more entries of vectors": entries, "rarer levels": levels}
+        words = " and ".join(f"{len(some):,} {kind}" for kind, some in kinds.items() if some)
+        return Unshown(frozenset(names[i] for i in entries + levels), words)
+
+
 @dataclass(frozen=True, repr=False)
 class Summary:
     """Coefficients with their uncertainty. Print it, show it in a notebook, or call `to_frame`."""
@@ -99,7 +121,7 @@ class Summary:
     terms: list[list[Term]]
     scores: list[list[Score]]
     # The terms that only `to_frame` has.
-    unshown: frozenset[str] = frozenset()
+    unshown: Unshown = Unshown()
 
     @property
     def text(self) -> str:
@@ -165,19 +187,19 @@ class Summary:
         for k, (terms, scores) in enumerate(zip(self.terms, self.scores, strict=True)):
             facts = [f"Target {k}"] * (len(self.terms) > 1)
             facts += [score.text(self.level) for score in scores if not math.isnan(score.value)]
-            yield facts, [header, *(t.cells() for t in terms if t.name not in self.unshown)]
+            yield facts, [header, *(t.cells() for t in terms if t.name not in self.unshown.names)]
 
     def _notes(self) -> list[str]:
         notes = ["Errors include privacy noise.", _UNSHRUNK]
         if self.report.rows_per_person > 1:
             notes[0] += " They allow for a person's rows being related."
-        if self.unshown:
-            notes.append(f"{len(self.unshown):,} more entries of vectors are in to_frame().")
+        if self.unshown.names:
+            notes.append(f"{self.unshown.words} are in to_frame().")
         for caveat in list(Caveat)[1:]:
             flagged = (term.name for terms in self.terms for term in terms if term.caveat == caveat)
-            if names := [printable(name) for name in dict.fromkeys(flagged)]:
-                more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
-                named = ", ".join(names[:_MOST_NAMED]) + more
+            if names := list(dict.fromkeys(flagged)):
+                more = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
+                named = ", ".join(map(printable, names[:_MOST_NAMED])) + more
                 notes.append(f"Infinite for {named}. {EXPLANATIONS[caveat]}")
         return notes
 
@@ -185,12 +207,6 @@ class Summary:
         return self.text
 
     __repr__ = __str__
-
-
-def unshown_entries(schema: Schema) -> frozenset[str]:
-    """The features that a printed table leaves out: all but the start of each long vector."""
-    names, spans = schema.feature_names, schema.spans
-    return frozenset(names[i] for j in schema.vectors for i in spans[j][_SHOWN_ENTRIES:])
 
 
 def _element(tag: str, text: str) -> str:
