@@ -11,7 +11,6 @@ from torchdpreg.data.encoder import Encoder, Segments, clamped
 from torchdpreg.data.inputs import features_from
 from torchdpreg.data.reader import cells_of, pack
 from torchdpreg.passes.devices import has_float64
-from torchdpreg.rows import pick_columns
 
 # Numbers that are worked on at a time, which is few enough to stay in the cache.
 _BLOCK_ENTRIES = 2**17
@@ -71,7 +70,7 @@ class _Levels:
         self._before, self._gaps = (sizes.cumsum(0) - sizes - 1)[coded], width + self._entries
 
     def __call__(self, packed: Tensor) -> Tensor:
-        codes = pick_columns(packed, self._entries)
+        codes = packed[:, self._entries]
         places = torch.where(codes > 0, self._before + codes.nan_to_num().long(), -1)
         places = torch.where(codes.isnan(), self._gaps, places)
         return torch.add(self._table[places].sum(dim=1), self._references)
@@ -101,9 +100,9 @@ class _Numbers:
         self.bends = _Bends(places[later], ends[:, later], weights[later])
 
     def __call__(self, packed: Tensor) -> Tensor:
-        x = pick_columns(packed, self._entries)
+        x = packed[:, self._entries]
         x = x if self._ranges is None else clamped(x, self._ranges)
-        gaps = (~pick_columns(x, self._flagged).isfinite()).to(x.dtype) @ self._missing
+        gaps = (~x[:, self._flagged].isfinite()).to(x.dtype) @ self._missing
         x = x if self._fill is None else torch.where(x.isfinite(), x, self._fill)
         if self._ends is None:
             return gaps + x @ self._slopes

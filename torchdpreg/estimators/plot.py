@@ -219,7 +219,8 @@ class Picture:
             right.tick_params(labelsize=8, length=0)
         title = "Coefficients"
         if len(drawn) < count:
-            title = f"The {len(drawn)} strongest of {count:,} coefficients"
+            some = f"{len(drawn)}" if schema.many_levelled else f"The {len(drawn)} strongest"
+            title = f"{some} of {count:,} coefficients"
         return title + f", with {self.level * 100:g}% intervals" * (self.bounds is not None)
 
     def _drawn(self, columns: Sequence[int]) -> tuple[list[int], int]:
