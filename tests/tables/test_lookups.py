@@ -12,6 +12,7 @@ import torch
 from torch import nn
 
 from tests.helpers import trainer
+from tests.passes.stand_in import StandIn
 from torchdpreg import FitWarning, PrivateLinearRegression, PrivateLogisticRegression
 from torchdpreg.cli import export, main
 from torchdpreg.data.encoder import Segments
@@ -146,6 +147,20 @@ def test_the_modules_layer_can_be_trained_on_a_table(model):
         for data in (NEW, one_hot(model))
     )
     torch.testing.assert_close(looked_up, dense)
+
+
+@pytest.mark.parametrize("float64", [True, False])
+def test_levels_are_looked_up_on_a_device(models, float64):
+    model, expected = copy.deepcopy(models["curves"]), outputs_of(models["curves"], NEW)
+    module = model.to_module(dtype=torch.float32)
+    with StandIn(float64) as stand_in:
+        outputs = [
+            outputs_of(model.float().to(stand_in.device), NEW),
+            module.to(stand_in.device)(NEW),
+        ]
+        assert {each.device for each in outputs} == {stand_in.device}
+        outputs = [each.cpu().double() for each in outputs]
+    torch.testing.assert_close(outputs, [expected] * 2, atol=1e-4, rtol=1e-4)
 
 
 def test_the_module_compiles_on_tensors(models):

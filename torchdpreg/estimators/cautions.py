@@ -70,7 +70,7 @@ class Cautions:
             features += range(span.start, span.start + len(own))
         if self._limits is None:
             return features, None
-        limits = self._limits[:, features]
+        limits = self._limits.cpu()[:, features]
         limits[:, [entries[j].start for j in schema.level_features]] = torch.nan
         return features, limits
 

@@ -167,8 +167,9 @@ class LinearModel(Estimator):
             bias = self._mean_output() + curves[1][:, 0].sum(dim=1)
         fill, flagged = None, []
         if (kept := self._kept_cells()) is not None:
-            fill, flagged = kept[0], kept[1].any(dim=0).nonzero()[:, 0].tolist()
-            weight = torch.cat([weight, kept[1][:, flagged]], dim=1)
+            gappy = kept[1].any(dim=0).nonzero()[:, 0]
+            fill, flagged = kept[0], gappy.tolist()
+            weight = torch.cat([weight, kept[1][:, gappy]], dim=1)
         return Encoder(schema, fill, flagged, segments, self._clamping(clamp)), weight, bias
 
     def _has_lookups(self) -> bool:

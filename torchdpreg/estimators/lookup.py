@@ -28,10 +28,11 @@ class Lookup:
     ) -> None:
         schema = encoder.schema
         weights = weight.T.to(torch.float64 if has_float64(weight.device) else torch.float32)
-        sizes = torch.ones(schema.packed_width, dtype=torch.int64, device=weight.device)
+        sizes = torch.ones(schema.packed_width, dtype=torch.int64, device="cpu")
         coded, entries = torch.zeros_like(sizes, dtype=torch.bool), schema.entries
         for j, size in schema.level_features.items():
             sizes[entries[j].start], coded[entries[j].start] = size, True
+        sizes, coded = sizes.to(weight.device), coded.to(weight.device)
         self._numbers = _Numbers(encoder, weights, ~coded, sizes)
         self._levels = _Levels(encoder, weights, coded, sizes)
         self._bias, self._bounds = bias.reshape(-1).to(weights), bounds
@@ -55,14 +56,14 @@ class _Levels:
         entry_of, owners = torch.repeat_interleave(sizes), encoder.owners
         width, own = len(entry_of), coded[entry_of[owners]].nonzero()[:, 0]
         # Each of the encoder's outputs follows one feature, and a level's has one of three values.
-        cases = weights.new_tensor([[0.0], [1.0], [math.nan]]).expand(-1, width)
+        cases = torch.stack([weights.new_full((width,), value) for value in (0, 1, math.nan)])
         off, on, gap = encoder.forward(cases)[:, own, None]
         weights, owners = weights[own], owners[own]
         # Beside the reference: each feature's level, then a gap in each entry, and last itself.
         table = weights.new_zeros(width + len(sizes) + 1, weights.shape[1])
         table.index_add_(0, owners, weights * (on - off))
         if encoder.fill is None:
-            table[width:-1] = math.nan
+            table[width:-1].fill_(math.nan)
         else:
             table.index_add_(0, width + entry_of[owners], weights * (gap - off))
         self._table, self._references = table, off[:, 0] @ weights
@@ -90,7 +91,7 @@ class _Numbers:
         self._flagged, self._missing = places[flags], weights[flags]
         # A feature's first segment is one product with the others', as a line is.
         segments = own[:ramps].nonzero()[:, 0]
-        is_first = places[segments].diff(prepend=places.new_tensor([-1])) > 0
+        is_first = places[segments].diff(prepend=places.new_full((1,), -1)) > 0
         first, later = segments[is_first], segments[~is_first]
         self._slopes, self._ends = weights[first], None
         ends = weights.new_zeros(2, 0)
