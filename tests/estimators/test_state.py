@@ -35,7 +35,7 @@ def test_version_1_state_dicts_open(subject):
     )
 
 
-@pytest.mark.parametrize(("version", "clamp"), [(2, False), (4, True), (5, True)])
+@pytest.mark.parametrize(("version", "clamp"), [(2, False), (4, True), (5, True), (6, True)])
 def test_a_state_dict_of_a_table_opens(version, clamp):
     saved = torch.load(FIXTURES / f"estimator-v{version}.pt", weights_only=True)
     model = PrivateLinearRegression(epsilon=1.0)
