@@ -5,6 +5,7 @@ import pytest
 from torchdpreg import PrivateGaussian, PrivateLinearRegression, PrivateLogisticRegression
 from torchdpreg.data.schema import MAX_FEATURES, MAX_LEVELS, MAX_OUTPUTS, Schema
 from torchdpreg.estimators.base import job_of
+from torchdpreg.paper import LearnGaussianHD, PrivLearnLinear
 
 
 def check(model, features, targets=1):
@@ -13,7 +14,14 @@ def check(model, features, targets=1):
     )
 
 
-@pytest.mark.parametrize("model", [PrivateGaussian(epsilon=1.0)], ids=repr)
+@pytest.mark.parametrize(
+    "model",
+    [
+        PrivateGaussian(epsilon=1.0),
+        *(k(epsilon=1.0, kappa=2.0) for k in (LearnGaussianHD, PrivLearnLinear)),
+    ],
+    ids=repr,
+)
 def test_an_estimator_that_cannot_look_levels_up_refuses_many(model):
     check(model, MAX_FEATURES)
     with pytest.raises(ValueError, match=r"at most 8,192 features.* Declare fewer levels"):

@@ -114,6 +114,7 @@ class PaperRegression(PaperEstimator, LinearModel):
     )
 
     def _check_schema(self, schema: Schema) -> None:
+        super()._check_schema(schema)
         if schema.targets != 1:
             raise ValueError("The paper's algorithms take one target. Use PrivateLinearRegression.")
 
