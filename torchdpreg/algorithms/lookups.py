@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchdpreg.algorithms.protocol import Budget, vector
 from torchdpreg.algorithms.survey.findings import Findings
+from torchdpreg.data.columns.readings import NUMBERS
 from torchdpreg.data.schema import FEW_LEVELS
 
 # Columns of few levels are written out and whitened with the numbers, up to this many in all. That
@@ -24,15 +25,15 @@ def columns_to_look_up(budget: Budget, found: Findings) -> tuple[int, ...]:
 
 
 def rates_of(found: Findings, column: int) -> list[float]:
-    """The shares of the column's levels, from its reference on; and last of its missing cells."""
+    """The shares of the column's levels, from its reference on. Other or missing cells are last."""
     span = found.schema.spans[column]
     rates = [max(found.rates.get(j, 1 / (len(span) + 1)), 0.0) for j in span]
     # The counts' noise adds up in what they leave, and the reference is seldom a rare level.
     rates.insert(0, max(1 - sum(rates), sum(rates) / len(rates)))
-    gaps = found.missing.get(span.start, 0.0) / found.rows
+    gaps = found.missing.get(span.start, 0.0) / found.rows * found.keep_missing
     total = sum(rates) / max(1 - gaps, 1e-6)
-    can_miss = found.keep_missing and column in found.schema.gappy_columns
-    return [rate / total for rate in rates] + [gaps] * can_miss
+    has_other = dict(found.schema.readings).get(column, NUMBERS).other
+    return [rate / total for rate in rates] + [gaps] * (not has_other)
 
 
 def place_levels(
@@ -54,5 +55,6 @@ def place_levels(
         found["curve_errors_"] = found["errors"][:, None] * (found["knots_"] - shares).abs()
     for name in found.keys() & tensors.keys():
         tensors[name][..., features] = found[name]
-    if len(rates) > own.stop:  # A missing cell is filled with the shares, and then gets the rest.
+    if len(rates) > own.stop and rates[-1]:
+        # A missing cell is filled with the shares, and then gets the rest of its effect.
         tensors["missing_coef_"][:, span.start] = levels["coef_"][:, -1] - coef @ shares

@@ -63,7 +63,7 @@ class Curvature(Clipped):
 
     def clipped_sum(self, rows: Rows, norms: Tensor) -> tuple[Tensor, Tensor]:
         curvatures = self.loss.curvatures(rows, norms, self.clip_radius)
-        sizes = curvatures * norms.square() + SHORTEST
+        sizes = curvatures * (lengths(rows.x) if self.looked_up else norms).square() + SHORTEST
         factors = rows.weighed(clip_factors(sizes, self.radius))
         return weighted_gram(rows.x, curvatures * factors), sizes
 

@@ -177,7 +177,8 @@ def _measure(
 
 
 def _curvature(budget: Budget, prepared: Prepared, optimum: Optimum, share: float) -> Curvature:
-    noise = optimum.mean_square / (prepared.census.sample.rows * budget.mu * math.sqrt(share))
+    mean_square = float(optimum.curvature.trace() / optimum.curvature[-1, -1])
+    noise = mean_square / (prepared.census.sample.rows * budget.mu * math.sqrt(share))
     lengths = clamp(FINE_NOISE / noise_level(noise, optimum.view.width), *RADII)
     radius = lengths * float(optimum.curvature.trace())
     assert isinstance(optimum.loss, ScalarLoss)

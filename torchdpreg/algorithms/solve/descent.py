@@ -137,7 +137,10 @@ def _take_in(
         state.concentration = _proven_curvature(probes[0], curvature, curvature, family.size)
         curvature = objective.curvature(state, phase.anchor)
         state.stepper.lipschitz = max(state.stepper.lipschitz / state.concentration, 1.0)
-    near = [probe for probe in probes if probe.is_near_optimum()]
+    # Many levels would hide a line's gradient; and a level's is large if only its prior holds it.
+    is_level = objective.basis.by_kind(0.0, 1.0, 0.0, 0.0).expand_as(curvature)
+    groups = [1 - is_level, is_level * (curvature / (curvature + phase.prior)).square()]
+    near = [probe for probe in probes if probe.is_near_optimum(groups)]
     state.settled = bool(near)
     point, gradient, variance = Probe.mean(near or probes[-1:])
     # Far from the optimum, only a step that suits the greatest curvature is safe.

@@ -6,6 +6,7 @@ the same to all of a column's effects changes no score.
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -15,9 +16,9 @@ from torchdpreg.algorithms.protocol import vector
 from torchdpreg.statistics.lookups import AtLevels
 from torchdpreg.statistics.views import View
 
-# A level is taken to have at least this many rows over mu, which its count's noise could hide. With
-# fewer, a step would overshoot its effect.
-LEAST_ROWS = 4.0
+# A level's count may be off by this many rows over mu. Steps allow for at least that many, lest
+# they overshoot its effect.
+COUNT_ERROR = 3.0
 
 
 @dataclass(frozen=True)
@@ -28,18 +29,22 @@ class Levels:
     sizes: list[int]
     rates: Tensor
     spreads: Tensor
+    # The factor on an estimate's variance, for a level with fewer rows than steps allow for.
+    doubts: Tensor
 
     @staticmethod
     def of(prepared: Prepared, mu: float) -> "Levels":
         """The prepared levels, under a budget of this `mu`."""
         rates = {j: vector(each) for j, each in prepared.levels.items()}
-        least, variances = LEAST_ROWS / (prepared.census.everything.length * mu), [vector([])]
-        for own in rates.values():
-            variances.append(own.clamp(min=least))
-            # The last level's rows are what the others' counts left, with all their noise.
-            variances[-1][-1].clamp_(min=min(least * len(own) ** 0.5, 1.0))
         every, sizes = torch.cat([vector([]), *rates.values()]), list(map(len, rates.values()))
-        return Levels(list(rates), sizes, every, torch.cat(variances).sqrt())
+        errors = torch.full_like(every, COUNT_ERROR / (prepared.census.everything.length * mu))
+        # A last level's rows are what the others' counts left, with all their noise.
+        last, sure = [end - 1 for end in accumulate(sizes)], every.clone()
+        errors[last] *= vector(sizes).sqrt()
+        sure[last] -= errors[last]
+        variances = every.maximum(errors.clamp(max=1.0))
+        doubts = (sure / variances).clamp(min=0.01) ** -2
+        return Levels(list(rates), sizes, every, variances.sqrt(), doubts)
 
     def __len__(self) -> int:
         return len(self.rates)

@@ -39,7 +39,9 @@ class Estimates(NamedTuple):
         non-private ones.
         """
         curves = basis.prepared.problem.curves
-        return privacy + self.sampling * basis.by_kind(curves, 1.0, 1.0, curves)
+        errors = privacy + self.sampling * basis.by_kind(curves, 1.0, 1.0, curves)
+        errors[:, basis.spans[1]] *= basis.levels.doubts
+        return errors
 
     def are_noise(self) -> bool:
         """Whether the slopes' squares are within a deviation of what noise alone would give."""

@@ -28,9 +28,13 @@ class Probe(NamedTuple):
     gradient: Tensor
     variance: Tensor
 
-    def is_near_optimum(self) -> bool:
-        """Whether the gradient is so small that averaging it gains more than its distance costs."""
-        return bool((self.gradient.square() / self.variance).mean() < NEAR)
+    def is_near_optimum(self, groups: list[Tensor]) -> bool:
+        """Whether the gradient is so small that averaging it gains more than its distance costs.
+
+        Its entries are judged together in each of the `groups`, which weigh them.
+        """
+        scores = self.gradient.square() / self.variance
+        return all((scores * each).sum() <= NEAR * each.count_nonzero() for each in groups)
 
     def about(self, points: Tensor) -> "Probe":
         """With the gradient for modes from which `points` are taken. The intercept's is zero."""
