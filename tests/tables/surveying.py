@@ -7,6 +7,7 @@ from torchdpreg import PrivateLinearRegression
 from torchdpreg.algorithms.protocol import Result
 from torchdpreg.algorithms.survey.findings import Findings, survey
 from torchdpreg.data.declared import Declared
+from torchdpreg.data.schema import MAX_LEVELS
 from torchdpreg.estimators import driving
 from torchdpreg.estimators.base import job_of
 from torchdpreg.passes.ranks import Ranks
@@ -36,7 +37,7 @@ def survey_job(looks_up=True, **arguments):
     """A regression's job that ends with its survey, by default at epsilon 1."""
 
     def algorithm(budget, schema):
-        found = yield from survey(budget, schema, "auto", looks_up)
+        found = yield from survey(budget, schema, "auto", MAX_LEVELS * looks_up)
         return Result({}, settings={"found": found, "passes": budget.passes_used})
 
     model = PrivateLinearRegression(**{"epsilon": 1.0, "seed": 0} | arguments)

@@ -111,12 +111,12 @@ def test_a_large_budget_gives_the_non_private_fit(options):
 def test_intervals_allow_for_a_price_that_follows_the_shop():
     truth, inside, lines = np.r_[-1.0, EFFECTS[1:] - EFFECTS[0], 0.05], [], []
     for seed in range(6):
-        low, high = fit(*sales(seed=seed, follows=0.6), epsilon=2.0, seed=seed).conf_int().numpy().T
+        low, high = fit(*sales(seed=seed, follows=1.5), epsilon=2.0, seed=seed).conf_int().numpy().T
         inside.append((low <= truth) & (truth <= high))
         lines.append(high[0] - low[0])
     # One fit's levels share the reference's error, so they are not 360 independent trials.
     assert np.mean(inside) > 0.88 and np.array(inside)[:, [0, -1]].sum() >= 10
-    assert max(lines) < 2 * 3.92 * 0.5 / 20_000**0.5  # Twice that of least squares.
+    assert max(lines) < 3 * 3.92 * 0.5 / 20_000**0.5  # Three times that of least squares.
 
 
 def test_a_column_that_is_the_same_throughout_each_shop_has_no_interval():

@@ -10,7 +10,6 @@ import torch
 from benchmarks.tables import shops
 from tests.tables.surveying import feed_of, outcome, session_of, survey_job, surveyed
 from torchdpreg import PrivacyLedger
-from torchdpreg.algorithms.survey import levels
 from torchdpreg.algorithms.survey.findings import OPEN_PASSES, SOLVER_PASSES
 from torchdpreg.algorithms.survey.remainder import SECOND_SHARE, SKETCH_SHARE
 from torchdpreg.algorithms.survey.sizes import denoised, unselected
@@ -61,7 +60,7 @@ def test_fifty_thousand_levels_are_found():
 
 
 def test_declared_levels_count_against_the_limit_and_the_commonest_are_kept(monkeypatch):
-    monkeypatch.setattr(levels, "MAX_LEVELS", 53)
+    monkeypatch.setattr("tests.tables.surveying.MAX_LEVELS", 53)
     table = shops(np.repeat([400, 100], [50, 150])).assign(size="S")
     result = surveyed(table, levels={"size": ["S", "M", "L"]})
     assert sorted(result.names("shop")) == sorted(NAMES[:50])

@@ -3,14 +3,24 @@
 import torch
 from torch import Tensor
 
+from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, vector
 from torchdpreg.algorithms.survey.findings import Findings
+from torchdpreg.algorithms.survey.levels import MOST_LEVELS
 from torchdpreg.data.columns.readings import NUMBERS
-from torchdpreg.data.schema import FEW_LEVELS
+from torchdpreg.data.schema import FEW_LEVELS, MAX_LEVELS
 
 # Columns of few levels are written out and whitened with the numbers, up to this many in all. That
 # shows how they overlap, which their intervals need.
 WRITTEN_OUT = 64
+# Found levels may have this many weights, since the prior holds dozens of numbers for each.
+LEVEL_WEIGHTS = 2**20
+
+
+def most_levels(problem: Problem) -> int:
+    """How many levels the fit has room to look up. One with no target looks none up."""
+    outputs = problem.classes if problem.classes > 2 else problem.targets
+    return outputs and min(max(LEVEL_WEIGHTS // outputs, MOST_LEVELS), MAX_LEVELS)
 
 
 def columns_to_look_up(budget: Budget, found: Findings) -> tuple[int, ...]:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdpreg.algorithms.describe.caveats import Caveat
 from torchdpreg.algorithms.locate.column import NOT_FOUND
-from torchdpreg.algorithms.lookups import columns_to_look_up, place_levels, rates_of
+from torchdpreg.algorithms.lookups import columns_to_look_up, most_levels, place_levels, rates_of
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, vector
 from torchdpreg.algorithms.survey.count import SIGNIFICANT
@@ -40,7 +40,7 @@ def fit_table(
     budget: Budget, schema: Schema, problem: Problem, missing: str, solve: Solver
 ) -> Steps[Result]:
     """`solve` after a survey. The result's settings hold the settled schema, under "schema"."""
-    steps = survey(budget, schema, missing, looks_up=problem.targets > 0)
+    steps = survey(budget, schema, missing, most_levels(problem))
     found = Findings.from_json((yield from budget.stage("survey", steps)))
     schema = found.schema
     looked_up = columns_to_look_up(budget, found) if problem.targets else ()

@@ -7,6 +7,7 @@ Waugh and Lovell). How two such columns overlap is not seen, so then no level ha
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -31,6 +32,8 @@ SQUARES_ERROR, LOGISTIC_ERROR = 0.15, 0.6
 # Noise in the levels' effects flattens a logistic curve, and the slopes grow to make up for it: by
 # this part, for each unit of its variance.
 STEEPENING = math.pi / 16
+# Means that noise all but hides are stretched no more than this.
+MOST_STRETCH = 2.0
 # A curvature is seen if it is this many of its errors.
 SEEN_Z = 2.0
 
@@ -56,6 +59,27 @@ class _AtReference(Geometry):
         return torch.cat([lines, -slopes @ self._contrasts], dim=1)
 
 
+class _Means(NamedTuple):
+    """The lines' means (lines, levels) in one column's levels, and the curvature between those."""
+
+    offsets: Tensor
+    between: Tensor
+
+    @staticmethod
+    def of(pulls: Tensor, masses: Tensor, noise: float) -> "_Means":
+        """From the means times the `masses`, with this `noise`. They are shrunk by how much the
+        levels are seen to differ, and then stretched to follow the true means one for one.
+        """
+        values, axes = torch.linalg.eigh(pulls @ pulls.T)
+        spreads = ((values - len(masses) * noise**2) / masses.square().sum()).clamp(min=0)[:, None]
+        unsure = spreads * noise**2 / (spreads * masses.square() + noise**2)
+        kept = unsure * (masses / noise).square()
+        offsets = axes.T @ pulls * kept / masses
+        between = offsets * masses @ offsets.T + (unsure @ masses).diag()
+        stretches = (masses.sum() / (kept @ masses)).clamp(max=MOST_STRETCH)
+        return _Means(axes * stretches @ offsets, axes @ between @ axes.T)
+
+
 def within_levels(
     budget: Budget,
     prepared: Prepared,
@@ -76,14 +100,11 @@ def within_levels(
     trusted = doubts / (doubts + noise**2)
     masses = (expected + trusted * (sums[-1] - expected)).maximum(expected / 100)
 
-    # Each level's mean is shrunk to the mean of all, by how much the levels were seen to differ.
     centre = whole[:-1, -1:] / whole[-1, -1]
-    pulls = sums[:-1] - masses * centre
-    spread = (levels.totals(pulls.square() - noise**2) / levels.totals(masses.square())).clamp(
-        min=0
-    )
-    unsure = spread * noise**2 / (spread * masses.square() + noise**2)
-    offsets = pulls * masses * unsure / noise**2
+    parts = (each.split(levels.sizes, dim=-1) for each in (sums[:-1] - masses * centre, masses))
+    columns = [_Means.of(pulls, own, noise) for pulls, own in zip(*parts, strict=True)]
+    offsets = torch.cat([each.offsets for each in columns], dim=1)
+    between = torch.stack([each.between for each in columns]).sum(dim=0)
 
     (point, gradient), (effects, slopes) = optimum.probed, optimum.level_probed
     noises = optimum.level_noise.square()
@@ -91,9 +112,8 @@ def within_levels(
         optimum,
         geometry=_AtReference(optimum, centre + offsets),
         probed=torch.stack([point, gradient - pad(slopes @ offsets.T, (0, 1))]),
-        gradient_noise=(optimum.gradient_noise.square() + pad(unsure @ noises, (0, 1))).sqrt(),
     )
-    within = _less(hessian, pad(offsets * masses @ offsets.T, (0, 1, 0, 1)), noise, offsets)
+    within = _less(hessian, pad(between, (0, 1, 0, 1)), noise, offsets)
     turn = within.matrix(within.cautious.sqrt()) @ hessian.matrix(hessian.cautious.rsqrt())
     people = prepared.census.everything.rows / budget.terms.rows_per_person
     carried = pad(offsets * noises @ offsets.T, (0, 1, 0, 1)) * people

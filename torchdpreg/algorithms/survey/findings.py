@@ -79,14 +79,14 @@ class Findings:
 _BY_FEATURE = ("rates", "left_out", "missing")
 
 
-def survey(budget: Budget, schema: Schema, missing: str, looks_up: bool) -> Steps[dict[str, Any]]:
+def survey(budget: Budget, schema: Schema, missing: str, looked_up: int) -> Steps[dict[str, Any]]:
     """Survey a table under the rule `missing`. The result is for `Findings.from_json`.
 
-    A fit that `looks_up` levels can take many more. In a column of over `FEW_LEVELS` features it
-    is given a positive rate for each, and no level is left out for being rare.
+    A fit may have room for many levels that are `looked_up`. Then in a column of over `FEW_LEVELS`
+    features it is given a positive rate for each, and no level is left out for being rare.
     """
     if schema.is_open:
-        settled = yield from budget.stage("open columns", _settle(budget, schema, looks_up))
+        settled = yield from budget.stage("open columns", _settle(budget, schema, looked_up))
         found = Findings.from_json(settled)
         if schema.open_targets or set(schema.open_columns) & set(found.schema.gappy_columns):
             # Cells that were not read before may be missing.
@@ -102,7 +102,7 @@ def survey(budget: Budget, schema: Schema, missing: str, looks_up: bool) -> Step
     wanted = has_gaps if found.keep_missing else incomplete > SIGNIFICANT * found.noise
     if wanted and budget.passes > SOLVER_PASSES:
         yield from _count_missing(budget, found)
-    many = {j for j, n in found.schema.level_features.items() if looks_up and n > FEW_LEVELS}
+    many = {j for j, n in found.schema.level_features.items() if looked_up and n > FEW_LEVELS}
     columns = tuple(j for j, _ in schema.levels)
     if has_gaps and not found.keep_missing:
         columns += _drop_stale_rates(found, many)
@@ -119,7 +119,7 @@ def _count(budget: Budget, transform: Transform) -> Steps[Findings]:
     return Findings(transform.schema, released.value.tolist(), released.noise)
 
 
-def _settle(budget: Budget, schema: Schema, looks_up: bool) -> Steps[dict[str, Any]]:
+def _settle(budget: Budget, schema: Schema, looked_up: int) -> Steps[dict[str, Any]]:
     """Count the rows, and settle the open columns."""
     spare_pass = budget.passes > 1 + OPEN_PASSES + SOLVER_PASSES  # The one is the first count.
     untyped = tuple(j for j, reading in schema.all_readings.items() if reading.kind == "cells")
@@ -127,7 +127,7 @@ def _settle(budget: Budget, schema: Schema, looks_up: bool) -> Steps[dict[str, A
     first = yield from _count(budget, look)
     all_rows = max(sum(first.counts), first.rows)
     size = Size(first.rows, first.noise, all_rows)
-    columns = yield from settle_columns(budget, first.schema, size, looks_up, spare_pass)
+    columns = yield from settle_columns(budget, first.schema, size, looked_up, spare_pass)
     schema = schema.with_readings({j: column.reading for j, column in columns.items()})
     found = replace(first, schema=schema)
     spans = schema.spans

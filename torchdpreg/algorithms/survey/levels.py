@@ -23,7 +23,7 @@ from torchdpreg.algorithms.survey.remainder import (
 from torchdpreg.algorithms.transformed import transformed
 from torchdpreg.data.buckets import BUCKETS, Bucketed
 from torchdpreg.data.columns.readings import Cell
-from torchdpreg.data.schema import MAX_FEATURES, MAX_LEVELS, Schema
+from torchdpreg.data.schema import MAX_FEATURES, Schema
 from torchdpreg.data.transforms import Kinds, Texts
 from torchdpreg.privacy.gate import Released, planned_threshold, read_levels
 from torchdpreg.statistics.base import Statistic
@@ -50,7 +50,7 @@ def share_for(budget: Budget, statistic: Statistic, noise: float, most: float) -
 
 
 def settle_columns(
-    budget: Budget, schema: Schema, size: Size, looks_up: bool, spare_pass: bool
+    budget: Budget, schema: Schema, size: Size, looked_up: int, spare_pass: bool
 ) -> Steps[dict[int, Column]]:
     """What each open column and target holds, numbered as in `Schema.all_readings`."""
     readings = schema.all_readings
@@ -62,10 +62,12 @@ def settle_columns(
     transform = Texts(schema, wanted, tuple(j for j in kinds if kinds[j].has_units))
     texts: dict[int, TextCounts] = {}
     if transform.keys:
-        texts = yield from _count_texts(budget, transform, kinds, size, looks_up and spare_pass)
-    texts = _within_limits(texts, schema, looks_up)
+        texts = yield from _count_texts(
+            budget, transform, kinds, size, looked_up > 0 and spare_pass
+        )
+    texts = _within_limits(texts, schema, looked_up)
     for j in wanted:
-        columns[j] = by_texts(readings[j], kinds.get(j), texts[j], size, looks_up)
+        columns[j] = by_texts(readings[j], kinds.get(j), texts[j], size, looked_up > 0)
     for j in schema.open_targets:
         unit = texts[j].unit(kinds[j]) if j in texts else None
         columns[j] = Column(replace(readings[j], kind="numbers", unit=unit))
@@ -139,12 +141,12 @@ def _read(
 
 
 def _within_limits(
-    found: dict[int, TextCounts], schema: Schema, looks_up: bool
+    found: dict[int, TextCounts], schema: Schema, looked_up: int
 ) -> dict[int, TextCounts]:
     """The commonest levels that there is room for."""
     most, room = MOST_LEVELS, MAX_FEATURES - schema.width
-    if looks_up:
-        most, room = MAX_LEVELS, MAX_LEVELS - sum(len(levels) for _, levels in schema.levels)
+    if looked_up:
+        most, room = looked_up, looked_up - sum(len(levels) for _, levels in schema.levels)
     kept = {j: replace(each, levels={}) for j, each in found.items()}
     every = [(j, *level) for j, each in found.items() for level in each.levels.items()]
     for j, text, count in sorted(every, key=lambda level: -level[2]):
