@@ -39,7 +39,7 @@ from torchdpreg.data.columns.readings import NUMBERS, Kind, Level, Reading
 from torchdpreg.data.columns.vectors import lengths_of, matrix_of
 from torchdpreg.data.declared import DEFAULT_CLASSES, Declared
 from torchdpreg.data.packed import Unpacking
-from torchdpreg.data.schema import FLOATS, MAX_FEATURES, MAX_OUTPUTS, Schema
+from torchdpreg.data.schema import FLOATS, MAX_FEATURES, MAX_LEVELS, MAX_OUTPUTS, Schema
 from torchdpreg.data.widths import LONE_X, LONE_Y, Pairs, is_vector_target, widths_of
 from torchdpreg.rows import Rows
 
@@ -83,11 +83,16 @@ def schema_of(
         if dtype not in FLOATS:
             dtype = str(torch.get_default_dtype() if isinstance(x, Tensor) else torch.float64)
         schema = Schema(array.shape[1], dtype=dtype)
-    if not 0 < schema.width <= MAX_FEATURES or targets > MAX_OUTPUTS:
+    if not (schema.width and schema.packed_width <= MAX_FEATURES and targets <= MAX_OUTPUTS):
         raise ValueError(
             f"A fit takes 1 to {MAX_FEATURES:,} features and at most {MAX_OUTPUTS:,} targets, "
-            f"not {schema.width:,} and {targets:,}. Pool or project wide features with a "
+            f"not {schema.packed_width:,} and {targets:,}. Pool or project wide features with a "
             "fixed map first."
+        )
+    if (levels := sum(schema.level_features.values())) > MAX_LEVELS:
+        raise ValueError(
+            f"A fit takes at most {MAX_LEVELS:,} levels in all, besides each column's first, and "
+            f"{levels:,} are declared. Join the rare ones, or leave out a column."
         )
     if len(schema.vectors) == schema.inputs:  # Its layer is to follow the model that made them.
         schema = replace(schema, dtype=str(torch.float32))
