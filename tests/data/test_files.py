@@ -15,8 +15,10 @@ from hypothesis import strategies as st
 from tests.helpers import assert_same_model, linear_data
 from torchdpreg import PrivateLinearRegression
 from torchdpreg.algorithms.survey import count
+from torchdpreg.data.columns import compact
+from torchdpreg.data.columns.convert import to_arrow
 from torchdpreg.data.columns.features import numbers_of
-from torchdpreg.data.columns.numbers import parse_numbers
+from torchdpreg.data.columns.numbers import parse_numbers, plain_numbers
 from torchdpreg.data.declared import Declared
 from torchdpreg.data.formats import delimited
 from torchdpreg.data.formats.dialect import TextOptions
@@ -63,8 +65,8 @@ VARIANTS = {
 def read(content, name="table.csv", levels=LEVELS, features=None, **options):
     Path(name).write_bytes(content)
     rows = FileRows(name, "price", features, Declared.of(levels), TextOptions(**options))
-    rows = rows.with_numbers(["size", "owner", "price"])
-    schema = schema_of(*next(iter(rows)), rows.declared, None)
+    rows = rows.for_fit(compacted=True)
+    schema = schema_of(*next(iter(rows)), rows.declared, None).unsurveyed()
     blocks = [read_rows(schema, x, y, None) for x, y in rows]
     return torch.cat([torch.cat([block.x, block.y], dim=1) for block in blocks])
 
@@ -178,12 +180,12 @@ def test_parts_hold_each_row_once(frame, parts, monkeypatch):
     monkeypatch.setattr(delimited, "BLOCK", 2**14)
     frame[:1000].to_csv("1.csv", index=False)
     frame[1000:].to_parquet("2.parquet", row_group_size=300)
-    rows = FileRows(["1.csv", "2.parquet"], "y").with_numbers(["y"])
+    rows = FileRows(["1.csv", "2.parquet"], "y")
     seen = [
         value
         for part in range(parts)
         for _, y in rows.shard(part, parts)
-        for value in y.to_pylist()
+        for value in numbers_of(to_arrow(y))
     ]
     assert sorted(seen) == sorted(frame.y)
 
@@ -194,12 +196,10 @@ def test_numbers_are_parsed_once_where_a_cache_is_allowed(frame, cache, monkeypa
     monkeypatch.setattr(count, "KEPT_BYTES", 0)
     parsed = []
     monkeypatch.setattr(
-        delimited,
-        "numbers_of",
-        lambda cells: parsed.append(len(cells)) or numbers_of(cells),
+        compact, "plain_numbers", lambda cells: parsed.append(len(cells)) or plain_numbers(cells)
     )
     PrivateLinearRegression(epsilon=1.0, seed=0).fit(FileRows("all.csv", "y", cache=cache))
-    assert (sum(parsed) == frame[list("abc")].size) == cache
+    assert (parsed.count(len(frame)) == len(frame.columns)) == cache
 
 
 @given(cell=st.one_of(st.floats().map(repr), st.text("0123456789.,+-eEx_ infa", max_size=7)))

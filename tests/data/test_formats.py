@@ -17,7 +17,8 @@ import torch
 
 from torchdpreg import FitWarning, PrivateLinearRegression
 from torchdpreg.cli import main
-from torchdpreg.data.formats import cache, files
+from torchdpreg.data import spool
+from torchdpreg.data.formats import files
 from torchdpreg.data.formats.files import FileRows
 
 ROWS = 3000
@@ -122,7 +123,7 @@ def test_an_empty_column_makes_no_row_unusable(capsys):
 
 def test_too_small_a_disk_is_refused_before_the_spend(monkeypatch):
     TABLE.to_csv("rows.csv", index=False)
-    monkeypatch.setattr(cache, "SPARE_BYTES", 2 * shutil.disk_usage(".").total)
+    monkeypatch.setattr(spool, "SPARE_BYTES", 2 * shutil.disk_usage(".").total)
     with pytest.raises(OSError, match=r"no space in .* cache=False"):
         (model := new()).fit("rows.csv", "y")
     assert not model.ledger.entries

@@ -11,6 +11,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from torchdpreg import PrivateLinearRegression
+from torchdpreg.data.columns.convert import to_arrow
+from torchdpreg.data.columns.features import numbers_of
 from torchdpreg.data.columns.text import LONGEST_CELL
 from torchdpreg.data.declared import Declared
 from torchdpreg.data.formats import delimited, records
@@ -24,18 +26,25 @@ PIECES = [
 ]
 
 
+def values(column, as_numbers):
+    cells = to_arrow(column)
+    return (pa.array(numbers_of(cells), from_pandas=True) if as_numbers else cells).to_pylist()
+
+
 def read(content, target="price", numbers=(), levels=None, **options):
     """Each row's cells, and all that was said on the way."""
     Path("table.csv").write_bytes(content.encode() if isinstance(content, str) else content)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        rows = FileRows("table.csv", target, declared=Declared.of(levels), **options).with_numbers(
-            numbers
-        )
+        rows = FileRows("table.csv", target, declared=Declared.of(levels), **options)
         cells = [
-            (*row.values(), label)
+            row
             for x, y in rows
-            for row, label in zip(x.to_pylist(), y.to_pylist(), strict=True)
+            for row in zip(
+                *(values(x[name], name in numbers) for name in x.column_names),
+                values(y, target in numbers),
+                strict=True,
+            )
         ]
     return cells, [rows.selection.features, *(str(warning.message) for warning in said)]
 
@@ -114,9 +123,9 @@ def test_a_bad_byte_spoils_its_own_cell_alone():
 @pytest.mark.parametrize("text", ["a,b\n1,2\n,\n\n3,4\n", 'a\n1\n\n"\n\n3"\n', 'a\n1\n""\n3\n'])
 def test_a_blanked_record_can_be_made_to_count(text):
     Path("table.csv").write_text(text)
-    rows = FileRows("table.csv", None, ["a"]).with_numbers(["a"])
+    rows = FileRows("table.csv", None, ["a"])
     for source, expected in ((rows, [1, 3]), (rows.with_empty_rows(), [1, None, 3])):
-        assert [value for x, _ in source for value in x["a"].to_pylist()] == expected
+        assert [value for x, _ in source for value in values(x["a"], True)] == expected
 
 
 def test_another_code_page_is_not_misread_in_silence():

@@ -17,8 +17,9 @@ from torchdpreg.data.columns.containers import (
     take_columns,
 )
 from torchdpreg.data.columns.names import find_columns
-from torchdpreg.data.columns.readings import NUMBERS, Level
+from torchdpreg.data.columns.readings import Level
 from torchdpreg.data.declared import Declared
+from torchdpreg.data.formats.files import FileRows
 from torchdpreg.data.labels import NamedLabels, by_name
 from torchdpreg.data.loading.backbone import checked_backbone, embed_rows
 from torchdpreg.data.loading.batches import CollateAlone, Pair, only_entry, pooled
@@ -38,8 +39,8 @@ from torchdpreg.data.loading.wrappers import unwrap
 from torchdpreg.data.reader import blank_row, read_rows, schema_of
 from torchdpreg.data.sample_weights import SampleWeights, with_weights
 from torchdpreg.data.schema import Schema
-from torchdpreg.data.shards import InMemory, Retyped, Shardable
-from torchdpreg.data.spool import Cache, Spool
+from torchdpreg.data.shards import InMemory, Shardable
+from torchdpreg.data.spool import BlockFile, Cache, Spool
 from torchdpreg.rows import Rows
 
 
@@ -88,7 +89,10 @@ class Feed:
         )
         shared = split or (data is x and isinstance(data, Shardable))
         if (reader := _reader_in(data)) is not None:
-            data, shared = Retyped(reader.with_empty_rows() if public_count else reader), True
+            reader = reader.with_empty_rows() if public_count else reader
+            person = (declared or Declared()).over(reader.declared).person
+            # A backbone and the choice of people's rows both start from plain strings.
+            data, shared = reader.for_fit(compacted=backbone is None and person is None), True
         collate = CollateAlone(supervised, labelled=classes is not None, text=self._text)
         self.source = Source(data, collate, rank, size, shared)
         dataset = self.source.dataset
@@ -98,11 +102,18 @@ class Feed:
         self.declared, self._survey = (declared or Declared()).over(given.declared), survey
         # The column of people's ids. Whoever starts the feed must cap `batches` by it.
         self.person = self.declared.person
+        # Whether the rows are a table that can be read afresh under a settled schema.
+        self._is_ours = isinstance(dataset, InMemory | FileRows) and backbone is None
+        self._cuts = isinstance(data, InMemory) and data is not x and is_table(data.x)
+        self._may_pack, self._has_text = self._is_ours and cache is None, False
         cache = backbone is not None if cache is None else cache
         if self.source.reads_once and (cache is False or self.person is not None):
             raise self._one_shot()
         self.folder = None if isinstance(cache, bool) else cache
-        self._spool = None if cache is False else Spool(cache)
+        self._spool: Spool | None = None
+        self._packed: Spool | None = None
+        if cache is not False:
+            self._spool = Spool(None if cache is True else BlockFile(cache, spare=False))
         self.in_memory = cache is True or (isinstance(data, InMemory) and not is_sparse(x))
         self._last_pass: int | None = None
 
@@ -124,6 +135,7 @@ class Feed:
             x, y = self._probed(self._backbone, x), targets_beside(x, y)
         y = by_name(y, self._classes, self.source.dataset)
         schema = schema_of(x, y, self.declared, self._classes, self._from_the_start(first))
+        self._has_text = is_from_text_file(x) or schema.is_open or bool(schema.levels)
         if not self._survey:
             if schema.open_columns and not is_from_text_file(x):
                 raise _undeclared_text(schema.column_names[schema.open_columns[0]])
@@ -184,17 +196,36 @@ class Feed:
 
     def start(self, schema: Schema) -> None:
         """Use the schema that all ranks agreed on."""
+        if self._cuts and self._is_ours:
+            self.source.close()
+            self.source.dataset.widen_batches(schema.packed_width)
         self.schema = schema
+        if self._may_pack and self._has_text:
+            self._spool, self._packed = None, self._packed_copy()
+        self._read_as(schema)
 
     def settle(self, schema: Schema | None) -> None:
         """Between passes, take up what a survey has found. It only saves time."""
         if schema is None or schema.is_open or not self.schema.is_open:
             return
-        if self._spool is None:
-            self.schema, reader = schema, self.source.dataset
-            if isinstance(reader, Retyped) and self.person is None:
-                numbers = [j for j, reading in schema.readings if reading == NUMBERS]
-                reader.read_numbers(schema.column_names[j] for j in numbers)
+        if self._spool is None or self._is_ours:
+            self._read_as(schema)
+
+    def _read_as(self, schema: Schema) -> None:
+        self.schema = schema
+        if self._spool is not None:
+            self._spool.clear()
+        elif not schema.is_open:
+            self._spool = self._packed
+
+    def _packed_copy(self) -> Spool | None:
+        """Where to keep packed rows, so that text is read no more: with the rows they come from."""
+        rows = self.source.dataset
+        if isinstance(rows, InMemory):  # Packed, vectors could take twice the memory that they do.
+            return None if self.schema.vectors else Spool(None)
+        if rows.cache is False:
+            return None
+        return Spool(BlockFile(None if rows.cache is True else rows.cache), optional=True)
 
     def fingerprint(self, key: int) -> str | None:
         """A digest of this rank's first raw rows, read under a `key` that all ranks share."""
@@ -249,8 +280,8 @@ class Feed:
     def close(self) -> None:
         """Drop the cache, and remove its file."""
         self.source.close()
-        if self._spool is not None:
-            self._spool.close()
+        for spool in filter(None, (self._spool, self._packed)):
+            spool.close()
 
     def __reduce__(self) -> str:
         raise TypeError("A fit in progress holds private rows, and cannot be copied or pickled.")
@@ -270,8 +301,8 @@ def _undeclared_text(name: str) -> TypeError:
     )
 
 
-def _reader_in(data: Any) -> Shardable | None:
+def _reader_in(data: Any) -> FileRows | None:
     """The reader of files that `data` is, or that it loads from."""
     data = unwrap(data)[0]
     rows = data.dataset if isinstance(data, DataLoader) else data
-    return rows if isinstance(rows, Shardable) and hasattr(rows, "files") else None
+    return rows if isinstance(rows, FileRows) else None

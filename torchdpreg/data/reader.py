@@ -4,7 +4,7 @@ Only a batch's form can raise: its shapes, dtypes and names.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -30,8 +30,8 @@ from torchdpreg.data.columns.containers import (
     library_of,
     names_of,
 )
-from torchdpreg.data.columns.convert import holds, to_arrow, to_vectors
-from torchdpreg.data.columns.features import entries_of, text_of, values_of
+from torchdpreg.data.columns.convert import holds, to_arrow, to_compact, to_vectors
+from torchdpreg.data.columns.features import compact_text, entries_of, values_of
 from torchdpreg.data.columns.levels import positions_in, without
 from torchdpreg.data.columns.names import find_columns
 from torchdpreg.data.columns.quantities import ANY_UNIT
@@ -115,7 +115,7 @@ def read_features(schema: Schema, x: Any) -> Tensor:
     """`x` as a real tensor (..., width). It may share memory with `x`."""
     x = without_lone_column(schema, x)
     if is_table(x):
-        return Unpacking(schema)(pack(schema, cells_of(schema, x), len(x)))
+        return Unpacking(schema)(pack(schema, cells_of(schema, x, to_compact), len(x)))
     features = as_tensor(x, "X")
     if features.ndim == 0 or features.shape[-1] != schema.width:
         raise ValueError(
@@ -129,7 +129,7 @@ def read_rows(schema: Schema, x: Any, y: Any, classes: Sequence[Level] | None) -
     """One batch as packed rows. Columns that a survey has yet to settle come along as text."""
     if (schema.is_open or schema.level_features) and not is_table(x):
         raise TypeError("Every batch's X must be a table, as the first one is.")
-    cells = cells_of(schema, x) if is_table(x) else {}
+    cells = cells_of(schema, x, to_compact) if is_table(x) else {}
     features = pack(schema, cells, len(x)) if is_table(x) else read_features(schema, x)
     features = check_matrix(features).detach()
     if y is None and schema.targets:
@@ -145,12 +145,12 @@ def read_rows(schema: Schema, x: Any, y: Any, classes: Sequence[Level] | None) -
     elif classes is not None:
         targets = label_positions(y, classes).reshape(len(features), schema.targets)
     elif library_of(y) or schema.target_readings:
-        given = dict(enumerate(map(to_arrow, split_columns(y)), schema.inputs))
+        given = dict(enumerate(map(to_compact, split_columns(y)), schema.inputs))
         targets, cells = _targets(schema, given), cells | given
     else:
         targets = as_tensor(y, "y").detach().reshape(len(features), schema.targets)
     readings, opened = schema.all_readings, (*schema.open_columns, *schema.open_targets)
-    text = {str(j): text_of(without(readings[j].na_values, cells[j])) for j in opened}
+    text = {str(j): compact_text(without(readings[j].na_values, cells[j])) for j in opened}
     return Rows(features, targets, cells=pa.table(text) if text else None)
 
 
@@ -162,11 +162,17 @@ def blank_row(schema: Schema) -> Rows:
     return Rows(x, y, cells=pa.table(text) if text else None)
 
 
+def open_cells(rows: Rows, column: int | str) -> Any:
+    """The text of a column that `read_rows` left open, as one array."""
+    cells = rows.cells[str(column)]
+    return cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
+
+
 def settled_rows(schema: Schema, rows: Rows) -> Rows:
     """Rows that were read before a survey, as its `schema` would read them."""
     if rows.cells is None:
         return rows
-    cells = {int(name): rows.cells[name].combine_chunks() for name in rows.cells.column_names}
+    cells = {int(name): open_cells(rows, name) for name in rows.cells.column_names}
     before, readings = rows.x.numpy(), schema.all_readings
     parts = [
         _read(cells[j], readings[j], len(rows)) if j in cells else before[:, own.start : own.stop]
@@ -181,7 +187,9 @@ def settled_rows(schema: Schema, rows: Rows) -> Rows:
     return Rows(_side_by_side(parts), y)
 
 
-def cells_of(schema: Schema, table: Any) -> dict[int, Any]:
+def cells_of(
+    schema: Schema, table: Any, convert: Callable[[Any], Any] = to_arrow
+) -> dict[int, Any]:
     """The table's columns that are needed, in the one form, by their position in the schema."""
     names, columns = columns_of(table)
     if schema.names is None and len(names) != schema.inputs:
@@ -189,7 +197,7 @@ def cells_of(schema: Schema, table: Any) -> dict[int, Any]:
     needed, vectors, in_place = schema.needed_columns, schema.vectors, (None, tuple(names))
     found = needed if schema.names in in_place else find_columns(schema.needed_names, names)
     return {
-        j: (to_vectors if j in vectors else to_arrow)(columns[position])
+        j: (to_vectors if j in vectors else convert)(columns[position])
         for j, position in zip(needed, found, strict=True)
     }
 
@@ -197,6 +205,8 @@ def cells_of(schema: Schema, table: Any) -> dict[int, Any]:
 def pack(schema: Schema, cells: dict[int, Any], rows: int) -> Tensor:
     """The packed rows of what `cells_of` gave."""
     declared, readings = dict(schema.levels), schema.all_readings
+    if len(schema.open_columns) == schema.inputs:
+        return torch.from_numpy(np.zeros((rows, schema.inputs)))
     parts = [
         positions_in(declared[j], cells[j])
         if j in declared
@@ -226,7 +236,7 @@ def label_positions(y: Any, classes: Sequence[Level]) -> Tensor:
     """
 
     def positions(column: Any) -> np.ndarray:
-        found = positions_in(classes, cells := to_arrow(column))
+        found = positions_in(classes, cells := to_compact(column))
         if not _are_words(tuple(classes)) or holds(column) not in ("objects", "numbers"):
             return found
         return np.where(np.isnan(found), positions_in(range(len(classes)), cells, False), found)

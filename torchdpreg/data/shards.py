@@ -1,7 +1,7 @@
 """Streams of batches that can be split between ranks and workers with no row repeated."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -14,6 +14,8 @@ from torchdpreg.data.declared import Declared, Levels
 
 # Entries in a batch that is cut from data in memory: a whole number of chunks at common widths.
 _BATCH_ENTRIES = 2**21
+# So many objects fit in one Arrow array of strings, even if each is the longest cell.
+_OBJECT_ROWS = 6 * 8192
 
 
 class Shardable(IterableDataset[Any], ABC):
@@ -28,10 +30,6 @@ class Shardable(IterableDataset[Any], ABC):
 
     def with_empty_rows(self) -> Self:
         """The same rows, and as unusable ones any that a reader would skip for being empty."""
-        return self
-
-    def with_numbers(self, columns: Iterable[str]) -> Self:
-        """The same rows. A reader of text may hand over these columns as numbers, and no others."""
         return self
 
     def shard(self, part: int, parts: int) -> "Shard":
@@ -55,21 +53,6 @@ class Shard:
         return self.whole.batches(self.part, self.parts)
 
 
-class Retyped(Shardable):
-    """A reader's rows: as text at first, and after `read_numbers` with some columns parsed."""
-
-    def __init__(self, rows: Shardable) -> None:
-        self._rows = rows.with_numbers(())
-        self.declared = rows.declared
-
-    def read_numbers(self, columns: Iterable[str]) -> None:
-        """From the next pass on, let the reader parse these columns once and cache them so."""
-        self._rows = self._rows.with_numbers(columns)
-
-    def batches(self, part: int, parts: int) -> Iterator[tuple[Any, Any]]:
-        return self._rows.batches(part, parts)
-
-
 class InMemory(Shardable):
     """Tensors, arrays or frames, cut into batches without a copy."""
 
@@ -91,12 +74,20 @@ class InMemory(Shardable):
         if y is not None and len(x) != len(y):
             raise ValueError("X and y must have the same number of rows.")
         self.x, self.y, self.declared = x, y, Declared.of(levels)
-        width = entries_per_row(x)
-        self.batch_size = batch_size or max(8192, _BATCH_ENTRIES // width // 8192 * 8192)
+        self.batch_size = batch_size or _batch_rows(entries_per_row(x))
+
+    def widen_batches(self, width: int) -> None:
+        """Take more rows at a time, if columns of objects have turned out to hold no vectors."""
+        self.batch_size = max(self.batch_size, min(_batch_rows(width), _OBJECT_ROWS))
 
     def batches(self, part: int, parts: int) -> Iterator[tuple[Any, Any]]:
         first, last = (len(self.x) * i // parts for i in (part, part + 1))
-        for start in range(first, max(last, first + 1), self.batch_size):
-            stop = min(start + self.batch_size, last)
+        size = self.batch_size  # It may change between passes.
+        for start in range(first, max(last, first + 1), size):
+            stop = min(start + size, last)
             y = None if self.y is None else take_rows(self.y, start, stop)
             yield take_rows(self.x, start, stop), y
+
+
+def _batch_rows(width: int) -> int:
+    return max(8192, _BATCH_ENTRIES // width // 8192 * 8192)

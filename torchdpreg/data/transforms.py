@@ -4,18 +4,20 @@ They take rows as an unsurveyed schema gives them, with open columns as text.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import torch
 
-from torchdpreg.data.columns.features import kinds_of
+from torchdpreg.data.columns.compact import Read, each_text, rewritten
+from torchdpreg.data.columns.features import kinds_of, units_in
 from torchdpreg.data.columns.levels import level_text
-from torchdpreg.data.columns.quantities import units_of
-from torchdpreg.data.columns.text import each_distinct
-from torchdpreg.data.reader import settled_rows
+from torchdpreg.data.columns.parallel import each_column
+from torchdpreg.data.reader import open_cells, settled_rows
 from torchdpreg.data.schema import Schema
 from torchdpreg.rows import Rows
 
@@ -51,24 +53,28 @@ class Texts(Transform):
         return (*self.columns, *(~j for j in self.units))
 
     def apply(self, rows: Rows) -> Rows:
-        return self._as_levels(_with_target(rows))
+        return self._as_levels(_with_target(rows), each_text)
 
-    def _as_levels(self, rows: Rows) -> Rows:
-        readings, texts = self.schema.all_readings, {}
-        for j in self.columns:
-            read = partial(level_text, na_values=readings[j].na_values)
-            texts[str(j)] = each_distinct(rows.cells[str(j)].combine_chunks(), read)
-        for j in self.units:
-            texts[str(~j)] = units_of(rows.cells[str(j)].combine_chunks())
-        return replace(rows, cells=pa.table(texts))
+    def _as_levels(self, rows: Rows, each: Callable[[Any, Read], Any]) -> Rows:
+        readings = self.schema.all_readings
+
+        def texts_of(key: int) -> Any:
+            if key < 0:
+                return units_in(open_cells(rows, ~key))
+            return each(
+                open_cells(rows, key), partial(level_text, na_values=readings[key].na_values)
+            )
+
+        texts = each_column(texts_of, self.keys, len(rows))
+        return replace(rows, cells=pa.table(texts, list(map(str, self.keys))))
 
 
 @dataclass(frozen=True, eq=False)
 class FirstLook(Texts):
-    """As `Texts`, but of all rows."""
+    """As `Texts`, but of all rows, and for a shortlist alone: the levels stay compact."""
 
     def apply(self, rows: Rows) -> Rows:
-        return self._as_levels(rows)
+        return self._as_levels(rows, rewritten)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +85,8 @@ class Kinds(Transform):
 
     def apply(self, rows: Rows) -> Rows:
         rows = _with_target(rows)
-        kinds = np.stack([kinds_of(rows.cells[str(j)].combine_chunks()) for j in self.columns])
-        return Rows(torch.from_numpy(kinds.T), rows.y)
+        kinds = each_column(kinds_of, (open_cells(rows, j) for j in self.columns), len(rows))
+        return Rows(torch.from_numpy(np.stack(kinds).T), rows.y)
 
 
 @dataclass(frozen=True, eq=False)

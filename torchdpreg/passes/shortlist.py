@@ -3,15 +3,23 @@
 The list is a Misra-Gries summary. It depends on the rows' order, but no release depends on it: it
 holds every text with more rows than its `error`, and is used only if the gate would ignore all
 texts with that few. Like an un-noised sum, it never leaves the job.
+
+Plain numbers are listed by value, in a summary of their own. Texts of one value share its count,
+which can only add to the list.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from torchdpreg.data.columns.compact import each_text, tally
+from torchdpreg.data.columns.numbers import plain_numbers
+from torchdpreg.data.columns.parallel import each_column
+from torchdpreg.data.reader import open_cells
 from torchdpreg.passes.ranks import Ranks
 from torchdpreg.rows import Rows
 
@@ -20,30 +28,65 @@ _WAITING = 4
 
 
 class _Summary:
-    """At most `size` texts of one column, after `merge`, and lower bounds on their counts."""
+    """At most `size` keys of one kind, after `merge`, and lower bounds on their counts."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, kind: Any) -> None:
         self._size = size
-        self.texts = [pa.array([], pa.string())]
-        self.counts: list[np.ndarray] = [np.zeros(0)]
+        self._keys = [pa.array([], kind)]
+        self._counts: list[np.ndarray] = [np.zeros(0)]
         self.error = 0
 
-    def add(self, cells: Any) -> None:
-        texts, counts = cells.drop_null().value_counts().flatten()
-        self.texts.append(texts)
-        self.counts.append(counts.to_numpy())
-        if sum(len(texts) + 1 for texts in self.texts) > _WAITING * self._size:
+    def add(self, keys: Any, counts: np.ndarray) -> None:
+        if len(keys):
+            self._keys.append(keys)
+            self._counts.append(counts)
+        if sum(len(keys) + 1 for keys in self._keys) > _WAITING * self._size:
             self.merge()
 
+    def add_each(self, keys: np.ndarray) -> None:
+        """Add each integer once. Most are dropped at once, which is quicker than a merge."""
+        keys, counts = np.unique(keys, return_counts=True)
+        self.add(*self._trimmed(pa.array(keys), counts))
+
     def merge(self) -> Any:
-        encoded = pa.concat_arrays(self.texts).dictionary_encode()
-        counts = np.bincount(encoded.indices.to_numpy(), np.concatenate(self.counts))
+        encoded = pa.concat_arrays(self._keys).dictionary_encode()
+        counts = np.bincount(encoded.indices.to_numpy(), np.concatenate(self._counts))
+        keys, counts = self._trimmed(encoded.dictionary, counts)
+        self._keys, self._counts = [keys], [counts]
+        return keys
+
+    def _trimmed(self, keys: Any, counts: np.ndarray) -> tuple[Any, np.ndarray]:
+        """Distinct keys, cut down to `size`."""
+        if len(counts) <= self._size:
+            return keys, counts
         # Taking this much from over `size` counts keeps the error under rows / size.
-        cut = int(np.sort(counts)[-self._size - 1]) if len(counts) > self._size else 0
+        cut = int(np.sort(counts)[-self._size - 1])
         kept = np.flatnonzero(counts > cut)
-        self.texts, self.counts = [encoded.dictionary.take(kept)], [counts[kept] - cut]
         self.error += cut
-        return self.texts[0]
+        return keys.take(kept), counts[kept] - cut
+
+
+class _Column:
+    """The summaries of one column's texts and of its plain numbers."""
+
+    def __init__(self, size: int) -> None:
+        self._texts, self._numbers = _Summary(size, pa.string()), _Summary(size, pa.int64())
+
+    def add(self, cells: Any) -> None:
+        if cells.null_count == len(cells):
+            return
+        numbers, texts, counts = tally(cells)
+        self._numbers.add_each(_bits(numbers).to_numpy())
+        # A text is listed by value whichever way it came, so that its count is never divided.
+        bits = _bits(plain_numbers(texts))
+        plain = np.asarray(bits.is_valid())
+        self._numbers.add(bits.drop_null(), counts[plain])
+        self._texts.add(texts.filter(~plain), counts[~plain])
+
+    def finish(self) -> tuple[Any, Any, int]:
+        """The listed texts and numbers, and the most rows that any other text has."""
+        texts, numbers = self._texts.merge(), self._numbers.merge()
+        return texts, numbers, max(self._texts.error, self._numbers.error)
 
 
 class Shortlist:
@@ -51,34 +94,44 @@ class Shortlist:
 
     def __init__(self, size: int) -> None:
         self._size = size
-        self._summaries: dict[str, _Summary] = {}
-        self._texts: dict[str, Any] = {}
+        self._columns: dict[str, _Column] = {}
+        self._lists: dict[str, tuple[Any, Any]] = {}
         self._errors: dict[str, int] = {}
 
     def add(self, rows: Rows) -> None:
         """Take the next rows of the listing pass."""
-        for name in rows.cells.column_names:
-            self._summaries.setdefault(name, _Summary(self._size)).add(rows.cells[name])
+        names = rows.cells.column_names
+        self._columns |= {name: _Column(self._size) for name in names if name not in self._columns}
+        each_column(lambda name: self._columns[name].add(open_cells(rows, name)), names, len(rows))
 
     def finish(self, ranks: Ranks) -> None:
         """Join the ranks' lists. A text on none of them has at most the sum of their errors."""
-        parts = ranks.from_each(
-            lambda: {name: (each.merge(), each.error) for name, each in self._summaries.items()}
-        )
-        self._summaries = {}
+        parts = ranks.from_each(lambda: {name: c.finish() for name, c in self._columns.items()})
+        self._columns = {}
         for name in {name for part in parts for name in part}:
-            texts, errors = zip(*(part[name] for part in parts if name in part), strict=True)
-            self._texts[name], self._errors[name] = pa.concat_arrays(texts), sum(errors)
+            texts, numbers, errors = zip(*(p[name] for p in parts if name in p), strict=True)
+            self._lists[name] = pa.concat_arrays(texts), pa.concat_arrays(numbers)
+            self._errors[name] = sum(errors)
 
     def narrow(self, rows: Rows, floor: int) -> Rows:
         """`rows` without the cells whose text is sure to have fewer than `floor` rows."""
         columns = {
-            name: pc.if_else(pc.is_in(cells, self._texts[name]), cells, None)
+            name: each_text(open_cells(rows, name), partial(_listed, *self._lists[name]))
             if 0 < self._errors.get(name, 0) < floor
-            else cells
-            for name, cells in zip(rows.cells.column_names, rows.cells.columns, strict=True)
+            else rows.cells[name]
+            for name in rows.cells.column_names
         }
         return replace(rows, cells=pa.table(columns))
 
     def __reduce__(self) -> str:
         raise TypeError("A list of private texts cannot be copied or pickled.")
+
+
+def _listed(texts: Any, numbers: Any, cells: Any) -> Any:
+    found = pc.or_(pc.is_in(cells, texts), pc.is_in(_bits(plain_numbers(cells)), numbers))
+    return pc.if_else(found, cells, None)
+
+
+def _bits(numbers: Any) -> Any:
+    """Integers, so that sorting and hashing agree on which are equal."""
+    return numbers.view(pa.int64())

@@ -20,6 +20,7 @@ from pyarrow import types
 from torch import Tensor
 
 from torchdpreg.data.columns import spelling, vectors
+from torchdpreg.data.columns.compact import NUMBERED, compact
 from torchdpreg.data.columns.containers import library_of, take_rows
 from torchdpreg.data.columns.text import each_distinct, without_long_cells
 
@@ -47,6 +48,19 @@ def to_arrow(column: Any) -> Any:
     # Each chunk alone, since joining their dictionaries could overflow the indices.
     chunks = [_plain(chunk) for chunk in stored.chunks or [pa.nulls(0, stored.type)]]
     return chunks[0] if len(chunks) == 1 else pa.concat_arrays(chunks)
+
+
+def to_compact(column: Any) -> Any:
+    """As `to_arrow`, but text is in a compact form. What is stored in one is not unpacked."""
+    stored = _stored(column)
+    if isinstance(stored, pa.ChunkedArray) and stored.num_chunks == 1:
+        stored = stored.chunk(0)
+    if isinstance(stored, pa.DictionaryArray):
+        text = to_strings(_plain(stored.dictionary))
+        return pa.DictionaryArray.from_arrays(stored.indices.cast(pa.int64()), text)
+    if isinstance(stored, pa.StructArray) and stored.type == NUMBERED:
+        return stored
+    return compact(to_arrow(stored))
 
 
 def to_vectors(column: Any) -> Any:
@@ -165,6 +179,8 @@ def _plain(array: Any) -> Any:
         return _plain(pc.run_end_decode(array))
     if types.is_dictionary(kind):
         return to_strings(_plain(array.dictionary)).take(array.indices)
+    if kind == NUMBERED:
+        return _plain(array.flatten()[0])
     if vectors.is_vector_type(kind):
         return vectors.from_lists(array)
     if _is_nested(kind):

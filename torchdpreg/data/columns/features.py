@@ -7,14 +7,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
+from torchdpreg.data.columns.compact import each_text, is_text, rewritten
 from torchdpreg.data.columns.convert import to_strings
 from torchdpreg.data.columns.dates import in_both_orders, parse_days, typed_days
 from torchdpreg.data.columns.levels import positions_in, without
 from torchdpreg.data.columns.numbers import is_missing, parse_numbers
 from torchdpreg.data.columns.quantities import parse_quantities, units_of
 from torchdpreg.data.columns.readings import LONGEST_LEVEL, Cell, Reading
-from torchdpreg.data.columns.text import decoded, each_distinct, floats, matches
+from torchdpreg.data.columns.text import decoded, floats, matches
 from torchdpreg.data.columns.vectors import lengths_of, matrix_of
+
+_NUMBER = float(Cell.NUMBER)
 
 
 def text_of(cells: Any) -> Any:
@@ -26,10 +29,15 @@ def text_of(cells: Any) -> Any:
     return pc.if_else(pc.greater(pc.utf8_length(text), LONGEST_LEVEL), cut, text)
 
 
+def compact_text(cells: Any) -> Any:
+    """`text_of` cells, in a compact form."""
+    return rewritten(cells if is_text(cells) else to_strings(cells), text_of)
+
+
 def numbers_of(cells: Any, unit: str | None = None) -> np.ndarray:
     """Cells as float64, with NaN for each that is no number. A duration is a number of days."""
-    if types.is_string(cells.type):
-        return floats(parse_quantities(text_of(cells), unit))
+    if is_text(cells):
+        return floats(each_text(cells, lambda t: parse_quantities(text_of(t), unit), lambda n: n))
     if types.is_duration(cells.type):
         return floats(typed_days(cells))
     no_number = types.is_temporal(cells.type) or types.is_large_list(cells.type)
@@ -40,13 +48,16 @@ def values_of(cells: Any, reading: Reading) -> np.ndarray:
     """Each cell's number, day or position among the levels under a settled reading; or NaN."""
     cells = without(reading.na_values, cells)
     if reading.kind == "levels":
-        return positions_in(
-            reading.levels, text_of(cells) if types.is_string(cells.type) else cells
+        if not is_text(cells):
+            return positions_in(reading.levels, cells)
+        return floats(
+            each_text(cells, lambda t: pa.array(positions_in(reading.levels, text_of(t))))
         )
     if reading.kind in ("days", "dates"):
         if types.is_temporal(cells.type):
             return floats(typed_days(cells))
-        return floats(each_distinct(text_of(cells), lambda t: parse_days(t, reading.day_first)))
+        text = cells if is_text(cells) else to_strings(cells)
+        return floats(each_text(text, lambda t: parse_days(text_of(t), reading.day_first)))
     numbers = numbers_of(cells, reading.unit)
     if reading.kind == "yes/no":
         return np.where((numbers == 0) | (numbers == 1), numbers, np.nan)
@@ -65,8 +76,9 @@ def entries_of(cells: Any, reading: Reading) -> np.ndarray:
 
 def is_gap(cells: Any) -> np.ndarray:
     """Whether each cell is null, not finite, blank or a usual mark of a missing value."""
-    if types.is_string(cells.type):
-        return np.asarray(is_missing(text_of(cells)))
+    if is_text(cells):
+        gaps = each_text(cells, lambda t: is_missing(text_of(t)), pc.is_null)
+        return np.asarray(gaps.fill_null(True))
     if types.is_large_list(cells.type):
         return lengths_of(cells) <= 0
     numbers = floats(typed_days(cells) if types.is_temporal(cells.type) else cells)
@@ -75,11 +87,16 @@ def is_gap(cells: Any) -> np.ndarray:
 
 def kinds_of(text: Any) -> np.ndarray:
     """Each text cell's `Cell`, or NaN if it is missing."""
-    return floats(each_distinct(text, _kinds))
+    return floats(each_text(text, _kinds, lambda n: pc.if_else(n.is_valid(), _NUMBER, None)))
+
+
+def units_in(text: Any) -> Any:
+    """`units_of` each text cell. A plain number has none."""
+    return each_text(text, units_of, lambda numbers: pa.nulls(len(numbers), pa.string()))
 
 
 def _kinds(text: Any) -> Any:
-    kinds = np.where(floats(matches(text, r"^0\d+$")), float(Cell.PADDED), float(Cell.NUMBER))
+    kinds = np.where(floats(matches(text, r"^0\d+$")), float(Cell.PADDED), _NUMBER)
     rest = np.flatnonzero(np.isnan(floats(parse_numbers(text, truth=False))))
     if not len(text := text.take(rest)):
         return pa.array(kinds)

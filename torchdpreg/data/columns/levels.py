@@ -9,15 +9,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
+from torchdpreg.data.columns.compact import NUMBERED, each_text, is_text
 from torchdpreg.data.columns.convert import to_strings
 from torchdpreg.data.columns.dates import parse_days, parse_durations
-from torchdpreg.data.columns.numbers import is_missing, parse_numbers
+from torchdpreg.data.columns.numbers import EXACT, is_missing, parse_numbers
 from torchdpreg.data.columns.readings import LONGEST_LEVEL, OTHER, Level
 from torchdpreg.data.columns.spelling import spell
-from torchdpreg.data.columns.text import decoded, each_distinct, filled, floats, matches, replaced
+from torchdpreg.data.columns.text import decoded, filled, floats, matches, replaced
 
-# From here on, float64 takes neighbouring integers for one.
-_EXACT = 2.0**53
 _WHOLE, _FRACTION = r"-?\d+", r"-?(?:inf|\d*\.\d+|[\d.]+e[+-]\d+)"
 # pandas writes 1 or 1.0, (0, 18] or (0.0, 18.0], and a midnight or none, as the other cells ask.
 _RESPELLINGS = (
@@ -43,13 +42,16 @@ def positions_in(levels: Sequence[Level], cells: Any, truth: bool = True) -> np.
     A cell matches a level that is spelt as it is, or else the first that means the same: 1, 1.0,
     01 and with `truth` also yes; "Very Good" and "very good"; one date in two spellings.
     """
-    known = _known(tuple(map(spell, levels)), truth)
+    known = _known(tuple(levels), tuple(map(type, levels)), truth)
     if types.is_integer(cells.type) or types.is_floating(cells.type):
         numbers = cells.cast(pa.float64(), safe=False)
-        huge = pc.greater_equal(pc.abs(numbers), _EXACT).fill_null(False)
+        huge = pc.greater_equal(pc.abs(numbers), EXACT).fill_null(False)
         found = known.by_number(numbers)
         return floats(replaced(found, huge, cells, lambda some: known.by_text(to_strings(some))))
-    return floats(each_distinct(decoded(to_strings(cells)), known.by_text))
+    if cells.type == NUMBERED:
+        cells = known.possible(*cells.flatten())
+    text = cells if is_text(cells) else to_strings(cells)
+    return floats(each_text(text, lambda some: known.by_text(decoded(some))))
 
 
 def without(na_values: Sequence[str] | None, cells: Any) -> Any:
@@ -57,7 +59,7 @@ def without(na_values: Sequence[str] | None, cells: Any) -> Any:
     if not na_values:
         return cells
     kept = np.isnan(positions_in(na_values, cells, truth=False))
-    return cells.take(pa.array(np.arange(len(cells)), mask=~kept))
+    return cells if kept.all() else cells.take(pa.array(np.arange(len(cells)), mask=~kept))
 
 
 class _Known:
@@ -84,6 +86,17 @@ class _Known:
             found = pc.coalesce(found, _find(_coarse(numbers), _coarse(self._numbers)))
         return found
 
+    def possible(self, text: Any, numbers: Any) -> Any:
+        """Text, with null for the plain `numbers` whose value shows that they match no level."""
+        if self._days.null_count < len(self._days):  # A year is a number and a date.
+            return text
+        found = pc.coalesce(self.by_number(numbers), _find(numbers, self._folded_numbers))
+        return pc.if_else(pc.or_(numbers.is_null(), found.is_valid()), text, None)
+
+    @cached_property
+    def _folded_numbers(self) -> Any:
+        return parse_numbers(_folded(self._text))
+
     @cached_property
     def _numbers(self) -> Any:
         return self._as_numbers(self._text)
@@ -96,10 +109,13 @@ class _Known:
         numbers = parse_numbers(text, ".", self._truth)
         numbers = filled(numbers, text, lambda some: parse_numbers(some, ",", False), ",")
         numbers = filled(numbers, text, parse_durations, r"\d days?")
-        return pc.if_else(pc.less(pc.abs(numbers), _EXACT), numbers, None)
+        return pc.if_else(pc.less(pc.abs(numbers), EXACT), numbers, None)
 
 
-_known = lru_cache(maxsize=1024)(_Known)
+@lru_cache(maxsize=1024)
+def _known(levels: tuple[Level, ...], kinds: tuple[type, ...], truth: bool) -> _Known:
+    """The levels' `kinds` are in the key because 1 and True are equal, and are spelt apart."""
+    return _Known(list(map(spell, levels)), truth)
 
 
 def _find(numbers: Any, known: Any) -> Any:
@@ -116,7 +132,7 @@ def _cleaned(text: Any) -> Any:
         some = pc.utf8_normalize(some, "NFKC")
         return pc.utf8_trim_whitespace(pc.replace_substring_regex(some, r"\s\s+|[\t-\r]", " "))
 
-    return replaced(text, matches(text, "[^!-~]"), text, clean)
+    return replaced(text, matches(text, "[^ -~]|  |^ | $"), text, clean)
 
 
 def _respelled(text: Any) -> Any:

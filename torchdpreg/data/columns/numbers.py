@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -19,6 +20,10 @@ _PROMISING = r"^[^a-zA-Z]+([eE][^a-zA-Z]+)?$"
 _SPACES = r" \x{a0}\x{202f}\x{2009}'\x{2019}"
 # Cells tried before a whole column is cast, since a cast that fails is slow.
 _TRIED = 64
+# From here on, float64 takes neighbouring integers for one.
+EXACT = 2.0**53
+# The longest that a program writes a float64.
+_LONGEST_PLAIN = 24
 
 
 def is_missing(cells: Any) -> Any:
@@ -35,6 +40,31 @@ def parse_numbers(cells: Any, decimal: str = ".", truth: bool = True) -> Any:
         rest = pc.and_not(cells.is_valid(), plain)
         numbers = replaced(numbers, rest, cells, lambda odd: _spelled(odd, decimal, truth))
     return pc.if_else(pc.is_finite(numbers), numbers, None)
+
+
+def plain_numbers(cells: Any) -> Any:
+    """The value of each text cell that is a number and nothing else, as programs write one.
+
+    It is short, under `EXACT`, ends in a digit and has no zero for padding. Others are null.
+    """
+    _, offsets, data = cells.buffers()
+    if not len(cells) or not data:
+        return pa.nulls(len(cells), pa.float64())
+    edges = np.frombuffer(offsets, np.int32, len(cells) + 1, 4 * cells.offset).astype(np.intp)
+    text, starts, lengths = np.frombuffer(data, np.uint8), edges[:-1], np.diff(edges)
+
+    def digits(places: np.ndarray) -> np.ndarray:
+        """Any other byte wraps round to over 9."""
+        return text.take(places, mode="clip") - np.uint8(ord("0"))
+
+    fit = (lengths > 0) & (lengths <= _LONGEST_PLAIN) & (digits(edges[1:] - 1) <= 9)
+    zeros = np.flatnonzero((digits(starts) == 0) & (lengths > 1))
+    fit[zeros] &= digits(starts[zeros] + 1) > 9
+    cells = cells if fit.all() else pc.if_else(fit, cells, None)
+    if (numbers := _cast(cells)) is None:
+        numbers = pc.if_else(matches(cells, _PLAIN), cells, None).cast(pa.float64())
+    exact = pc.less(pc.abs(numbers), EXACT)
+    return pc.if_else(exact, numbers, None) if exact.false_count else numbers
 
 
 def with_points(cells: Any, decimal: str | None) -> Any:

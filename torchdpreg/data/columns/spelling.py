@@ -20,10 +20,15 @@ BRACKETS = {"right": ("(", "]"), "left": ("[", ")"), "both": ("[", "]"), "neithe
 # Whole numbers are written as integers as far as an integer dtype could hold them.
 _LARGEST_WHOLE, _DECIMAL_DIGITS = 2**64, 76
 _EPOCH, _MICROSECOND = datetime.datetime(1970, 1, 1), datetime.timedelta(microseconds=1)
+# The types whose spelling never warns.
+_SILENT = {str, bytes, bool, int, float, type(None)}
 
 
 def spell_all(values: Iterable[object]) -> list[str | None]:
     """`spell` of each value, in silence: a warning could be about one of them."""
+    values = list(values)
+    if set(map(type, values)) <= _SILENT:  # So threads that read files leave the filters alone.
+        return list(map(spell, values))
     with warnings.catch_warnings(action="ignore"):
         return list(map(spell, values))
 

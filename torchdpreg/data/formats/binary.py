@@ -1,7 +1,7 @@
 """Parquet, Feather and .npy files, streamed in memory that does not grow with their rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
@@ -17,6 +17,7 @@ from torchdpreg.data.columns.class_labels import with_names
 from torchdpreg.data.columns.convert import holds, to_arrow
 from torchdpreg.data.columns.text import decoded
 from torchdpreg.data.columns.vectors import is_vector_type
+from torchdpreg.data.formats.decoding import Progress
 from torchdpreg.data.formats.selection import Selection
 
 # Entries read at a time.
@@ -32,6 +33,10 @@ def _readable(path: Path, kind: str) -> Iterator[None]:
         raise ValueError(
             f"{path} is not a readable {kind} ({type(error).__name__}). Save it again."
         ) from None
+
+
+def _unseen(share: float) -> None:
+    """Progress that nobody watches."""
 
 
 class _TypedFile(ABC):
@@ -67,19 +72,21 @@ class _TypedFile(ABC):
         """How the file is read."""
         return self.KIND
 
-    def empty(self, numbers: Collection[str] = ()) -> Any:
+    def empty(self) -> Any:
         """The wanted columns, with no rows."""
         return self._empty
 
-    def tables(self, part: int, parts: int, numbers: Collection[str] = ()) -> Iterator[Any]:
-        """The wanted columns of one of `parts` parts."""
+    def tables(
+        self, part: int, parts: int, compacted: bool = False, progress: Progress | None = None
+    ) -> Iterator[Any]:
+        """The wanted columns of one of `parts` parts. No cache keeps them, so none is compacted."""
         rows = max(_BATCH_ENTRIES // entries_per_row(self._empty) // 8192 * 8192, 1024)
         with _readable(self.path, f"{self.KIND} file"):
-            yield from map(self._table, self._batches(part, parts, rows))
+            yield from map(self._table, self._batches(part, parts, rows, progress or _unseen))
 
-    def verify(self, part: int, parts: int) -> Iterator[Any]:
+    def verify(self, part: int, parts: int, progress: Progress) -> Iterator[Any]:
         """Steps that raise what reading a part would."""
-        return self.tables(part, parts)
+        return self.tables(part, parts, progress=progress)
 
     def _table(self, batch: Any) -> Any:
         table = pa.table([batch.column(name) for name in self._stored], names=self._stored)
@@ -89,7 +96,7 @@ class _TypedFile(ABC):
     def _schema(self) -> Any: ...
 
     @abstractmethod
-    def _batches(self, part: int, parts: int, rows: int) -> Iterator[Any]: ...
+    def _batches(self, part: int, parts: int, rows: int, progress: Progress) -> Iterator[Any]: ...
 
 
 class ParquetFile(_TypedFile):
@@ -100,10 +107,11 @@ class ParquetFile(_TypedFile):
     def _schema(self) -> Any:
         return pq.read_schema(self.path)
 
-    def _batches(self, part: int, parts: int, rows: int) -> Iterator[Any]:
+    def _batches(self, part: int, parts: int, rows: int, progress: Progress) -> Iterator[Any]:
         with pq.ParquetFile(self.path, buffer_size=2**18, pre_buffer=False) as file:
             for group in range(part, file.num_row_groups, parts):
                 yield from file.iter_batches(rows, [group], self._stored, use_threads=False)
+                progress((group + 1) / file.num_row_groups)
 
     def _table(self, batch: Any) -> Any:
         """Its dictionaries and bytes are only ways to store text, but for the bytes of ids."""
@@ -123,7 +131,7 @@ class FeatherFile(_TypedFile):
         with pa.OSFile(str(self.path)) as file:
             return self._reader(file).schema
 
-    def _batches(self, part: int, parts: int, rows: int) -> Iterator[Any]:
+    def _batches(self, part: int, parts: int, rows: int, progress: Progress) -> Iterator[Any]:
         with pa.OSFile(str(self.path)) as file:
             reader = self._reader(file)
             count = getattr(reader, "num_record_batches", None)
@@ -132,6 +140,7 @@ class FeatherFile(_TypedFile):
                 for name in self._stored:
                     _check_layout(batch.column(name))
                 yield from (batch.slice(start, rows) for start in range(0, len(batch), rows))
+                progress(file.tell() / file.size())
 
     @staticmethod
     def _reader(file: Any) -> Any:
@@ -176,18 +185,20 @@ class NumpyFile:
         """How the file is read."""
         return "NumPy array"
 
-    def empty(self, numbers: Collection[str] = ()) -> Any:
+    def empty(self) -> Any:
         """The wanted columns, with no rows."""
         return self._table(self._open()[:0])
 
-    def tables(self, part: int, parts: int, numbers: Collection[str] = ()) -> Iterator[Any]:
+    def tables(
+        self, part: int, parts: int, compacted: bool = False, progress: Progress | None = None
+    ) -> Iterator[Any]:
         """The wanted columns of every `parts`-th batch."""
         rows = max(_BATCH_ENTRIES // len(self.names), 1)
         for start in range(part * rows, len(self._open()), parts * rows):
             # Mapping the file afresh lets go of the pages that were read.
             yield self._table(self._open()[start : start + rows])
 
-    def verify(self, part: int, parts: int) -> Iterator[Any]:
+    def verify(self, part: int, parts: int, progress: Progress) -> Iterator[Any]:
         """Nothing can fail: opening the file checked its length."""
         return iter(())
 

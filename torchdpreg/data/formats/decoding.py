@@ -7,13 +7,16 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
 from torchdpreg.data.formats.signatures import refuse_foreign
 from torchdpreg.options import about
+
+# What is told the share of a file that has been read.
+Progress = Callable[[float], None]
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -34,12 +37,32 @@ def _as_windows_1252(error: Any) -> tuple[str, int]:
 codecs.register_error(_FALLBACK, _as_windows_1252)
 
 
-def _open_bytes(path: Path) -> Any:
-    with open(path, "rb") as file:
-        magic = file.read(4)
+class _WatchedFile(io.FileIO):
+    """A file that tells of its progress, in the bytes that are stored."""
+
+    def __init__(self, path: Path, progress: Progress | None) -> None:
+        super().__init__(path)
+        self._progress, self._read, self._size = progress, 0, max(path.stat().st_size, 1)
+
+    def readinto(self, buffer: Any) -> int | None:
+        count = super().readinto(buffer)
+        self._read += count or 0
+        if self._progress is not None:
+            self._progress(self._read / self._size)
+        return count
+
+
+@contextmanager
+def _open_bytes(path: Path, progress: Progress | None = None) -> Iterator[Any]:
+    with io.BufferedReader(_WatchedFile(path, progress)) as stored, _unpacked(stored, path) as file:
+        yield file
+
+
+def _unpacked(file: Any, path: Path) -> Any:
+    magic = file.peek(4)[:4]
     if magic != b"PK\x03\x04":
-        return gzip.open(path) if magic.startswith(b"\x1f\x8b") else open(path, "rb")
-    with zipfile.ZipFile(path) as archive:  # The member keeps the file open.
+        return gzip.open(file) if magic.startswith(b"\x1f\x8b") else file
+    with zipfile.ZipFile(file) as archive:
         # macOS adds a hidden twin of each file.
         members = [m for m in archive.infolist() if not m.is_dir() and not _is_hidden(m.filename)]
         if len(members) != 1:
@@ -115,11 +138,19 @@ def detect_newline(path: Path, encoding: str) -> str | None:
 
 @contextmanager
 def open_text(
-    path: Path, encoding: str, newline: str | None, fallback: bool = True
+    path: Path,
+    encoding: str,
+    newline: str | None,
+    fallback: bool = True,
+    progress: Progress | None = None,
 ) -> Iterator[IO[str]]:
     """The file's text. With `fallback`, bytes that are not UTF-8 are read as Windows-1252."""
     errors = _FALLBACK if fallback and encoding == "utf-8" else "replace"
-    with _readable(path), io.TextIOWrapper(_open_bytes(path), encoding, errors, newline) as text:
+    with (
+        _readable(path),
+        _open_bytes(path, progress) as file,
+        io.TextIOWrapper(file, encoding, errors, newline) as text,
+    ):
         yield text
 
 

@@ -2,20 +2,28 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
+from torchdpreg.data.columns.compact import compact
 from torchdpreg.data.columns.containers import TEXT_FILE
-from torchdpreg.data.columns.features import numbers_of
 from torchdpreg.data.columns.names import tidy
 from torchdpreg.data.columns.numbers import is_missing
+from torchdpreg.data.columns.parallel import in_threads
 from torchdpreg.data.columns.quantities import quantities_with_points
 from torchdpreg.data.formats import dialect, header, records
-from torchdpreg.data.formats.decoding import detect_encoding, detect_newline, open_text, pieces
+from torchdpreg.data.formats.decoding import (
+    Progress,
+    detect_encoding,
+    detect_newline,
+    open_text,
+    pieces,
+)
 from torchdpreg.data.formats.dialect import SAMPLE_RECORDS, TextOptions
 from torchdpreg.data.formats.header import Sample
 from torchdpreg.data.formats.records import ALIGNED, LONGEST_RECORD, Layout
@@ -25,7 +33,7 @@ from torchdpreg.options import about
 
 DELIMITERS = ",;\t|"
 # Characters read at a time, and searched for the header.
-BLOCK, _HEAD = 2**22, 2**20
+BLOCK, _HEAD = 2**23, 2**20
 # Wide records fill a block long before the sample is whole. Then this many are enough.
 _LEAST_SAMPLE = 100
 # Of the columns that nobody wants, this many are enough to tell a header by.
@@ -65,29 +73,29 @@ class DelimitedFile:
         names = f"header on line {self.header_lines}" if self.header_lines else "no header"
         return f"text, encoding {self.encoding}, {self.layout}, {mark}, {names}"
 
-    def empty(self, numbers: Collection[str] = ()) -> Any:
+    def empty(self) -> Any:
         """The wanted columns, with no rows."""
-        return self._table("", numbers)
+        return self._table("")
 
-    def tables(self, part: int, parts: int, numbers: Collection[str] = ()) -> Iterator[Any]:
-        """The wanted columns of every `parts`-th block: `numbers` as float64, the rest as text."""
-        for block in islice(self._blocks(BLOCK), part, None, parts):
-            yield self._table(block, numbers)
+    def tables(
+        self, part: int, parts: int, compacted: bool = False, progress: Progress | None = None
+    ) -> Iterator[Any]:
+        """The wanted columns of every `parts`-th block, as text that may be `compacted`."""
+        blocks = islice(self._blocks(BLOCK, progress), part, None, parts)
+        return in_threads(partial(self._table, compacted=compacted), blocks)
 
-    def verify(self, part: int, parts: int) -> Iterator[Any]:
+    def verify(self, part: int, parts: int, progress: Progress) -> Iterator[Any]:
         """Steps that raise what reading a part would."""
-        return self._blocks(BLOCK)
+        return self._blocks(BLOCK, progress)
 
-    def _table(self, block: str, numbers: Collection[str]) -> Any:
+    def _table(self, block: str, compacted: bool = False) -> Any:
         wanted = list(self.wanted.values())
         columns = records.split(block, self.layout, self._width, wanted, self.empty_rows)
         table = {}
         for name, cells in zip(self.wanted, columns, strict=True):
             if name not in self._verbatim:
                 cells = quantities_with_points(cells, self.decimal)
-            table[name] = (
-                pa.array(numbers_of(cells), from_pandas=True) if name in numbers else cells
-            )
+            table[name] = compact(cells) if compacted else cells
         return pa.table(table, metadata=TEXT_FILE)
 
     def _find_header(self, lines: list[str], selection: Selection, given: str | None) -> Sample:
@@ -235,9 +243,9 @@ class DelimitedFile:
                 break
         return text[: self.layout.records(text, most=SAMPLE_RECORDS)]
 
-    def _blocks(self, size: int) -> Iterator[str]:
+    def _blocks(self, size: int, progress: Progress | None = None) -> Iterator[str]:
         """The text under the header, cut between records."""
-        with open_text(self.path, self.encoding, self._newline) as text:
+        with open_text(self.path, self.encoding, self._newline, progress=progress) as text:
             for _ in range(self.header_lines):
                 text.readline(LONGEST_RECORD)
             try:

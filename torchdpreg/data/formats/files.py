@@ -4,7 +4,8 @@ import copy
 import glob
 import os
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
@@ -16,8 +17,8 @@ from torchdpreg.data.columns.convert import holds
 from torchdpreg.data.columns.names import Column
 from torchdpreg.data.declared import Declared
 from torchdpreg.data.formats.binary import FeatherFile, NumpyFile, ParquetFile
-from torchdpreg.data.formats.cache import NoSpaceError, ParsedTables
-from torchdpreg.data.formats.decoding import head_of
+from torchdpreg.data.formats.cache import ParsedTables
+from torchdpreg.data.formats.decoding import Progress, head_of
 from torchdpreg.data.formats.delimited import DelimitedFile
 from torchdpreg.data.formats.dialect import TextOptions
 from torchdpreg.data.formats.json_lines import JsonLinesFile
@@ -97,10 +98,17 @@ def _files_in(folder: Path) -> list[Path]:
     return found
 
 
-def _shown(steps: Iterator[Any], path: Path) -> Iterator[Any]:
-    """`steps`, with the time so far on a terminal. Nothing shows until the first is asked for."""
-    layout = f"Reading {path.name!r}".replace("{", "{{").replace("}", "}}") + " [{elapsed}]"
-    yield from tqdm(steps, disable=None, delay=PROGRESS_DELAY, leave=False, bar_format=layout)
+@contextmanager
+def _shown(path: Path) -> Iterator[Progress]:
+    """A bar on a terminal, for the share of the file that has been read."""
+    layout = "{desc} {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}]"
+    options: dict[str, Any] = {"disable": None, "delay": PROGRESS_DELAY, "leave": False}
+    with tqdm(desc=f"Reading {path.name!r}", total=1.0, bar_format=layout, **options) as bar:
+
+        def show(share: float) -> None:
+            bar.update(min(share, 1.0) - bar.n)
+
+        yield show
 
 
 class FileRows(Shardable):
@@ -134,17 +142,16 @@ class FileRows(Shardable):
         levels = {k: v for k, v in selection.declared.levels.items() if k not in selection.targets}
         self.selection, self.declared = selection, replace(selection.declared, levels=levels)
         self._flat = isinstance(target, str | Integral)
-        self._numbers: frozenset[str] = frozenset()
-        self._cache = cache
+        self.cache, self._compacted = cache, False
         self._parsed: dict[tuple[int, ...], ParsedTables] = {}
         self._verified: set[tuple[int, int, int]] = set()
         if cache is not False:
             private_file(None if cache is True else cache).close()
 
-    def with_numbers(self, columns: Iterable[str]) -> Self:
-        """The same rows, with just these columns of text files read as numbers and cached so."""
+    def for_fit(self, compacted: bool) -> Self:
+        """The same rows with a cache of their own, in which text may be `compacted`."""
         rows = copy.copy(self)
-        rows._numbers = frozenset(columns)
+        rows._compacted = compacted
         return rows
 
     def with_empty_rows(self) -> Self:
@@ -162,7 +169,7 @@ class FileRows(Shardable):
     def batches(self, part: int, parts: int) -> Iterator[tuple[Any, Any]]:
         # Each file is read whole before the first batch, so a fault anywhere in it costs no budget.
         sources = [self._tables(i, part, parts) for i in range(len(self.files))]
-        yield self._pair(self.files[0].empty(self._numbers))
+        yield self._pair(self.files[0].empty())
         for tables in sources:
             yield from map(self._pair, tables)
 
@@ -172,22 +179,21 @@ class FileRows(Shardable):
             if index % parts != part:
                 return iter(())
             part, parts = 0, 1
-        if self._cache is not False and isinstance(file, TextFile):
+        if self.cache is not False and isinstance(file, TextFile):
             key, status = (os.getpid(), part, parts), file.path.stat()
             if key not in self._parsed:
-                self._parsed[key] = ParsedTables(None if self._cache is True else self._cache)
-            fresh = _shown(file.tables(part, parts, self._numbers), file.path)
-            try:
-                version = (index, status.st_size, status.st_mtime_ns)
-                return self._parsed[key].tables(version, fresh, file.path)
-            except NoSpaceError:
-                if not self._numbers:
-                    raise
-                self._cache = False  # A copy with numbers is made in mid-fit, and only saves time.
+                self._parsed[key] = ParsedTables(None if self.cache is True else self.cache)
+            parsed, version = self._parsed[key], (index, status.st_size, status.st_mtime_ns)
+            if version not in parsed:
+                with _shown(file.path) as progress:
+                    fresh = file.tables(part, parts, self._compacted, progress)
+                    parsed.write(version, fresh, file.path)
+            return parsed.read(version)
         if (index, part, parts) not in self._verified:
-            deque(_shown(file.verify(part, parts), file.path), maxlen=0)
+            with _shown(file.path) as progress:
+                deque(file.verify(part, parts, progress), maxlen=0)
             self._verified.add((index, part, parts))
-        return file.tables(part, parts, self._numbers)
+        return file.tables(part, parts, self._compacted)
 
     def _pair(self, table: Any) -> tuple[Any, Any]:
         targets = list(self.selection.targets)

@@ -3,7 +3,8 @@
 import json
 import warnings
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
+from functools import partial
 from itertools import compress, islice
 from pathlib import Path
 from typing import Any
@@ -12,21 +13,23 @@ import numpy as np
 import pyarrow as pa
 
 from torchdpreg.data.arrays import entries_per_row
+from torchdpreg.data.columns.compact import compact
 from torchdpreg.data.columns.containers import TEXT_FILE
 from torchdpreg.data.columns.convert import to_arrow
-from torchdpreg.data.columns.features import numbers_of
 from torchdpreg.data.columns.ids import digests_of
 from torchdpreg.data.columns.names import tidy
+from torchdpreg.data.columns.parallel import in_threads
 from torchdpreg.data.columns.vectors import from_objects
-from torchdpreg.data.formats.decoding import detect_encoding, open_text
+from torchdpreg.data.formats.decoding import Progress, detect_encoding, open_text
 from torchdpreg.data.formats.dialect import SAMPLE_RECORDS, TextOptions, is_common
+from torchdpreg.data.formats.flat_json import flat_cells
 from torchdpreg.data.formats.records import LONGEST_RECORD
 from torchdpreg.data.formats.selection import Selection
 from torchdpreg.data.widths import common_width
 from torchdpreg.options import about
 
-# Cells in a table.
-_BATCH_ENTRIES = 2**18
+# A table ends with the line that brings it to so many cells, or so many characters.
+_BATCH_ENTRIES, _BATCH_CHARACTERS = 2**20, 2**23
 # Numbers stay as they are written, so that none is too long to convert.
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, strict=False)
 
@@ -78,33 +81,58 @@ class JsonLinesFile:
         """How the file is read."""
         return f"JSON Lines, encoding {self.encoding}"
 
-    def empty(self, numbers: Collection[str] = ()) -> Any:
+    def empty(self) -> Any:
         """The wanted columns, with no rows."""
-        return self._table([], numbers)
+        return self._table([], False)
 
-    def tables(self, part: int, parts: int, numbers: Collection[str] = ()) -> Iterator[Any]:
-        """The wanted columns of every `parts`-th batch: `numbers` as float64, the rest as text."""
-        width = max(len(self.names), entries_per_row(self.empty()))
-        lines, size = self._lines(), max(_BATCH_ENTRIES // width, 1)
-        for batch in islice(iter(lambda: list(islice(lines, size)), []), part, None, parts):
-            yield self._table(batch, numbers)
+    def tables(
+        self, part: int, parts: int, compacted: bool = False, progress: Progress | None = None
+    ) -> Iterator[Any]:
+        """The wanted columns of every `parts`-th batch, as text that may be `compacted`."""
+        batches = islice(self._batches(progress), part, None, parts)
+        # Vectors are read by Python alone, which gains nothing from threads.
+        each: Any = map if self._vectors else in_threads
+        yield from each(partial(self._table, compacted=compacted), batches)
 
-    def verify(self, part: int, parts: int) -> Iterator[Any]:
+    def verify(self, part: int, parts: int, progress: Progress) -> Iterator[Any]:
         """Steps that raise what reading a part would."""
-        return self._lines()
+        return self._lines(progress)
 
-    def _table(self, lines: list[str], numbers: Collection[str]) -> Any:
-        records, table = list(map(_record, lines)), {}
+    def _batches(self, progress: Progress | None) -> Iterator[list[str]]:
+        most = _BATCH_ENTRIES // max(len(self.names), entries_per_row(self.empty()))
+        batch, size = [], 0
+        for line in self._lines(progress):
+            batch.append(line)
+            size += len(line)
+            if len(batch) >= most or size >= _BATCH_CHARACTERS:
+                yield batch
+                batch, size = [], 0
+        if batch:
+            yield batch
+
+    def _table(self, lines: list[str], compacted: bool) -> Any:
+        columns = self._decoded(lines) if self._vectors or not lines else self._columns(lines)
+        columns = list(map(compact, columns)) if compacted else columns
+        return pa.table(columns, list(self.wanted), metadata=TEXT_FILE)
+
+    def _columns(self, lines: list[str]) -> list[Any]:
+        """As `_decoded`, which only the lines that are not flat need."""
+        flat, columns = flat_cells(lines, self.names, list(self.wanted.values()))
+        if len(flat) == len(lines):
+            return columns
+        rest = np.delete(np.arange(len(lines)), flat)
+        order, others = np.argsort(np.append(flat, rest)), self._decoded([lines[i] for i in rest])
+        return [pa.concat_arrays(pair).take(order) for pair in zip(columns, others, strict=True)]
+
+    def _decoded(self, lines: list[str]) -> list[Any]:
+        records, columns = list(map(_record, lines)), []
         for name, key in zip(self.wanted, self._keys, strict=True):
             if name in (self._vectors or ()):
-                table[name] = from_objects(_vector((record or {}).get(key)) for record in records)
+                columns.append(from_objects(_vector((record or {}).get(key)) for record in records))
                 continue
             values = (None if record is None else _cell(record.get(key)) for record in records)
-            cells = to_arrow(np.fromiter(values, object, len(records)))
-            table[name] = (
-                pa.array(numbers_of(cells), from_pandas=True) if name in numbers else cells
-            )
-        return pa.table(table, metadata=TEXT_FILE)
+            columns.append(to_arrow(np.fromiter(values, object, len(records))))
+        return columns
 
     def _one_each(self, person: str) -> list[dict[str, Any]]:
         """The first record of each of the first people."""
@@ -117,8 +145,8 @@ class JsonLinesFile:
                 first.setdefault(digest.tobytes(), record)
         return list(first.values())[:SAMPLE_RECORDS]
 
-    def _lines(self) -> Iterator[str]:
-        with open_text(self.path, self.encoding, "\n") as text:
+    def _lines(self, progress: Progress | None = None) -> Iterator[str]:
+        with open_text(self.path, self.encoding, "\n", progress=progress) as text:
             while line := text.readline(LONGEST_RECORD + 1):
                 if len(line) > LONGEST_RECORD:
                     raise ValueError(

@@ -75,7 +75,7 @@ class Layout:
         if self.gap:
             tokens = rf"(?<![^ \n])({_QUOTED})|(?<![^\n]) +| +(?=\n)|( ) +"
             return re.sub(tokens, r"\1\2", text)
-        if self._padding and ' "' in text:
+        if self._padding and '"' in text and ' "' in text:  # One character is found sooner.
             return re.sub(rf"(?<![^{self._mark}\n]) *+({_QUOTED})", r"\1", text)
         return text
 
@@ -110,7 +110,8 @@ def _whole_records(lines: str, layout: Layout, last: bool) -> tuple[str, int]:
     """The records that have ended, each malformed one as one bad cell; and the text they took."""
     if '"' not in lines:
         return lines, len(lines)
-    parts, start = [], 0
+    start = _strict_records(lines, layout)
+    parts = [lines[:start]]
     while True:
         end = layout.records(lines, start)
         parts.append(lines[start:end])
@@ -122,6 +123,23 @@ def _whole_records(lines: str, layout: Layout, last: bool) -> tuple[str, int]:
         parts.append(f"{_BAD}\n")
         start = lines.index("\n", quote) + 1
     return "".join(parts), end
+
+
+def _strict_records(lines: str, layout: Layout) -> int:
+    """Where the first records end in which each quote opens a cell, closes one or is doubled.
+
+    `Layout.records` takes all such records, and cuts them alike, at a tenth of the speed.
+    """
+    text = np.frombuffer(lines.encode("ascii", "replace"), np.uint8)  # A byte for each character.
+    quotes, edge = np.flatnonzero(text == ord('"')), np.zeros(256, dtype=bool)
+    edge[list(f'"\n{" " if layout.gap else layout.delimiter}'.encode())] = layout.delimiter != "?"
+    # Before the first character comes the last, which ends a line.
+    opens, closes = edge[text[quotes[::2] - 1]], edge[text[quotes[1::2] + 1]]
+    faults = [*quotes[::2][~opens][:1], *quotes[1::2][~closes][:1]]
+    end = lines.rfind("\n", 0, min(faults, default=len(lines))) + 1
+    while (before := int(np.searchsorted(quotes, end))) % 2:  # That line ends inside a cell.
+        end = lines.rfind("\n", 0, quotes[before - 1]) + 1
+    return end
 
 
 def split(
@@ -179,9 +197,9 @@ def _read(
         ragged.append((row.number - 2, 0 if blank else row.actual_columns))
         return "skip"
 
-    keys = [str(j) for j in wanted]
+    keys, quoted = [str(j) for j in wanted], layout.quotes and '"' in block
     # The first line keeps Arrow from taking a block's start for a byte-order mark.
-    data = f"{layout.delimiter.join(_BAD * width)}\n{block}".encode(errors="replace")
+    data = f"{layout.delimiter.join(_BAD * width)}\n".encode() + block.encode(errors="replace")
     table = pyarrow.csv.read_csv(
         pa.BufferReader(data),
         pyarrow.csv.ReadOptions(
@@ -189,12 +207,12 @@ def _read(
         ),
         pyarrow.csv.ParseOptions(
             delimiter=layout.delimiter,
-            quote_char=layout.quotes and '"',
-            newlines_in_values=True,
+            quote_char=quoted and '"',
+            newlines_in_values=quoted,
             invalid_row_handler=note,
         ),
         pyarrow.csv.ConvertOptions(
-            include_columns=keys, column_types=dict.fromkeys(keys, pa.string())
+            include_columns=keys, column_types=dict.fromkeys(keys, pa.string()), check_utf8=False
         ),
     )
-    return [column.combine_chunks()[1:] for column in table.columns], ragged
+    return [column.chunk(0)[1:] for column in table.combine_chunks().columns], ragged
