@@ -17,6 +17,7 @@ from torchdpreg.data.columns.containers import (
     take_columns,
 )
 from torchdpreg.data.columns.names import find_columns
+from torchdpreg.data.columns.parallel import in_threads
 from torchdpreg.data.columns.readings import Level
 from torchdpreg.data.declared import Declared
 from torchdpreg.data.formats.files import FileRows
@@ -223,9 +224,7 @@ class Feed:
         rows = self.source.dataset
         if isinstance(rows, InMemory):  # Packed, vectors could take twice the memory that they do.
             return None if self.schema.vectors else Spool(None)
-        if rows.cache is False:
-            return None
-        return Spool(BlockFile(None if rows.cache is True else rows.cache), optional=True)
+        return None if rows.cache is False else Spool(BlockFile(rows.folder), optional=True)
 
     def fingerprint(self, key: int) -> str | None:
         """A digest of this rank's first raw rows, read under a `key` that all ranks share."""
@@ -262,10 +261,18 @@ class Feed:
 
     def __iter__(self) -> Iterator[Rows]:
         if self._spool is None:
-            return self._checked(map(self.rows, self.raw()))
+            return self._checked(self._fresh())
         if self._spool.complete:
             return iter(self._spool)
-        return self._spool.fill(map(self.rows, self.raw()))
+        return self._spool.fill(self._fresh())
+
+    def _fresh(self) -> Iterator[Rows]:
+        """Threads read text files' cells alone, since other kinds are read with warnings off."""
+        rows = self.source.dataset
+        text = self._is_ours and isinstance(rows, FileRows) and rows.are_text
+        if text and not self.schema.vectors:
+            return in_threads(self.rows, self.raw())
+        return map(self.rows, self.raw())
 
     def _checked(self, blocks: Iterator[Rows]) -> Iterator[Rows]:
         """A stream that ran dry after one pass would give a model of pure noise, so it raises."""

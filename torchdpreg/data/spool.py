@@ -1,6 +1,5 @@
 """A cache of private tensors, in memory or in a file that no one else can open."""
 
-import contextlib
 import errno
 import os
 import shutil
@@ -41,22 +40,24 @@ class BlockFile:
     def __init__(self, folder: str | os.PathLike[str] | None, spare: bool = True) -> None:
         self.folder, self._spare = folder or tempfile.gettempdir(), spare
         self._file = private_file(folder)
-        self._close = weakref.finalize(self, _close, self._file)
+        self.close = weakref.finalize(self, self._file.close)
+        # Where the next block will start.
+        self.end = 0
 
     def write(self, data: Any) -> Place:
         """Add a buffer's bytes."""
-        return self._append(len(data), lambda: self._file.write(data))
+        return self._append(len(data), lambda file: file.write(data))
 
     def read(self, place: Place, buffer: Any) -> None:
         """Fill a buffer with the bytes that were written there."""
-        self._file.seek(place[0])
-        self._file.readinto(buffer)  # type: ignore[attr-defined]
+        with self._opened("rb", place[0]) as file:
+            file.readinto(buffer)
 
     def write_table(self, table: Any) -> Place:
         """Add an Arrow table."""
 
-        def write() -> None:
-            with pa.ipc.new_stream(self._file, table.schema) as writer:
+        def write(file: IO[bytes]) -> None:
+            with pa.ipc.new_stream(file, table.schema) as writer:
                 writer.write_table(table)
 
         return self._append(table.nbytes, write)
@@ -66,21 +67,24 @@ class BlockFile:
         self.read(place, buffer := pa.allocate_buffer(place[1]))
         return pa.ipc.open_stream(buffer).read_all()
 
-    def clear(self) -> None:
-        """Forget all blocks."""
-        self._file.truncate(0)
+    def clear(self, start: int = 0) -> None:
+        """Forget all blocks from `start` on."""
+        os.ftruncate(self._file.fileno(), start)
+        self.end = start
 
-    def close(self) -> None:
-        """Remove the file."""
-        self._close()
-
-    def _append(self, size: int, write: Callable[[], object]) -> Place:
+    def _append(self, size: int, write: Callable[[IO[bytes]], object]) -> Place:
         if self._spare and shutil.disk_usage(self.folder).free < size + SPARE_BYTES:
             raise OSError(errno.ENOSPC, "too little is left")
-        start = self._file.seek(0, os.SEEK_END)
-        write()
-        self._file.flush()
-        return start, self._file.tell() - start
+        with self._opened("wb", start := self.end) as file:
+            write(file)
+            end = file.tell()
+        self.end = end
+        return start, end - start
+
+    def _opened(self, mode: str, start: int) -> Any:
+        """Each use has its own buffer, so bytes that found no space cannot fail a later one."""
+        os.lseek(self._file.fileno(), start, os.SEEK_SET)
+        return open(self._file.fileno(), mode, closefd=False)
 
 
 class Spool:
@@ -139,11 +143,6 @@ class Spool:
             return Rows(x, y, cells=cells and file.read_table(cells))
 
         self._blocks.append(read)
-
-
-def _close(file: IO[bytes]) -> None:
-    with contextlib.suppress(OSError):  # It may hold bytes that found no space.
-        file.close()
 
 
 def _read_tensor(file: BlockFile, place: Place, shape: torch.Size, dtype: torch.dtype) -> Tensor:

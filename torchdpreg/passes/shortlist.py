@@ -4,8 +4,8 @@ The list is a Misra-Gries summary. It depends on the rows' order, but no release
 holds every text with more rows than its `error`, and is used only if the gate would ignore all
 texts with that few. Like an un-noised sum, it never leaves the job.
 
-Plain numbers are listed by value, in a summary of their own. Texts of one value share its count,
-which can only add to the list.
+Plain numbers are listed by a hash of their value, in a summary of their own. Texts with one hash
+share its count, which can only add to the list.
 """
 
 from dataclasses import replace
@@ -70,17 +70,17 @@ class _Column:
     """The summaries of one column's texts and of its plain numbers."""
 
     def __init__(self, size: int) -> None:
-        self._texts, self._numbers = _Summary(size, pa.string()), _Summary(size, pa.int64())
+        self._texts, self._numbers = _Summary(size, pa.string()), _Summary(size, pa.uint32())
 
     def add(self, cells: Any) -> None:
         if cells.null_count == len(cells):
             return
         numbers, texts, counts = tally(cells)
-        self._numbers.add_each(_bits(numbers).to_numpy())
+        self._numbers.add_each(_keys(numbers).to_numpy())
         # A text is listed by value whichever way it came, so that its count is never divided.
-        bits = _bits(plain_numbers(texts))
-        plain = np.asarray(bits.is_valid())
-        self._numbers.add(bits.drop_null(), counts[plain])
+        keys = _keys(plain_numbers(texts))
+        plain = np.asarray(keys.is_valid())
+        self._numbers.add(keys.drop_null(), counts[plain])
         self._texts.add(texts.filter(~plain), counts[~plain])
 
     def finish(self) -> tuple[Any, Any, int]:
@@ -128,10 +128,11 @@ class Shortlist:
 
 
 def _listed(texts: Any, numbers: Any, cells: Any) -> Any:
-    found = pc.or_(pc.is_in(cells, texts), pc.is_in(_bits(plain_numbers(cells)), numbers))
+    found = pc.or_(pc.is_in(cells, texts), pc.is_in(_keys(plain_numbers(cells)), numbers))
     return pc.if_else(found, cells, None)
 
 
-def _bits(numbers: Any) -> Any:
-    """Integers, so that sorting and hashing agree on which are equal."""
-    return numbers.view(pa.int64())
+def _keys(numbers: Any) -> Any:
+    """A hash of each number, in 32 bits because those sort the quickest. A null stays null."""
+    mixed = pc.multiply(numbers.view(pa.uint64()), pa.scalar(0x9E3779B97F4A7C15, pa.uint64()))
+    return pc.shift_right(mixed, pa.scalar(32, pa.uint64())).cast(pa.uint32(), safe=False)

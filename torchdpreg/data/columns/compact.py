@@ -71,6 +71,11 @@ def rewritten(cells: Any, write: Read) -> Any:
         cells = _in_use(cells)
         return pa.DictionaryArray.from_arrays(cells.indices, write(cells.dictionary), safe=False)
     text, numbers = cells.flatten()
+    if numbers.null_count == text.null_count:
+        return cells
+    others = text.filter(numbers.is_null()).drop_null().unique()
+    if write(others).equals(others):
+        return cells
     return numbered(_but_numbers(text, text, numbers, write), numbers)
 
 

@@ -96,14 +96,19 @@ def units_in(text: Any) -> Any:
 
 
 def _kinds(text: Any) -> Any:
+    missing = np.asarray(is_missing(text))
+    if missing.all():  # As are most of the odd cells in a column of numbers.
+        return pa.nulls(len(text), pa.float64())
     kinds = np.where(floats(matches(text, r"^0\d+$")), float(Cell.PADDED), _NUMBER)
     rest = np.flatnonzero(np.isnan(floats(parse_numbers(text, truth=False))))
     if not len(text := text.take(rest)):
         return pa.array(kinds)
-    day, month = map(floats, in_both_orders(text))
-    unit_lengths = floats(pc.binary_length(units_of(pc.if_else(day == month, None, text))))
+    # Dates and quantities have a digit, so words in ASCII are spared their slow patterns.
+    figures = pc.if_else(matches(text, "[^ -/:-~]"), text, None)
+    day, month = map(floats, in_both_orders(figures))
+    unit_lengths = floats(pc.binary_length(units_of(pc.if_else(day == month, None, figures))))
     tests = {
-        np.nan: np.asarray(is_missing(text)),
+        np.nan: missing[rest],
         Cell.YES_OR_NO: np.isfinite(floats(parse_numbers(text))),
         Cell.DATE: day == month,
         Cell.EITHER_ORDER: np.isfinite(day + month),

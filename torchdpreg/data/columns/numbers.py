@@ -17,6 +17,8 @@ MISSING = (
 _PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 # No ASCII letter but an exponent's: this spares most text the slow reading.
 _PROMISING = r"^[^a-zA-Z]+([eE][^a-zA-Z]+)?$"
+# Dates and ranges are spared it too.
+_DASHED = r"\d-\d"
 _SPACES = r" \x{a0}\x{202f}\x{2009}'\x{2019}"
 # Cells tried before a whole column is cast, since a cast that fails is slow.
 _TRIED = 64
@@ -107,7 +109,8 @@ def _spelled(cells: Any, decimal: str, truth: bool) -> Any:
         words = pa.array(list(TRUTH.values())).take(
             pc.index_in(tidied(cells), pa.array(list(TRUTH)))
         )
-    return replaced(words, matches(cells, _PROMISING), cells, lambda some: _adorned(some, decimal))
+    promising = pc.and_not(matches(cells, _PROMISING), matches(cells, _DASHED))
+    return replaced(words, promising, cells, lambda some: _adorned(some, decimal))
 
 
 def _adorned(cells: Any, decimal: str) -> Any:

@@ -14,7 +14,9 @@ import pyarrow.parquet as pq
 
 from torchdpreg.data.arrays import as_float, entries_per_row
 from torchdpreg.data.columns.class_labels import with_names
+from torchdpreg.data.columns.compact import compact
 from torchdpreg.data.columns.convert import holds, to_arrow
+from torchdpreg.data.columns.parallel import in_threads
 from torchdpreg.data.columns.text import decoded
 from torchdpreg.data.columns.vectors import is_vector_type
 from torchdpreg.data.formats.decoding import Progress
@@ -39,10 +41,17 @@ def _unseen(share: float) -> None:
     """Progress that nobody watches."""
 
 
+def _compacted(table: Any) -> Any:
+    columns = (compact(column.combine_chunks()) for column in table.columns)
+    return pa.table(list(columns), table.column_names)
+
+
 class _TypedFile(ABC):
     """A file that has an Arrow schema."""
 
     KIND: ClassVar[str]
+    # Whether it has text to decode on each pass, and a cache would keep all its columns' types.
+    is_wordy = False
 
     def __init__(self, path: Path, selection: Selection) -> None:
         self.path, self._person = path, selection.declared.person
@@ -79,10 +88,11 @@ class _TypedFile(ABC):
     def tables(
         self, part: int, parts: int, compacted: bool = False, progress: Progress | None = None
     ) -> Iterator[Any]:
-        """The wanted columns of one of `parts` parts. No cache keeps them, so none is compacted."""
+        """The wanted columns of one of `parts` parts. Text may be `compacted`."""
         rows = max(_BATCH_ENTRIES // entries_per_row(self._empty) // 8192 * 8192, 1024)
         with _readable(self.path, f"{self.KIND} file"):
-            yield from map(self._table, self._batches(part, parts, rows, progress or _unseen))
+            tables = map(self._table, self._batches(part, parts, rows, progress or _unseen))
+            yield from in_threads(_compacted, tables) if compacted and self.is_wordy else tables
 
     def verify(self, part: int, parts: int, progress: Progress) -> Iterator[Any]:
         """Steps that raise what reading a part would."""
@@ -103,6 +113,12 @@ class ParquetFile(_TypedFile):
     """A Parquet file, which ranks share by row groups."""
 
     KIND = "Parquet"
+
+    def __init__(self, path: Path, selection: Selection) -> None:
+        super().__init__(path, selection)
+        kinds = self._empty.schema.types
+        plain = not any(isinstance(k, pa.BaseExtensionType) or k.num_fields for k in kinds)
+        self.is_wordy = plain and pa.string() in kinds
 
     def _schema(self) -> Any:
         return pq.read_schema(self.path)

@@ -1,4 +1,4 @@
-"""A text file's parsed tables, kept in a private file so that later passes need not parse it."""
+"""A file's parsed tables, kept in a private file so that later passes need not parse it."""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -21,7 +21,12 @@ class ParsedTables:
 
     def write(self, key: tuple[int, ...], tables: Iterable[Any], origin: Path) -> None:
         """Keep all of the `tables` that were parsed from `origin`, or none."""
-        self._places[key] = [self._write(table, origin) for table in tables if len(table)]
+        end = self._file.end
+        try:
+            self._places[key] = [self._write(table, origin) for table in tables if len(table)]
+        except BaseException:
+            self._file.clear(end)
+            raise
 
     def read(self, key: tuple[int, ...]) -> Iterator[Any]:
         """The tables that were kept under `key`."""

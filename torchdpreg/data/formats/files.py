@@ -5,7 +5,7 @@ import glob
 import os
 from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
@@ -17,7 +17,7 @@ from torchdpreg.data.columns.convert import holds
 from torchdpreg.data.columns.names import Column
 from torchdpreg.data.declared import Declared
 from torchdpreg.data.formats.binary import FeatherFile, NumpyFile, ParquetFile
-from torchdpreg.data.formats.cache import ParsedTables
+from torchdpreg.data.formats.cache import NoSpaceError, ParsedTables
 from torchdpreg.data.formats.decoding import Progress, head_of
 from torchdpreg.data.formats.delimited import DelimitedFile
 from torchdpreg.data.formats.dialect import TextOptions
@@ -146,7 +146,17 @@ class FileRows(Shardable):
         self._parsed: dict[tuple[int, ...], ParsedTables] = {}
         self._verified: set[tuple[int, int, int]] = set()
         if cache is not False:
-            private_file(None if cache is True else cache).close()
+            private_file(self.folder).close()
+
+    @property
+    def folder(self) -> str | os.PathLike[str] | None:
+        """The folder that was named for the cache, if any was."""
+        return None if isinstance(self.cache, bool) else self.cache
+
+    @property
+    def are_text(self) -> bool:
+        """Whether all the files are text."""
+        return all(isinstance(file, TextFile) for file in self.files)
 
     def for_fit(self, compacted: bool) -> Self:
         """The same rows with a cache of their own, in which text may be `compacted`."""
@@ -180,20 +190,29 @@ class FileRows(Shardable):
                 return iter(())
             part, parts = 0, 1
         if self.cache is not False and isinstance(file, TextFile):
-            key, status = (os.getpid(), part, parts), file.path.stat()
-            if key not in self._parsed:
-                self._parsed[key] = ParsedTables(None if self.cache is True else self.cache)
-            parsed, version = self._parsed[key], (index, status.st_size, status.st_mtime_ns)
-            if version not in parsed:
-                with _shown(file.path) as progress:
-                    fresh = file.tables(part, parts, self._compacted, progress)
-                    parsed.write(version, fresh, file.path)
-            return parsed.read(version)
+            return self._cached(index, part, parts)
+        wordy = self._compacted and isinstance(file, ParquetFile) and file.is_wordy
+        if self.cache is not False and wordy and (index, part, parts) not in self._verified:
+            with suppress(NoSpaceError):  # Such a file can be read quickly enough without one.
+                return self._cached(index, part, parts)
         if (index, part, parts) not in self._verified:
             with _shown(file.path) as progress:
                 deque(file.verify(part, parts, progress), maxlen=0)
             self._verified.add((index, part, parts))
         return file.tables(part, parts, self._compacted)
+
+    def _cached(self, index: int, part: int, parts: int) -> Iterator[Any]:
+        file, key = self.files[index], (os.getpid(), part, parts)
+        if key not in self._parsed:
+            self._parsed[key] = ParsedTables(self.folder)
+        status = file.path.stat()
+        parsed, version = self._parsed[key], (index, status.st_size, status.st_mtime_ns)
+        if version not in parsed:
+            with _shown(file.path) as progress:
+                parsed.write(
+                    version, file.tables(part, parts, self._compacted, progress), file.path
+                )
+        return parsed.read(version)
 
     def _pair(self, table: Any) -> tuple[Any, Any]:
         targets = list(self.selection.targets)
