@@ -142,6 +142,16 @@ def test_the_first_read_of_a_file_shows_on_a_terminal(monkeypatch):
     assert "Reading '{rows}.csv'" in terminal.getvalue()
 
 
+@pytest.mark.parametrize("name", [*WRITERS, "rows.csv", "rows.parquet"])
+def test_progress_is_the_share_of_a_file_that_has_been_read(name):
+    TABLE.to_csv("rows.csv", index=False)
+    TABLE.to_parquet("rows.parquet", row_group_size=1000)
+    WRITERS.get(name, str)(name)
+    shares = []
+    list(FileRows(name, "y").files[0].verify(0, 1, shares.append))
+    assert shares == sorted(shares) and shares[-1] >= 1
+
+
 def test_two_features_of_a_file_whose_header_is_megabytes_long():
     names = [f"expression_of_gene_{j}" for j in range(60_000)]
     records = (",".join(map(str, range(i, i + len(names) + 1))) for i in range(5))

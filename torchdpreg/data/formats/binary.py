@@ -152,11 +152,11 @@ class FeatherFile(_TypedFile):
             reader = self._reader(file)
             count = getattr(reader, "num_record_batches", None)
             every = reader if count is None else map(reader.get_batch, range(count))
-            for batch in islice(every, part, None, parts):
+            for i, batch in islice(enumerate(every, 1), part, None, parts):
                 for name in self._stored:
                     _check_layout(batch.column(name))
                 yield from (batch.slice(start, rows) for start in range(0, len(batch), rows))
-                progress(file.tell() / file.size())
+                progress(i / count if count else file.tell() / file.size())
 
     @staticmethod
     def _reader(file: Any) -> Any:
