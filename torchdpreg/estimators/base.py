@@ -100,7 +100,7 @@ class Estimator(Released, ScikitHooks):
             encoding, delimiter, decimal: a text file's dialect, where it cannot be detected.
             backbone: a frozen module or function to run on X first; see docs/head.md.
             cache: where to keep the rows after one pass: True for memory, a folder, or False.
-                By default only a backbone's features are kept, in memory.
+                By default a backbone's features and a table's parsed text are; see docs/files.md.
             ranks: under torch.distributed, whether each rank has its own rows ("sharded"), all
                 of them ("replicated"), or fits alone ("local"). "auto" is "sharded", but refuses
                 ranks whose first rows are identical.

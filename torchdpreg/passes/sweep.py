@@ -42,6 +42,8 @@ _ENTRYWISE = (
 )
 # Entries fetched from a device at a time. Each fetch makes it wait.
 _FETCHED_ENTRIES = 2**24
+# Entries made from text at a time. Each distinct text is read once for each such piece.
+_TEXT_ENTRIES = 2**22
 
 
 def chunk_rows(width: int) -> int:
@@ -135,7 +137,8 @@ class Sweep:
         """Take the next block of raw rows."""
         self.rows_seen += len(rows)
         # Text is encoded a chunk at a time, since one cell can become a thousand features.
-        size = self._size if rows.cells is not None else max(_FETCHED_ENTRIES // self._width, 1)
+        entries = _FETCHED_ENTRIES if rows.cells is None else _TEXT_ENTRIES
+        size = max(entries // self._width, 1)
         for piece in [rows] if rows.cells is None and rows.x.is_cpu else rows.split(size):
             with threads_for(self._size * self._width):
                 for chunk in self._input.add(self._transformed(piece.to(CPU))):
