@@ -56,17 +56,13 @@ class Texts(Transform):
         return self._as_levels(_with_target(rows), each_text)
 
     def _as_levels(self, rows: Rows, each: Callable[[Any, Read], Any]) -> Rows:
-        readings = self.schema.all_readings
-
-        def texts_of(key: int) -> Any:
-            if key < 0:
-                return units_in(open_cells(rows, ~key))
-            return each(
-                open_cells(rows, key), partial(level_text, na_values=readings[key].na_values)
-            )
-
-        texts = each_column(texts_of, self.keys, len(rows))
-        return replace(rows, cells=pa.table(texts, list(map(str, self.keys))))
+        readings, texts = self.schema.all_readings, {}
+        for j in self.columns:
+            read = partial(level_text, na_values=readings[j].na_values)
+            texts[str(j)] = each(open_cells(rows, j), read)
+        for j in self.units:
+            texts[str(~j)] = units_in(open_cells(rows, j))
+        return replace(rows, cells=pa.table(texts))
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,6 @@ import pyarrow.compute as pc
 
 from torchdpreg.data.columns.compact import each_text, tally
 from torchdpreg.data.columns.numbers import plain_numbers
-from torchdpreg.data.columns.parallel import each_column
 from torchdpreg.data.reader import open_cells
 from torchdpreg.passes.ranks import Ranks
 from torchdpreg.rows import Rows
@@ -100,9 +99,10 @@ class Shortlist:
 
     def add(self, rows: Rows) -> None:
         """Take the next rows of the listing pass."""
-        names = rows.cells.column_names
-        self._columns |= {name: _Column(self._size) for name in names if name not in self._columns}
-        each_column(lambda name: self._columns[name].add(open_cells(rows, name)), names, len(rows))
+        for name in rows.cells.column_names:
+            if name not in self._columns:
+                self._columns[name] = _Column(self._size)
+            self._columns[name].add(open_cells(rows, name))
 
     def finish(self, ranks: Ranks) -> None:
         """Join the ranks' lists. A text on none of them has at most the sum of their errors."""

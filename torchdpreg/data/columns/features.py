@@ -11,13 +11,15 @@ from torchdpreg.data.columns.compact import each_text, is_text, rewritten
 from torchdpreg.data.columns.convert import to_strings
 from torchdpreg.data.columns.dates import in_both_orders, parse_days, typed_days
 from torchdpreg.data.columns.levels import positions_in, without
-from torchdpreg.data.columns.numbers import is_missing, parse_numbers
+from torchdpreg.data.columns.numbers import TRUTH, is_missing, parse_numbers
 from torchdpreg.data.columns.quantities import parse_quantities, units_of
 from torchdpreg.data.columns.readings import LONGEST_LEVEL, Cell, Reading
-from torchdpreg.data.columns.text import decoded, floats, matches
+from torchdpreg.data.columns.text import decoded, floats, matches, tidied
 from torchdpreg.data.columns.vectors import lengths_of, matrix_of
 
 _NUMBER = float(Cell.NUMBER)
+# Every number, date and quantity has a digit, in ASCII or beyond it.
+_FIGURE = "[^ -/:-~]"
 
 
 def text_of(cells: Any) -> Any:
@@ -97,16 +99,15 @@ def units_in(text: Any) -> Any:
 
 def _kinds(text: Any) -> Any:
     missing = np.asarray(is_missing(text))
-    if missing.all():  # As are most of the odd cells in a column of numbers.
-        return pa.nulls(len(text), pa.float64())
+    if not matches(text, _FIGURE).true_count:  # Words and gaps need none of the slow patterns.
+        truth = np.asarray(pc.is_in(tidied(text), pa.array(list(TRUTH))))
+        return pa.array(np.select([missing, truth], [np.nan, Cell.YES_OR_NO], float(Cell.TEXT)))
     kinds = np.where(floats(matches(text, r"^0\d+$")), float(Cell.PADDED), _NUMBER)
     rest = np.flatnonzero(np.isnan(floats(parse_numbers(text, truth=False))))
     if not len(text := text.take(rest)):
         return pa.array(kinds)
-    # Dates and quantities have a digit, so words in ASCII are spared their slow patterns.
-    figures = pc.if_else(matches(text, "[^ -/:-~]"), text, None)
-    day, month = map(floats, in_both_orders(figures))
-    unit_lengths = floats(pc.binary_length(units_of(pc.if_else(day == month, None, figures))))
+    day, month = map(floats, in_both_orders(text))
+    unit_lengths = floats(pc.binary_length(units_of(pc.if_else(day == month, None, text))))
     tests = {
         np.nan: missing[rest],
         Cell.YES_OR_NO: np.isfinite(floats(parse_numbers(text))),
