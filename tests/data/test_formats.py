@@ -17,7 +17,8 @@ import torch
 
 from torchdpreg import FitWarning, PrivateLinearRegression
 from torchdpreg.cli import main
-from torchdpreg.data.formats import cache, files
+from torchdpreg.data import spool
+from torchdpreg.data.formats import files
 from torchdpreg.data.formats.files import FileRows
 
 ROWS = 3000
@@ -122,7 +123,7 @@ def test_an_empty_column_makes_no_row_unusable(capsys):
 
 def test_too_small_a_disk_is_refused_before_the_spend(monkeypatch):
     TABLE.to_csv("rows.csv", index=False)
-    monkeypatch.setattr(cache, "SPARE_BYTES", 2 * shutil.disk_usage(".").total)
+    monkeypatch.setattr(spool, "SPARE_BYTES", 2 * shutil.disk_usage(".").total)
     with pytest.raises(OSError, match=r"no space in .* cache=False"):
         (model := new()).fit("rows.csv", "y")
     assert not model.ledger.entries
@@ -139,6 +140,16 @@ def test_the_first_read_of_a_file_shows_on_a_terminal(monkeypatch):
     monkeypatch.setattr(sys, "stderr", terminal := Terminal())
     cells("{rows}.csv")
     assert "Reading '{rows}.csv'" in terminal.getvalue()
+
+
+@pytest.mark.parametrize("name", [*WRITERS, "rows.csv", "rows.parquet"])
+def test_progress_is_the_share_of_a_file_that_has_been_read(name):
+    TABLE.to_csv("rows.csv", index=False)
+    TABLE.to_parquet("rows.parquet", row_group_size=1000)
+    WRITERS.get(name, str)(name)
+    shares = []
+    list(FileRows(name, "y").files[0].verify(0, 1, shares.append))
+    assert shares == sorted(shares) and shares[-1] >= 1
 
 
 def test_two_features_of_a_file_whose_header_is_megabytes_long():

@@ -4,7 +4,8 @@ import copy
 import glob
 import os
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
@@ -17,7 +18,7 @@ from torchdpreg.data.columns.names import Column
 from torchdpreg.data.declared import Declared
 from torchdpreg.data.formats.binary import FeatherFile, NumpyFile, ParquetFile
 from torchdpreg.data.formats.cache import NoSpaceError, ParsedTables
-from torchdpreg.data.formats.decoding import head_of
+from torchdpreg.data.formats.decoding import Progress, head_of
 from torchdpreg.data.formats.delimited import DelimitedFile
 from torchdpreg.data.formats.dialect import TextOptions
 from torchdpreg.data.formats.json_lines import JsonLinesFile
@@ -97,10 +98,17 @@ def _files_in(folder: Path) -> list[Path]:
     return found
 
 
-def _shown(steps: Iterator[Any], path: Path) -> Iterator[Any]:
-    """`steps`, with the time so far on a terminal. Nothing shows until the first is asked for."""
-    layout = f"Reading {path.name!r}".replace("{", "{{").replace("}", "}}") + " [{elapsed}]"
-    yield from tqdm(steps, disable=None, delay=PROGRESS_DELAY, leave=False, bar_format=layout)
+@contextmanager
+def _shown(path: Path) -> Iterator[Progress]:
+    """A bar on a terminal, for the share of the file that has been read."""
+    layout = "{desc} {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}]"
+    options: dict[str, Any] = {"disable": None, "delay": PROGRESS_DELAY, "leave": False}
+    with tqdm(desc=f"Reading {path.name!r}", total=1.0, bar_format=layout, **options) as bar:
+
+        def show(share: float) -> None:
+            bar.update(min(share, 1.0) - bar.n)
+
+        yield show
 
 
 class FileRows(Shardable):
@@ -134,17 +142,26 @@ class FileRows(Shardable):
         levels = {k: v for k, v in selection.declared.levels.items() if k not in selection.targets}
         self.selection, self.declared = selection, replace(selection.declared, levels=levels)
         self._flat = isinstance(target, str | Integral)
-        self._numbers: frozenset[str] = frozenset()
-        self._cache = cache
+        self.cache, self._compacted = cache, False
         self._parsed: dict[tuple[int, ...], ParsedTables] = {}
         self._verified: set[tuple[int, int, int]] = set()
         if cache is not False:
-            private_file(None if cache is True else cache).close()
+            private_file(self.folder).close()
 
-    def with_numbers(self, columns: Iterable[str]) -> Self:
-        """The same rows, with just these columns of text files read as numbers and cached so."""
+    @property
+    def folder(self) -> str | os.PathLike[str] | None:
+        """The folder that was named for the cache, if any was."""
+        return None if isinstance(self.cache, bool) else self.cache
+
+    @property
+    def are_text(self) -> bool:
+        """Whether all the files are text."""
+        return all(isinstance(file, TextFile) for file in self.files)
+
+    def for_fit(self, compacted: bool) -> Self:
+        """The same rows with a cache of their own, in which text may be `compacted`."""
         rows = copy.copy(self)
-        rows._numbers = frozenset(columns)
+        rows._compacted = compacted
         return rows
 
     def with_empty_rows(self) -> Self:
@@ -162,7 +179,7 @@ class FileRows(Shardable):
     def batches(self, part: int, parts: int) -> Iterator[tuple[Any, Any]]:
         # Each file is read whole before the first batch, so a fault anywhere in it costs no budget.
         sources = [self._tables(i, part, parts) for i in range(len(self.files))]
-        yield self._pair(self.files[0].empty(self._numbers))
+        yield self._pair(self.files[0].empty())
         for tables in sources:
             yield from map(self._pair, tables)
 
@@ -172,22 +189,30 @@ class FileRows(Shardable):
             if index % parts != part:
                 return iter(())
             part, parts = 0, 1
-        if self._cache is not False and isinstance(file, TextFile):
-            key, status = (os.getpid(), part, parts), file.path.stat()
-            if key not in self._parsed:
-                self._parsed[key] = ParsedTables(None if self._cache is True else self._cache)
-            fresh = _shown(file.tables(part, parts, self._numbers), file.path)
-            try:
-                version = (index, status.st_size, status.st_mtime_ns)
-                return self._parsed[key].tables(version, fresh, file.path)
-            except NoSpaceError:
-                if not self._numbers:
-                    raise
-                self._cache = False  # A copy with numbers is made in mid-fit, and only saves time.
+        if self.cache is not False and isinstance(file, TextFile):
+            return self._cached(index, part, parts)
+        wordy = self._compacted and isinstance(file, ParquetFile) and file.is_wordy
+        if self.cache is not False and wordy and (index, part, parts) not in self._verified:
+            with suppress(NoSpaceError):  # Such a file can be read quickly enough without one.
+                return self._cached(index, part, parts)
         if (index, part, parts) not in self._verified:
-            deque(_shown(file.verify(part, parts), file.path), maxlen=0)
+            with _shown(file.path) as progress:
+                deque(file.verify(part, parts, progress), maxlen=0)
             self._verified.add((index, part, parts))
-        return file.tables(part, parts, self._numbers)
+        return file.tables(part, parts, self._compacted)
+
+    def _cached(self, index: int, part: int, parts: int) -> Iterator[Any]:
+        file, key = self.files[index], (os.getpid(), part, parts)
+        if key not in self._parsed:
+            self._parsed[key] = ParsedTables(self.folder)
+        status = file.path.stat()
+        parsed, version = self._parsed[key], (index, status.st_size, status.st_mtime_ns)
+        if version not in parsed:
+            with _shown(file.path) as progress:
+                parsed.write(
+                    version, file.tables(part, parts, self._compacted, progress), file.path
+                )
+        return parsed.read(version)
 
     def _pair(self, table: Any) -> tuple[Any, Any]:
         targets = list(self.selection.targets)
