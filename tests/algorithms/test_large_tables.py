@@ -43,7 +43,7 @@ def test_a_logistic_fit_reads_all_rows_for_one_gradient(rows):
     y = (scores - 1 + random.logistic(size=ROWS) > 0) * 1
     model = PrivateLogisticRegression(epsilon=2.0, seed=0).fit(x, y)
     releases = [each.statistic for each in model.ledger.releases if each.stage == "solve"]
-    assert releases[-1] == "Curvature"
+    assert releases[-2:] == ["PlainGradient", "Curvature"]
     plain = LogisticRegression(C=1e6, solver="newton-cholesky").fit(x, y)
     assert in_errors(model, plain.coef_).max() < 0.8
 

@@ -38,8 +38,8 @@ BANNER = (
 )
 # Distinct cells are counted up to here, which keeps memory flat on a column of ids.
 _MOST_VALUES = 1000
-# A fit at an everyday budget finds the levels that have about this part of the rows.
-_COMMON = 0.005
+# A fit at an everyday budget finds the levels that have about this part of the rows, or this many.
+_COMMON, _COMMON_ROWS = 0.005, 100
 # Whole numbers may be codes if they take at most this many values.
 _FEW_VALUES = 60
 # How codes for a gap are usually chosen: 99, 998, 777, -1, or the limit of an integer type.
@@ -116,7 +116,8 @@ class _Column:
         if not reading.is_open or self._levels or self._is_id:
             return
         kinds = KindCounts(self._kinds, 0.0) if reading.kind == "cells" else None
-        common = {text: float(n) for text, n in self._texts.most_common() if n >= _COMMON * rows}
+        least = min(_COMMON * rows, _COMMON_ROWS)
+        common = {text: float(n) for text, n in self._texts.most_common() if n >= least}
         texts = TextCounts(common, dict(self._units.most_common()), 0.0)
         if kinds is not None and self._is_target:
             unit = texts.unit(kinds) if kinds.has_units else None

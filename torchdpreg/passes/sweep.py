@@ -30,6 +30,8 @@ _CHUNK_ENTRIES = 2**20
 _LEAST_CHUNK_ROWS = 1024
 # Rows of int8 in a chunk. Their products are so quick that fewer would be mostly overhead.
 _INTEGER_CHUNK_ROWS = 4096
+# Rows whose texts are counted together. Each distinct one among them takes a look-up in Python.
+_TEXT_CHUNK_ROWS = 2**16
 # Work with no large product is done in pieces that stay in a core's own cache.
 _PIECE_ENTRIES, _LEAST_PIECE_ROWS = 2**17, 128
 _ENTRYWISE = (
@@ -125,7 +127,7 @@ class Sweep:
         self.table: PairTable | None = None
         self.rows_seen = 0
         self._kept, self._width, self._size = kept, max(width, 1), chunk_rows(width)
-        self._input = Chunker(self._size)
+        self._input = Chunker(_TEXT_CHUNK_ROWS if self._floor else self._size)
         self._integer_chunks = Chunker(_INTEGER_CHUNK_ROWS)
         self._keeping: dict[str, tuple[list[Rows], Chunker]] = {}
         for view in self.views:
@@ -136,7 +138,6 @@ class Sweep:
     def add(self, rows: Rows) -> None:
         """Take the next block of raw rows."""
         self.rows_seen += len(rows)
-        # Text is encoded a chunk at a time, since one cell can become a thousand features.
         entries = _FETCHED_ENTRIES if rows.cells is None else _TEXT_ENTRIES
         size = max(entries // self._width, 1)
         for piece in [rows] if rows.cells is None and rows.x.is_cpu else rows.split(size):

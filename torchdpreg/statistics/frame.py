@@ -18,7 +18,7 @@ SHORTEST = 1e-100
 # Rows within this many times the usual length skip the fences, which saves a sweep over x.
 _ORDINARY = 8.0
 # Rows with fewer coordinates are laid out by column, since a loop along one is mostly overhead.
-_SHORT_ROWS = 24
+_SHORT_ROWS = 64
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,8 +18,8 @@ _PANEL = 192
 
 def weighted_sums(weights: Tensor, rows: Tensor) -> Tensor:
     """`weights @ rows`. Each CPU thread takes the rows that are already in its own cache."""
-    parts = torch.get_num_threads() if rows.is_cpu and 1 < len(weights) <= _PANEL else 1
-    if parts == 1 or len(rows) % parts or not rows.is_contiguous():
+    parts = torch.get_num_threads() if rows.is_cpu and 1 < len(weights) <= 64 else 1
+    if parts == 1 or len(rows) % parts:
         return weights @ rows
     return torch.bmm(
         weights.unflatten(1, (parts, -1)).transpose(0, 1), rows.unflatten(0, (parts, -1))

@@ -2,8 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from itertools import accumulate
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,10 +27,11 @@ class CodeCounts(Counts):
         return sum(self.sizes)
 
     def sum(self, rows: Rows) -> Tensor:
-        starts = rows.x.new_tensor([0, *accumulate(self.sizes)][:-1])
-        known = (rows.x >= 0) & (rows.x < rows.x.new_tensor(self.sizes))
-        cells = torch.where(known, rows.x.floor() + starts, self.size).long().reshape(-1)
-        return torch.bincount(cells, minlength=self.size + 1)[:-1].double()
+        counts = [
+            np.bincount(codes[(codes >= 0) & (codes < size)].astype(np.int64), minlength=size)
+            for codes, size in zip(rows.x.numpy().T, self.sizes, strict=True)
+        ]
+        return torch.from_numpy(np.concatenate(counts)).double()
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +97,9 @@ class LevelCounts(Counts):
 
 class LevelTotal(Total):
     """The running, un-noised sum of a `LevelCounts`."""
+
+    def add(self, rows: Rows) -> None:
+        self._sparse.update(self._statistic.sum(rows))  # Integers need no blocks.
 
     def finish(self) -> SparseCounts:
         return self._sparse

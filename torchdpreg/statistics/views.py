@@ -51,7 +51,7 @@ class Usable(View):
 
     def apply(self, rows: Rows) -> Rows:
         if self.gaps:
-            return rows[rows.y.isfinite().all(dim=1)]
+            return rows.without(~rows.y.isfinite().all(dim=1))
         if torch.isfinite(rows.x.sum() + rows.y.sum()):
             return rows
         return rows[rows.x.isfinite().all(dim=1) & rows.y.isfinite().all(dim=1)]
