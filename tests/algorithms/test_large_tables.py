@@ -8,6 +8,7 @@ from sklearn.linear_model import LogisticRegression, Ridge
 
 from tests.helpers import Counting
 from torchdpreg import PrivateLinearRegression, PrivateLogisticRegression
+from torchdpreg.statistics.frame import Frame
 
 ROWS = 700_000
 LINEAR = partial(PrivateLinearRegression, epsilon=2.0, seed=0)
@@ -38,12 +39,17 @@ def test_least_squares_takes_three_passes(rows, ridge):
         assert model.stderr_[:, :-1].numpy() == pytest.approx(errors, rel=0.15)
 
 
-def test_a_logistic_fit_reads_all_rows_for_one_gradient(rows):
+def test_a_logistic_fit_whitens_each_row_once_for_all_its_gradients(rows, monkeypatch):
     x, scores, random = rows
-    y = (scores - 1 + random.logistic(size=ROWS) > 0) * 1
+    y, real, whitened = (scores - 1 + random.logistic(size=ROWS) > 0) * 1, Frame.apply, []
+
+    def apply(frame, rows):
+        whitened.append(len(rows) * bool(frame.maps))
+        return real(frame, rows)
+
+    monkeypatch.setattr(Frame, "apply", apply)
     model = PrivateLogisticRegression(epsilon=2.0, seed=0).fit(x, y)
-    releases = [each.statistic for each in model.ledger.releases if each.stage == "solve"]
-    assert releases[-2:] == ["PlainGradient", "Curvature"]
+    assert ROWS < sum(whitened) < 2 * ROWS  # The early stages whiten a sample a few times.
     plain = LogisticRegression(C=1e6, solver="newton-cholesky").fit(x, y)
     assert in_errors(model, plain.coef_).max() < 0.8
 

@@ -20,7 +20,6 @@ from torchdpreg.algorithms.survey.count import (
     Source,
     count,
     fits_in_memory,
-    locating_source,
 )
 from torchdpreg.statistics.frame import Frame
 
@@ -116,17 +115,12 @@ class Prepared:
 def prepare(budget: Budget, problem: Problem) -> Steps[Prepared]:
     """Count, locate and whiten."""
     census = yield from count(budget, problem)
-    found = yield from budget.stage("columns", _columns(budget, census, problem))
+    found = yield from budget.stage("columns", find_columns(budget, census.sample, problem))
     features, targets = ([Column(**column) for column in part] for part in found)
     census = census.weighed(problem.mass)
     source = census.sample
     plain = yield from budget.stage("shape", _shape(budget, source, problem, features, targets))
     return Prepared(problem, census, features, targets, Shape.restored(plain, source.view))
-
-
-def _columns(budget: Budget, census: Census, problem: Problem) -> Steps[list[list[dict[str, Any]]]]:
-    source = yield from locating_source(budget, problem, census)
-    return (yield from find_columns(budget, source, problem))
 
 
 def _shape(

@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -36,9 +35,6 @@ class Loss(ABC):
 @dataclass(frozen=True, eq=False)
 class ScalarLoss(Loss):
     """A loss whose outputs all share one second derivative."""
-
-    # The greatest second derivative, which is the unit of `curvatures`.
-    GREATEST: ClassVar[float] = 1.0
 
     @abstractmethod
     def curvatures(self, rows: Rows, norms: Tensor, clip_radius: float) -> Tensor:
@@ -83,8 +79,6 @@ class BinaryLoss(ScalarLoss):
     then does not depend on its label, so clipping reweights rows without biasing the logits, even
     when one class is rare.
     """
-
-    GREATEST: ClassVar[float] = 0.25
 
     def residuals(self, rows: Rows) -> tuple[Tensor, Tensor]:
         chances = self.scores(rows).sigmoid_()

@@ -78,8 +78,3 @@ class Sample(View):
         mixed = (mixed ^ (mixed >> 29)) * _MULTIPLIERS[0]
         chosen = ((mixed >> 32) & 0xFFFFFF) < int(self.rate * 2**24)
         return rows[torch.from_numpy(np.flatnonzero(chosen))]
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Subsample(Sample):
-    """A smaller sample, which the driver keeps beside a `Sample`."""

@@ -14,7 +14,7 @@ from torchdpreg.algorithms.solve.levels import Levels
 from torchdpreg.algorithms.solve.objective import Objective
 from torchdpreg.algorithms.solve.state import State
 from torchdpreg.statistics.frame import Frame
-from torchdpreg.statistics.losses import Loss, ScalarLoss
+from torchdpreg.statistics.losses import BinaryLoss, Loss
 
 # A tail is measured from the size that this many noise deviations of rows pass (and at least the
 # second number of rows), in to the size that SPAN times as many pass.
@@ -76,7 +76,7 @@ def optimum_of(budget: Budget, objective: Objective, state: State, weights: Tens
     point, gradient = (parts * points).sum(dim=0), (parts * gradients).sum(dim=0)
     noise = ((parts.square() * variances).sum(dim=0).sqrt() * clip.units)[0]
     loss = family.gradient(objective.in_frame(state, point), clip).loss
-    unit = loss.GREATEST if isinstance(loss, ScalarLoss) else 1.0
+    unit = 0.25 if isinstance(loss, BinaryLoss) else 1.0
     mean = float((family.curvature(point, clip) * clip.units.square())[0]) / unit
     rows = objective.census.everything.rows
     tails = [_tail(state.profile(k), rows, step["radius"]) for k, step in enumerate(state.trail)]

@@ -67,13 +67,8 @@ class Family(ABC):
     # The part of the mean curvature that whitened rows have in every direction.
     convexity = 0.05
 
-    def __init__(self, prepared: Prepared, outputs: int, snr: float) -> None:
+    def __init__(self, outputs: int, snr: float) -> None:
         self.outputs, self.snr = outputs, snr
-        self._reach = prepared.shape.reach if prepared.shape.frame.maps else 0.0
-
-    def leverage(self, clip: Clip) -> float:
-        """A squared length that nearly all rows are within."""
-        return max(LEVERAGE * clip.length**2, 2 * self._reach)
 
     def signal(self, length: float) -> float:
         """About how many noise deviations a mean gradient's entry has, for a cap of one."""
@@ -120,11 +115,12 @@ class Squares(Family):
     convexity = 0.9
 
     def __init__(self, prepared: Prepared, snr: float) -> None:
-        super().__init__(prepared, len(prepared.targets), snr)
+        super().__init__(len(prepared.targets), snr)
         self.size = max(target.deviation / target.scale for target in prepared.targets) or 1.0
         self.intercept_error = 2 * self.size
         levels = sum(sum(map(math.sqrt, rates)) ** 2 for rates in prepared.levels.values())
         self._dilution: float = max(levels / SCALES, 1.0) ** DILUTION
+        self._reach = prepared.shape.reach if prepared.shape.frame.maps else 0.0
 
     def signal(self, length: float) -> float:
         return super().signal(length) / self._dilution
@@ -134,7 +130,8 @@ class Squares(Family):
         return torch.zeros(self.outputs, 1, dtype=torch.float64)
 
     def gradient(self, weights: Tensor, clip: Clip) -> Gradient:
-        return Gradient(clip.radius, SquaredLoss(weights, clip.units[:, 0], self.leverage(clip)))
+        leverage = max(LEVERAGE * clip.length**2, 2 * self._reach)
+        return Gradient(clip.radius, SquaredLoss(weights, clip.units[:, 0], leverage))
 
     def first_cap(self, length: float) -> float:
         deviations = max(FIRST_CAP * self.signal(length) ** (1 / 3), LEAST_FIRST_CAP)
@@ -270,10 +267,8 @@ def family_of(budget: Budget, prepared: Prepared) -> Family:
     if not problem.classes:
         return Squares(prepared, snr)
     if problem.targets > 1:
-        return Labels(prepared, problem.targets, snr)
-    if problem.classes == 2:
-        return Binary(prepared, 1, snr)
-    return Softmax(prepared, problem.classes, snr)
+        return Labels(problem.targets, snr)
+    return Binary(1, snr) if problem.classes == 2 else Softmax(problem.classes, snr)
 
 
 def _gaussian_scores(weights: Tensor) -> Tensor:

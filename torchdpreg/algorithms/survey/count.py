@@ -8,7 +8,7 @@ from torchdpreg.algorithms.protocol import Budget, Steps
 from torchdpreg.algorithms.shape.shape import WIDE
 from torchdpreg.statistics.base import MAX_ROWS
 from torchdpreg.statistics.histograms import RowCount
-from torchdpreg.statistics.views import Sample, Subsample, Usable, View
+from torchdpreg.statistics.views import Sample, Usable, View
 
 # The count only steers the plan and the step size, so an error of a tenth is harmless.
 COUNT_SHARE = 0.01
@@ -18,9 +18,6 @@ KEPT_BYTES = 2**26
 ROW_LIMIT = MAX_ROWS // 2
 # A sample has at least these rows, and enough for this much `power` to whiten with.
 SAMPLE_ROWS, SAMPLE_POWER = 120_000, 90.0
-# From this much of rows * mu^2 / width on, noise is negligible beside sampling. Columns are then
-# located in a subsample of this many rows, or of this many times sqrt(width) / mu.
-NEGLIGIBLE, LOCATING_ROWS, LOCATING_POWER = 100.0, 30_000, 1000.0
 # It also has this many rows for each level that is looked up.
 LEVEL_ROWS = 300
 # A sample is not worth its two passes unless it is under this part of the rows.
@@ -103,20 +100,6 @@ def count(budget: Budget, problem: Problem) -> Steps[Census]:
     return Census(everything, sample, found["noise"], found["bad_features"], found["bad_targets"])
 
 
-def locating_source(budget: Budget, problem: Problem, census: Census) -> Steps[Source]:
-    """The rows in which to locate the columns. Only a rare value needs more, and gets all."""
-    sample, width = census.sample, problem.features + problem.targets
-    size = max(LOCATING_ROWS, LOCATING_POWER * math.sqrt(width) / budget.mu)
-    negligible = census.everything.rows * problem.mass * budget.mu**2 > NEGLIGIBLE * width
-    if negligible and width <= WIDE and size < LARGEST_SAMPLE * sample.rows and budget.exact:
-        # It lies within any sample, since both take the rows of the least hashes.
-        view = Subsample(parent=sample.view, rate=size / census.everything.rows, keep=True)
-        allowed = budget.allows(view, 1, reserve=12)
-        if allowed and (rows := (yield from _sampled_rows(budget, problem, view, size))):
-            return Source(view, rows, whole=census.everything)
-    return sample
-
-
 def _usable(problem: Problem, rows: float) -> View:
     keep = fits_in_memory(rows, problem.features + problem.targets)
     return Usable(gaps=problem.keep_missing, keep=keep).named("usable")
@@ -125,13 +108,6 @@ def _usable(problem: Problem, rows: float) -> View:
 def _sample(problem: Problem, rows: float, rate: float) -> View:
     keep = fits_in_memory(rate * rows, problem.features + problem.targets)
     return Sample(parent=_usable(problem, rows), rate=rate, keep=keep).named("sample")
-
-
-def _sampled_rows(budget: Budget, problem: Problem, view: View, expected: float) -> Steps[float]:
-    """A sample's rows, or 0 if they are far from `expected`: equal rows are all in or all out."""
-    check = yield from budget.one("count", view, RowCount(), COUNT_SHARE / 4)
-    rows = float(check.value[: 1 + problem.keep_missing].sum())
-    return rows * (abs(rows - expected) < SIGNIFICANT * math.sqrt(expected + 2 * check.noise**2))
 
 
 def _count(budget: Budget, problem: Problem) -> Steps[dict[str, float]]:
@@ -151,6 +127,9 @@ def _count(budget: Budget, problem: Problem) -> Steps[dict[str, float]]:
     rate = max(least, SAMPLE_POWER * width**1.5 / budget.mu) / rows / problem.mass
     if rate < LARGEST_SAMPLE and not fits_in_memory(rows, width) and budget.exact:
         view = _sample(problem, rows, rate)
-        if sampled := (yield from _sampled_rows(budget, problem, view, rate * rows)):
+        check = yield from budget.one("count", view, RowCount(), COUNT_SHARE / 4)
+        sampled = float(check.value[: 1 + problem.keep_missing].sum())
+        # Equal rows are all in or all out, which shows as a count far from the expected one.
+        if abs(sampled - rate * rows) < SIGNIFICANT * math.sqrt(rate * rows + 2 * check.noise**2):
             return found | {"rate": rate, "sampled": sampled}
     return found | {"rate": 1.0}
