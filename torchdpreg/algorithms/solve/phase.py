@@ -84,8 +84,8 @@ def plan_phase(budget: Budget, objective: Objective, state: State) -> Phase:
     sampled = census.sample is not census.everything
     least = 8 if sampled and not everything else 4
     if objective.convexity > 0.25:
-        # Whitened squares need two steps, to check each other, or one once the search has done so.
-        least = 1 if everything and (sampled or cheap < 2) else 2
+        # Whitened squares need two steps, to check each other, or one once a sample has done so.
+        least = 1 if sampled and everything else 2
     elif sampled and everything and objective.basis.knots:
         least = 1  # A direction that is still slow hardly changes the curves' sum.
     wanted = round(clamp(min(cheap, needed), least, MOST_STEPS))
