@@ -26,7 +26,7 @@ def descended(curvatures, noise, steps=40):
         probe = Probe(stepper.ahead, curvatures * stepper.ahead + errors, ONES * noise**2)
         last = probe if last is None else stepper.check(last, probe, ONES)[0]
         losses.append(float((curvatures * last.point.square()).sum()))
-        stepper.advance(last, ONES, 5.0, 0.0)
+        stepper.advance(last, ONES, 5.0, ONES * torch.inf, 0.0)
     return stepper, losses
 
 
@@ -106,6 +106,7 @@ def test_the_interval_for_r2_is_narrow_on_a_table_with_long_tails():
 
 def test_few_passes_over_correlated_columns_do_not_overshoot(monkeypatch):
     monkeypatch.setattr(count, "KEPT_BYTES", 0)
+    monkeypatch.setattr("torchdpreg.estimators.driving.STREAM_SPARE_BYTES", 0)
     random = np.random.default_rng(0)
     x = random.normal(size=(5000, 30)) + random.normal(size=(5000, 1))
     y = x @ (random.normal(size=30) + 0.2)

@@ -80,9 +80,7 @@ def test_lightning_makes_the_same_fit_and_logs_its_figure():
 @pytest.fixture
 def nothing_kept(monkeypatch):
     monkeypatch.setattr(count, "KEPT_BYTES", 0)
-    monkeypatch.setattr(
-        driving.start, "__kwdefaults__", driving.start.__kwdefaults__ | {"spare_bytes": 0}
-    )
+    monkeypatch.setattr(driving, "STREAM_SPARE_BYTES", 0)
 
 
 def test_a_fit_resumes_within_its_descent(nothing_kept):

@@ -195,6 +195,7 @@ def test_threads_keep_the_order_and_look_only_a_little_ahead(monkeypatch):
 @pytest.fixture
 def table(monkeypatch):
     monkeypatch.setattr(count, "KEPT_BYTES", 0)
+    monkeypatch.setattr("torchdpreg.estimators.driving.STREAM_SPARE_BYTES", 0)
     rng = np.random.default_rng(0)
     a, town = rng.normal(size=4000).round(3), rng.choice(["York", "Bath", "Hull"], 4000)
     return pd.DataFrame({"a": a, "town": town, "y": (a + (town == "York")).round(3)})

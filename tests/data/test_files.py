@@ -194,6 +194,7 @@ def test_parts_hold_each_row_once(frame, parts, monkeypatch):
 def test_numbers_are_parsed_once_where_a_cache_is_allowed(frame, cache, monkeypatch):
     frame.to_csv("all.csv", index=False)
     monkeypatch.setattr(count, "KEPT_BYTES", 0)
+    monkeypatch.setattr("torchdpreg.estimators.driving.STREAM_SPARE_BYTES", 0)
     parsed = []
     monkeypatch.setattr(
         compact, "plain_numbers", lambda cells: parsed.append(len(cells)) or plain_numbers(cells)

@@ -151,6 +151,7 @@ def test_rows_too_many_to_keep_are_passed_over_again_with_the_same_result(monkey
     small, large = Counting(X, Y), Counting(X, Y)
     kept = new().fit(small)
     monkeypatch.setattr(count, "KEPT_BYTES", 0)
+    monkeypatch.setattr("torchdpreg.estimators.driving.STREAM_SPARE_BYTES", 0)
     assert_same_model(new().fit(large), kept)
     assert small.passes <= 3 and large.passes > 20
 

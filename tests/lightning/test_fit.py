@@ -120,6 +120,7 @@ def test_refusals_come_before_any_spend(options, loader, message):
 @pytest.mark.parametrize("classes", [0, 2, 3])
 def test_the_fit_keeps_within_a_small_max_epochs(epochs, classes, monkeypatch):
     monkeypatch.setattr(count, "KEPT_BYTES", 0)
+    monkeypatch.setattr("torchdpreg.estimators.driving.STREAM_SPARE_BYTES", 0)
     x, y = (binary_data if classes else linear_data)(20_000)
     model = (
         PrivateLogisticRegression(epsilon=1.0, seed=0, classes=range(classes)) if classes else new()
@@ -133,6 +134,7 @@ def test_the_fit_keeps_within_a_small_max_epochs(epochs, classes, monkeypatch):
 
 def test_a_survey_needs_no_more_epochs_than_numbers_do(monkeypatch):
     monkeypatch.setattr(count, "KEPT_BYTES", 0)
+    monkeypatch.setattr("torchdpreg.estimators.driving.STREAM_SPARE_BYTES", 0)
     table = pd.DataFrame((X + 100).numpy(), columns=["a", "b", "c"])
     table.assign(town=["Bern", "Oslo"] * (len(X) // 2), y=Y.numpy()).to_csv("rows.csv", index=False)
     model, runner = new(), trainer(max_epochs=12, logger=False, enable_checkpointing=False)

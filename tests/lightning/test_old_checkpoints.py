@@ -51,6 +51,7 @@ def resumed(kind, path, **options):
 @pytest.fixture(autouse=True)
 def nothing_kept(monkeypatch):
     monkeypatch.setattr(count, "KEPT_BYTES", 0)
+    monkeypatch.setattr("torchdpreg.estimators.driving.STREAM_SPARE_BYTES", 0)
     monkeypatch.setattr(v1_count, "KEPT_BYTES", 0)
 
 

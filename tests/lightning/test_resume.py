@@ -52,6 +52,7 @@ def test_a_resumed_fit_restarts_its_pass_and_counts_no_row_twice(subject):
 
 def test_resuming_deep_in_a_fit_from_either_kind_of_checkpoint(monkeypatch, tmp_path):
     monkeypatch.setattr(count, "KEPT_BYTES", 0)
+    monkeypatch.setattr("torchdpreg.estimators.driving.STREAM_SPARE_BYTES", 0)
     crash(new(), epoch=15)
     for checkpoint in ("crash.ckpt", *tmp_path.glob("lightning_logs/*/checkpoints/*")):
         fit(model := new(), resume=checkpoint, enable_checkpointing=False)
@@ -86,6 +87,7 @@ def test_a_checkpoint_of_another_fit_is_refused(other):
 
 def test_a_damaged_checkpoint_is_refused(monkeypatch):
     monkeypatch.setattr(count, "KEPT_BYTES", 0)
+    monkeypatch.setattr("torchdpreg.estimators.driving.STREAM_SPARE_BYTES", 0)
     crash(new(), epoch=12)
     saved = torch.load("crash.ckpt")
     saved["torchdpreg"]["values"][-1][0][0] += 1
@@ -122,6 +124,7 @@ def test_a_version_1_checkpoint_from_mid_descent_ends_as_that_release_did(
 @pytest.mark.parametrize("epoch", [3, 7, 25])
 def test_another_revision_of_the_algorithm_goes_on_from_the_last_milestone(epoch, monkeypatch):
     monkeypatch.setattr(count, "KEPT_BYTES", 0)
+    monkeypatch.setattr("torchdpreg.estimators.driving.STREAM_SPARE_BYTES", 0)
     crash(new(), epoch=epoch)
     monkeypatch.setattr(history, "REVISION", history.REVISION + 1)
     fit(model := new(), resume="crash.ckpt")
@@ -131,6 +134,7 @@ def test_another_revision_of_the_algorithm_goes_on_from_the_last_milestone(epoch
 
 def test_a_version_2_checkpoint_resumes(monkeypatch):
     monkeypatch.setattr(count, "KEPT_BYTES", 0)
+    monkeypatch.setattr("torchdpreg.estimators.driving.STREAM_SPARE_BYTES", 0)
     fit(model := new(), resume=FIXTURES / "checkpoint-v2.ckpt")
     assert model.coef_.tolist() == pytest.approx([1.0, -2.0, 0.5], abs=0.15)
     assert model.ledger.epsilon() == pytest.approx(1.0)

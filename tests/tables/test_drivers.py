@@ -70,6 +70,7 @@ def test_each_resumption_from_before_the_levels_pays_the_same_delta(plain):
 @pytest.mark.parametrize("name", ["v2-survey", "v2-descent", "v3"])
 def test_a_stored_checkpoint_of_a_table_resumes_with_no_further_spend(name, monkeypatch):
     monkeypatch.setattr(count, "KEPT_BYTES", 0)
+    monkeypatch.setattr("torchdpreg.estimators.driving.STREAM_SPARE_BYTES", 0)
     TABLE.to_csv("table.csv", index=False)
     model = fit(new(ledger=PrivacyLedger(epsilon=2.0)), FIXTURES / f"checkpoint-{name}.ckpt")
     assert model.feature_names_ == ["size", "town=York"]

@@ -1,5 +1,7 @@
 """Columns of many levels, which the solver looks up: accuracy, shrinkage, intervals and options."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -159,6 +161,28 @@ def test_a_classifier(classes):
     alone.fit(table, labels, exclude=["shop"])
     right, without = ((np.asarray(m.predict(table)) == labels).mean() for m in (model, alone))
     assert right > without + 0.1
+
+
+def test_levels_that_tell_a_hundred_classes_apart():
+    random, names = np.random.default_rng(0), [f"shop {k}" for k in range(100)]
+    codes, others = random.integers(100, size=(2, 20_000))
+    table = pd.DataFrame({"shop": np.array(names)[codes], "size": random.normal(size=20_000)})
+    labels = np.where(random.random(20_000) < 0.3, others, codes)
+    model = PrivateLogisticRegression(epsilon=8.0, seed=1, classes=range(100))
+    model.fit(table, labels, levels={"shop": names})
+    assert (np.asarray(model.predict(table)) == labels).mean() > 0.65  # The best is 0.703.
+
+
+@pytest.mark.parametrize("gone", [NAMES[:1], NAMES], ids=["reference", "all"])
+def test_no_intercept_and_levels_with_no_rows(gone):
+    table, y = sales()
+    kept = ~table["shop"].isin(gone[:1]).to_numpy()
+    table, y = table[kept].assign(size=lambda t: t["size"] - 100), y[kept]
+    if len(gone) > 1:
+        table, y = table.assign(shop="none of them"), y - EFFECTS[table["shop"].map(NAMES.index)]
+    with warnings.catch_warnings(action="ignore"):
+        model = fit(table, y := y + 30 * (len(gone) == 1), fit_intercept=False)
+        assert r2(model, table, y) > 0.8
 
 
 def test_two_targets_and_weights():

@@ -6,15 +6,17 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from lightning.pytorch import Callback
 
 from benchmarks.tables import shops
+from tests.helpers import trainer
 from tests.tables.surveying import feed_of, outcome, session_of, survey_job, surveyed
-from torchdpreg import PrivacyLedger
+from torchdpreg import PrivacyLedger, PrivateLinearRegression
 from torchdpreg.algorithms.survey.findings import OPEN_PASSES, SOLVER_PASSES
 from torchdpreg.algorithms.survey.remainder import SECOND_SHARE, SKETCH_SHARE
 from torchdpreg.algorithms.survey.sizes import denoised, unselected
 from torchdpreg.data.columns.readings import OTHER
-from torchdpreg.lightning import checkpoint
+from torchdpreg.lightning import PrivateFit, RegressionDataModule, checkpoint
 
 SHOPS = shops(np.full(500, 300))
 SMALL = shops(np.full(200, 100))
@@ -155,3 +157,22 @@ def test_counts_just_over_a_threshold_lose_their_luck():
     shown = {str(i): counts[i] for i in np.flatnonzero(counts > 60)}
     # The luck is 16,700 rows, and the sum's noise 1,000.
     assert abs(sum(unselected(shown, 10.0, 60.0).values()) - sizes[counts > 60].sum()) < 4000
+
+
+def test_a_checkpoint_between_the_counts_resumes_after_the_first_was_repeated():
+    ledger = PrivacyLedger()
+    PrivateLinearRegression(epsilon=1.0, seed=0, ledger=ledger).fit(SMALL[:500], "y")
+    data = RegressionDataModule.from_tensors(SMALL[["shop"]], SMALL["y"], batch_size=10_000)
+
+    def run(*callbacks, **options):
+        model = PrivateLinearRegression(epsilon=1.0, seed=0, ledger=ledger)
+        trainer(callbacks=list(callbacks)).fit(PrivateFit(model), data, **options)
+        return model
+
+    class Saving(Callback):
+        def on_train_epoch_end(self, trainer, module):
+            trainer.save_checkpoint(f"{trainer.current_epoch}.ckpt")
+
+    whole = run(Saving())
+    for epoch in (1, 3):
+        assert run(ckpt_path=f"{epoch}.ckpt").feature_names_ == whole.feature_names_

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, vector
-from torchdpreg.algorithms.survey.findings import Findings
+from torchdpreg.algorithms.survey.findings import ALL_MISSING, Findings
 from torchdpreg.algorithms.survey.levels import MOST_LEVELS
 from torchdpreg.data.columns.readings import NUMBERS
 from torchdpreg.data.schema import FEW_LEVELS, MAX_LEVELS
@@ -26,7 +26,9 @@ def most_levels(problem: Problem) -> int:
 def columns_to_look_up(budget: Budget, found: Findings) -> tuple[int, ...]:
     """The columns with the most levels. A fit that an earlier release began has none."""
     if budget.recall("looked up") is None:
-        sizes, total, columns = found.schema.level_features, 0, []
+        spans, total, columns = found.schema.spans, 0, []
+        every = found.schema.level_features.items()
+        sizes = {j: n for j, n in every if found.left_out.get(spans[j].start) != ALL_MISSING}
         for j in sorted(sizes, key=sizes.__getitem__) if budget.recall("count") is None else ():
             total += sizes[j]
             columns += [j] * (sizes[j] > FEW_LEVELS or total > WRITTEN_OUT)

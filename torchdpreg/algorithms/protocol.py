@@ -74,7 +74,7 @@ class Budget:
         self.terms = terms
         self.left = 1.0
         self.passes = passes
-        # Memory that the driver can spare for a compact copy of wide rows.
+        # Memory that the driver can spare for a compact copy of whitened rows.
         self.spare_bytes = spare_bytes
         # Whether a row's bits are its own. A backbone's rounding can depend on the rest of the
         # batch, and a sample by hash would turn that into whole rows coming and going.

@@ -18,6 +18,8 @@ _RARE = {"shop": _NAMES[-1], "maker": _NAMES[-1]}
 _NEIGHBOURS = (
     _RARE | {"a": 0.0, "b": 0.0, "y": -9.0},
     _RARE | {"a": 3.5, "b": -3.5, "y": -9.0},
+    # Far out, and fitted well enough to keep all its curvature.
+    {"shop": _NAMES[1], "maker": _NAMES[0], "a": 0.0, "b": 3.5, "y": 1.8},
     _RARE | {"a": 1e300, "b": None, "y": 1e300},
     {"shop": "no level", "maker": None, "a": 0.0, "b": 0.0, "y": 9.0},
 )

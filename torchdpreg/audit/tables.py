@@ -285,8 +285,9 @@ def _second_count(trial: Trial) -> None:
     texts = [texts[i] for i in np.random.default_rng(0).permutation(len(texts))]
 
     def fit(cells: list[str]) -> Any:
-        table = pa.table({"text": cells, "y": [float(len(cell)) for cell in cells]})
-        return new(epsilon=8.0).fit(table, "y")
+        table, y = pa.table({"text": cells}), np.array([float(len(cell)) for cell in cells])
+        starts = range(0, len(y), 5000)  # The list of one batch would not depend on its order.
+        return new(epsilon=8.0).fit([(table[i : i + 5000], y[i : i + 5000]) for i in starts])
 
     # One row lifts an id to the floor; another is in a level that is found.
     first = trial.neighbours(fit, texts, [*texts, "p0"][::-1], sorted([*texts, shops[0]]))

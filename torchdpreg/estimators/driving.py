@@ -29,7 +29,7 @@ from torchdpreg.rows import Rows
 
 RankMode = Literal["auto", "sharded", "replicated", "local"]
 
-# Memory for a compact copy of wide rows that come from a stream, which saves most of the passes.
+# Memory for a compact copy of whitened rows from a stream, which saves most of the passes.
 STREAM_SPARE_BYTES = 2**27
 # The part of delta that pays for the threshold on found levels; ten times as much would lower it by
 # only 6%. A ledger's fit number n takes that over (1 + n / LEVELS_FITS)^2, so that any number of
@@ -62,8 +62,7 @@ class Job:
 def fit(job: Job, feed: Feed, group: Ranks, *, exact: bool, writer: Any) -> None:
     """Make all the passes of a fit in one call, and close the feed."""
     try:
-        spare = math.inf if feed.in_memory else STREAM_SPARE_BYTES
-        session = start(job, feed.schema, group, exact=exact, spare_bytes=spare)
+        session = start(job, feed.schema, group, exact=exact, in_memory=feed.in_memory)
         log = None
         if writer is not None and group.rank == 0:
             log = SpendLog.to_writer(writer, job.ledger, session.entry.id, job.delta)
@@ -114,7 +113,7 @@ def start(
     group: Ranks,
     *,
     exact: bool,
-    spare_bytes: float = STREAM_SPARE_BYTES,
+    in_memory: bool = False,
     passes: float = math.inf,
     resume: tuple[str, History] | None = None,
     remember: bool = False,
@@ -122,8 +121,8 @@ def start(
     """Reserve the budget, or take up a checkpoint's reservation, and open a session."""
 
     def lead() -> Leader:
-        terms = _terms_for(job, schema, resume and resume[0])
-        budget = Budget(terms, passes, spare_bytes, exact)
+        terms = _terms_for(job, schema, resume)
+        budget = Budget(terms, passes, math.inf if in_memory else STREAM_SPARE_BYTES, exact)
         if resume is not None:
             budget.resume(resume[1].milestone)
         old = resume is not None and resume[1].revision == FIRST_REVISION
@@ -174,7 +173,7 @@ def finish(
         warnings.warn(message, FitWarning, stacklevel=stacklevel)
 
 
-def _terms_for(job: Job, schema: Schema, resumed: str | None) -> Terms:
+def _terms_for(job: Job, schema: Schema, resume: tuple[str, History] | None) -> Terms:
     """The terms of a fit of such data, with a part of delta set aside if it may find levels."""
     if not schema.is_open:
         return job.terms
@@ -183,8 +182,10 @@ def _terms_for(job: Job, schema: Schema, resumed: str | None) -> Terms:
     most = LEVELS_DELTA * min(job.delta, cap[1] if cap else DEFAULT_DELTA)
     mu = mu_for(job.epsilon, job.delta - most)
     taken = {entry.id: entry.reserved.delta for entry in job.ledger.entries if entry.reserved.delta}
-    delta = taken.get(resumed or "", most / (1 + len(taken) / LEVELS_FITS) ** 2)
-    # A fit that was resumed before may have reserved its part several times over.
+    delta = most / (1 + len(taken) / LEVELS_FITS) ** 2
+    if resume is not None:
+        # Older checkpoints lack it, and a fit that was resumed may have reserved it several times.
+        delta = resume[1].delta or taken.get(resume[0], delta)
     return replace(job.terms, cost=Cost(mu=mu, delta=min(delta, most)))
 
 

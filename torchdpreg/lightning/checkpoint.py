@@ -42,6 +42,7 @@ def pack(progress: Progress | None) -> dict[str, Any]:
         "schema": asdict(progress.schema),
         "settings": progress.settings,
         "mu": history.mu,
+        "delta": history.delta,
         "revision": history.revision,
         "milestone": milestone,
         "before": history.before,
@@ -74,7 +75,9 @@ def _history(fit: dict[str, Any], values: list[list[Tensor]]) -> History:
         return History(revision=FIRST_REVISION, answers=answers)
     milestone = Milestone(**_with_tensors(fit["milestone"], values[-1]))
     before, since = (tuple(Charge(*each) for each in fit[side]) for side in ("before", "since"))
-    history = History(fit["mu"], fit["revision"], milestone, before, since, answers)
+    history = History(
+        fit["mu"], fit["revision"], milestone, before, since, answers, fit.get("delta", 0.0)
+    )
     return history.usable("classes" in fit["settings"] and fit["schema"]["targets"] == 1)
 
 

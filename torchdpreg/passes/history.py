@@ -35,10 +35,14 @@ class History:
     before: tuple[Charge, ...] = ()
     since: tuple[Charge, ...] = ()
     answers: tuple[list[Released], ...] = ()
+    # The delta for levels, on which the share of their second count depends.
+    delta: float = 0.0
 
     def at(self, milestone: Milestone) -> "History":
         """The history once a stage has ended."""
-        return History(self.mu, self.revision, milestone, self.before + self.since)
+        return replace(
+            self, milestone=milestone, before=self.before + self.since, since=(), answers=()
+        )
 
     def then(self, charges: list[Charge], answers: list[Released]) -> "History":
         """The history after one more request."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,7 +22,9 @@ class Leader:
 
     def __init__(self, algorithm: Steps[Result], gate: Gate, remember: bool = False) -> None:
         self.gate = gate
-        self.history = History(gate.terms.cost.mu) if remember else None
+        self.history = (
+            History(gate.terms.cost.mu, delta=gate.terms.cost.delta) if remember else None
+        )
         self._algorithm = algorithm
         self.next: Request | Result = next(algorithm)
 
@@ -45,8 +48,12 @@ class Leader:
         for charge in history.before:
             self.gate.count(charge, charge.share)
         if self.history is not None:
-            mu = self.gate.terms.cost.mu
-            self.history = History(mu, history.revision, history.milestone, history.before)
+            self.history = replace(
+                self.history,
+                revision=history.revision,
+                milestone=history.milestone,
+                before=history.before,
+            )
         for answers in history.answers:
             if not isinstance(self.next, Request) or not self._matches(self.next, answers):
                 raise StateError(_ANOTHER_FIT)

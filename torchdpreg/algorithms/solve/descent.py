@@ -19,7 +19,7 @@ from torchdpreg.algorithms.solve.newton import newton_share, newton_step
 from torchdpreg.algorithms.solve.objective import Objective
 from torchdpreg.algorithms.solve.outliers import hedged
 from torchdpreg.algorithms.solve.phase import PHASES, SEARCH_PHASES, Phase, plan_phase
-from torchdpreg.algorithms.solve.state import Estimates, State, at_points
+from torchdpreg.algorithms.solve.state import Estimates, State
 from torchdpreg.algorithms.solve.steps import Probe, Stepper, energy_bounds
 
 
@@ -164,8 +164,6 @@ def _recentre_levels(objective: Objective, state: State) -> None:
     shift = torch.zeros_like(values)
     means = levels.totals(kept * values[:, span] / levels.spreads) / levels.totals(kept)
     shift[:, span] = means.nan_to_num(0.0) * levels.spreads
-    # At a pivot, a mode's value is not that of any row.
-    shift += at_points(state.pivots, shift)
     state.estimates = Estimates(values - shift, *state.estimates[1:])
     state.stepper.weights, state.stepper.ahead = (
         each - shift for each in (state.stepper.weights, state.stepper.ahead)

@@ -14,6 +14,10 @@ from torchdpreg.algorithms.solve.prior import Posterior, posterior
 from torchdpreg.algorithms.solve.state import State
 from torchdpreg.statistics.frame import Frame
 
+# Levels can tell many classes apart in a way that Gaussian rows cannot, by which some class would
+# seem to have no rows. So each keeps this part of its curvature at the best constant.
+LEAST_CURVATURE = 0.5
+
 
 class Objective:
     """Weights are (outputs, modes + 1), with the intercept last."""
@@ -49,12 +53,14 @@ class Objective:
 
     def standard(self, state: State, weights: Tensor) -> Tensor:
         """Weights that would give the same scores on uncorrelated modes, as a family takes them."""
-        plain = state.unpivoted(weights)
-        return torch.cat([plain[:, :-1] * math.sqrt(state.concentration), plain[:, -1:]], dim=1)
+        root = math.sqrt(state.concentration)
+        return state.unpivoted(weights) * self.basis.by_kind(root, 1.0, root, 1.0)
 
     def curvature(self, state: State, weights: Tensor) -> Tensor:
         """The expected curvature along each weight, the ridge included."""
         loss = self.family.curvature(self.standard(state, weights), state.clip)
+        if len(self.basis.levels) and self.basis.prepared.problem.classes > 2:
+            loss = loss.maximum(self.family.curvature(state.centre, state.clip) * LEAST_CURVATURE)
         along = pad(weights.new_full((len(self.basis),), state.concentration), (0, 1), value=1.0)
         return loss * along + self.stiffness(state)
 

@@ -64,6 +64,7 @@ def plan_phase(budget: Budget, objective: Objective, state: State) -> Phase:
     anchor = state.centre + posterior.kept * state.estimates.values
     if not objective.basis.prepared.through_origin:
         tilt = family.tilt(objective.standard(state, anchor)) * state.concentration
+        tilt = tilt * objective.basis.by_kind(1.0, 0.0, 1.0, 0.0)[:-1]  # No level is Gaussian.
         anchor = state.pivot(tilt * anchor[:, :-1], anchor)
     curvature = objective.curvature(state, anchor)
     # The noise in a weight of gain one, if rows had length one and had the whole budget.

@@ -53,6 +53,9 @@ def posterior(basis: Basis, estimates: Estimates, size: float, intercept_error: 
     known = kept.square() * squares
     square = torch.where(basis.by_kind(0, 1, 1, 0) > 0, usual, variance) + known
     square[:, -1] = intercepts
+    if basis.prepared.through_origin:  # Then a reference's effect is whatever the origin needs.
+        free = basis.levels.is_reference.nonzero()[:, 0] + basis.spans[1].start
+        kept[:, free], square[:, free] = 1.0, math.inf
     return Posterior(kept, variance, square, usual + known)
 
 

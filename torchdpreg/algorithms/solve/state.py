@@ -80,17 +80,17 @@ class State:
 
     def unpivoted(self, weights: Tensor) -> Tensor:
         """`weights`, with each intercept as the score where all modes are zero."""
-        return weights - at_points(self.pivots, weights)
+        return weights - _at(self.pivots, weights)
 
     def pivot(self, pivots: Tensor, weights: Tensor) -> Tensor:
         """Move to new `pivots`, and take `weights` along. The estimates follow their slopes."""
         move, stepper = pivots - self.pivots, self.stepper
-        stepper.weights = stepper.weights + at_points(move, stepper.weights)
-        stepper.ahead = stepper.ahead + at_points(move, stepper.ahead)
+        stepper.weights = stepper.weights + _at(move, stepper.weights)
+        stepper.ahead = stepper.ahead + _at(move, stepper.ahead)
         values, *variances = self.estimates
-        self.estimates = Estimates(values + at_points(move, weights), *variances)
+        self.estimates = Estimates(values + _at(move, weights), *variances)
         self.pivots = pivots
-        return weights + at_points(move, weights)
+        return weights + _at(move, weights)
 
     def record(self, probe: Probe, profile: Profile, jitter: float) -> None:
         """Add a phase to the trail."""
@@ -117,6 +117,6 @@ class State:
         return State(**plain | parts)
 
 
-def at_points(points: Tensor, weights: Tensor) -> Tensor:
+def _at(points: Tensor, weights: Tensor) -> Tensor:
     """What the slopes of `weights` add to each intercept at its own point."""
     return pad((points * weights[:, :-1]).sum(dim=1, keepdim=True), (points.shape[1], 0))

@@ -150,7 +150,8 @@ def split(
     With `empty_rows`, a line that has the right number of cells is a record even if all are blank.
     """
     if empty_rows and width == 1:
-        block = re.sub(rf"({_QUOTED}.*\n|.+\n)|\n", lambda line: line[1] or '""\n', block)
+        quoted = f"{_QUOTED}.*\\n|" * layout.quotes
+        block = re.sub(rf"({quoted}.+\n)|\n", lambda line: line[1] or '""\n', block)
     columns, ragged = _read(block, layout, width, wanted)
     kept = _filled(columns) | empty_rows
     if not kept.all():
