@@ -213,3 +213,17 @@ def test_a_crashed_fit_goes_on_to_the_same_model():
     with pytest.raises(OSError, match="crash"):
         run(Crash(epoch=2))
     assert_same_model(run(), run(ckpt_path="crash.ckpt"))
+
+
+def test_predict_still_calls_a_users_hook_or_forward():
+    class Doubled(PrivateLinearRegression):
+        def forward(self, x):
+            return 2 * super().forward(x)
+
+    table, y = sales(2000)
+    model, doubled = fit(table, y), Doubled(epsilon=1.0)
+    doubled.load_state_dict(model.state_dict())
+    plain = model.predict(table)
+    torch.testing.assert_close(doubled.predict(table), 2 * plain)
+    model.register_forward_hook(lambda module, inputs, outputs: outputs + 1)
+    torch.testing.assert_close(model.predict(table), plain + 1)

@@ -159,7 +159,7 @@ def test_counts_just_over_a_threshold_lose_their_luck():
     assert abs(sum(unselected(shown, 10.0, 60.0).values()) - sizes[counts > 60].sum()) < 4000
 
 
-def test_a_checkpoint_between_the_counts_resumes_after_the_first_was_repeated():
+def test_a_fit_keeps_its_delta_however_often_its_counts_are_repeated():
     ledger = PrivacyLedger()
     PrivateLinearRegression(epsilon=1.0, seed=0, ledger=ledger).fit(SMALL[:500], "y")
     data = RegressionDataModule.from_tensors(SMALL[["shop"]], SMALL["y"], batch_size=10_000)
@@ -174,5 +174,8 @@ def test_a_checkpoint_between_the_counts_resumes_after_the_first_was_repeated():
             trainer.save_checkpoint(f"{trainer.current_epoch}.ckpt")
 
     whole = run(Saving())
-    for epoch in (1, 3):
+    for epoch in (1, 2, 2):
         assert run(ckpt_path=f"{epoch}.ckpt").feature_names_ == whole.feature_names_
+    # A second count's share can depend on delta, so a changed one would refuse the checkpoint.
+    deltas = [each.cost.delta for each in ledger.entries[-1].releases if each.cost.delta]
+    assert len(deltas) > 4 and len(set(deltas)) == 1

@@ -23,13 +23,14 @@ from torchdpreg.data.inputs import (
 from torchdpreg.data.loading.calling import as_module
 from torchdpreg.data.loading.predicting import is_stream, outputs_in_order
 from torchdpreg.data.loading.stacked import Features, Stacked
+from torchdpreg.data.packed import Unpacking
 from torchdpreg.data.reader import without_lone_column
 from torchdpreg.data.schema import Schema
 from torchdpreg.errors import FitWarning
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.estimators.cautions import Cautions
 from torchdpreg.estimators.curves import CURVE_BUFFERS, Bounds, as_ramps, sum_of_curves
-from torchdpreg.estimators.lookup import Lookup, LookupSequential
+from torchdpreg.estimators.lookup import Lookup, LookupSequential, has_hooks
 from torchdpreg.estimators.report import FitRecord
 from torchdpreg.passes.devices import onto
 
@@ -314,8 +315,13 @@ def outputs_of(
 
 def packed_form(model: LinearModel, clamp: bool = False) -> Callable[[Tensor], Tensor]:
     """The model as a function of packed rows. Its outputs have their dtype, as `model(x)` does."""
-    if not model._has_lookups():
-        return partial(_on_features, model, model._clamping(clamp))
+    if (
+        not model._has_lookups()
+        or has_hooks(model)
+        or type(model).forward is not LinearModel.forward
+    ):
+        features, ranges = Unpacking(model._fitted().schema), model._clamping(clamp)
+        return lambda packed: _on_features(model, ranges, features(packed))
     encoder, weight, bias = model._encoded(clamp)
     lookup = Lookup(encoder.to(model._home), weight, bias, model._bounds())
     return lambda packed: lookup(packed).to(packed.dtype)

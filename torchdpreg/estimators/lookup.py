@@ -160,8 +160,13 @@ class LookupSequential(nn.Sequential):
         return x
 
 
-def _are_plain(steps: list[Any]) -> bool:
+def has_hooks(module: nn.Module) -> bool:
+    """Whether a call of it would run a user's hook, which a look-up would pass by."""
     hooks = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks")
-    hooked = any(getattr(step, name) for step in steps for name in hooks)
+    return any(getattr(module, name) for name in hooks)
+
+
+def _are_plain(steps: list[Any]) -> bool:
+    hooked = any(map(has_hooks, steps))
     kinds = [type(step) for step in steps]
     return kinds == [Encoder, nn.Linear] and steps[1].bias is not None and not hooked
