@@ -15,12 +15,7 @@ from torchdpreg.algorithms.shape.shape import WIDE, Shape
 from torchdpreg.algorithms.shape.spectrum import symmetric
 from torchdpreg.algorithms.shape.tails import take_in_tails
 from torchdpreg.algorithms.shape.whiten import unwhitened, whiten
-from torchdpreg.algorithms.survey.count import (
-    Census,
-    Source,
-    count,
-    fits_in_memory,
-)
+from torchdpreg.algorithms.survey.count import Census, Source, count, fits_in_memory
 from torchdpreg.statistics.frame import Frame
 
 # A solver reads its frame many times, so that may take this many times the memory of raw rows.

@@ -39,6 +39,7 @@ LEVERAGE = 4.0
 CAP_GROWTH = 0.02
 # The classes' shares take this over rows * mu of the budget, and at most the second number.
 RATE_COST, RATE_SHARE = 6.0, 0.12
+# Made-up rows with more modes than this would take long to draw.
 _MANY_MODES = 1024
 
 
