@@ -9,6 +9,7 @@ import torch
 
 from torchdpreg.data.columns.ids import mixed
 from torchdpreg.data.columns.text import each_distinct, floats
+from torchdpreg.data.reader import open_cells
 from torchdpreg.data.transforms import Texts
 from torchdpreg.rows import Rows
 
@@ -24,7 +25,7 @@ class Bucketed(Texts):
 
     def apply(self, rows: Rows) -> Rows:
         rows = super().apply(rows)
-        buckets = [buckets_of(rows.cells[str(j)].combine_chunks()) for j in self.sketched]
+        buckets = [buckets_of(open_cells(rows, j)) for j in self.sketched]
         return replace(rows, x=torch.from_numpy(np.stack(buckets, axis=1)))
 
 

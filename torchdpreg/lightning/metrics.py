@@ -6,7 +6,6 @@ from torch import Tensor
 
 from torchdpreg.data.labels import by_name
 from torchdpreg.data.reader import read_rows
-from torchdpreg.data.transforms import Packed
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.estimators.linear_model import LinearModel, packed_form
 from torchdpreg.estimators.logistic import PrivateLogisticRegression, probabilities_of
@@ -22,7 +21,7 @@ def metrics_of(model: Estimator, x: Any, y: Any) -> dict[str, Tensor]:
     classes = model.classes_ if isinstance(model, PrivateLogisticRegression) else None
     y = y if classes is None else by_name(y, classes)
     schema, predict = record_of(model).schema, packed_form(model)
-    rows = Packed(schema).apply(read_rows(schema, x, y, classes)).widened(model.coef_.device)
+    rows = read_rows(schema, x, y, classes).widened(model.coef_.device)
     if isinstance(model, PrivLearnBinary):
         rows = Usable().apply(rows)
         return {"accuracy": ((predict(rows.x) > 0) == (rows.y > 0))[:, 0].double()}

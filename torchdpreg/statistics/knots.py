@@ -34,8 +34,7 @@ class KnotCounts(Counts):
         return self.knots.numel()
 
     def sum(self, rows: Rows) -> Tensor:
-        x = rows.x[:, self.columns]
-        places = _places(self.knots, torch.where(x.isfinite(), x, self.fill))
+        places = _places(self.knots, filled(rows.x[:, self.columns], self.fill))
         below = places.long().clamp_(max=self.knots.shape[1] - 2)
         onward = places - below
         counts = torch.zeros_like(self.knots).scatter_add_(1, below + 1, rows.weighed(onward))

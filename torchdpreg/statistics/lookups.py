@@ -35,11 +35,6 @@ class Table:
     def __len__(self) -> int:
         return len(self.gains) + len(self.bends)
 
-    @property
-    def width(self) -> int:
-        """The number of coordinates."""
-        return len(self.gains) + self.bends.shape[1]
-
     def lengths(self, places: Tensor, others: Tensor) -> Tensor:
         """An upper bound on each row's length, with `others` for its other coordinates' length.
 
@@ -48,20 +43,20 @@ class Table:
         return self._read(self._squares, places)[0].addcmul_(others, others).sqrt_().mul_(_MARGIN)
 
     def products(self, weights: Tensor, places: Tensor) -> Tensor:
-        """`weights` (outputs, width) times each row's coordinates, as (outputs, rows)."""
+        """`weights` (outputs, coordinates) times each row's coordinates, as (outputs, rows)."""
         levels, bends = weights.split([len(self.gains), self.bends.shape[1]], dim=1)
         return self._read(torch.cat([levels * self.gains, bends @ self.bends.T], dim=1), places)
 
     def sums(self, factors: Tensor, places: Tensor) -> Tensor:
-        """The sums (outputs, width) of the rows' coordinates times `factors` (outputs, rows)."""
+        """For each output, the sum of the rows' coordinates times its `factors` (outputs, rows)."""
         levels, knots = self.tally(factors, places).split([len(self.gains), len(self.bends)], dim=1)
         return torch.cat([levels * self.gains, knots @ self.bends], dim=1)
 
     def tally(self, factors: Tensor, places: Tensor) -> Tensor:
         """The sums (outputs, entries) of `factors`. A row between two entries is shared by them."""
         index, totals = places.long().reshape(-1), factors.new_zeros(len(factors), len(self) + 1)
-        onward = places.frac()
-        parts = [1 - onward, onward] if len(self.bends) else [torch.ones_like(onward)]
+        onward = self._fractions(places)
+        parts = [torch.ones_like(places)] if onward is None else [1 - onward, onward]
         for total, own in zip(totals, factors, strict=True):
             for step, part in enumerate(parts):
                 total[step:].scatter_add_(0, index, (part * own[:, None]).reshape(-1))
@@ -71,14 +66,18 @@ class Table:
     def _squares(self) -> Tensor:
         return torch.cat([self.gains.square(), self.bends.square().sum(dim=1)])[None]
 
+    def _fractions(self, places: Tensor) -> Tensor | None:
+        """How far each place lies towards the next entry. Without curves, none does."""
+        return places.frac() if len(self.bends) else None
+
     def _read(self, values: Tensor, places: Tensor) -> Tensor:
         """`values` (outputs, entries) at each row's places, summed over its columns."""
-        index, onward = places.int().reshape(-1), places.frac().reshape(-1)
+        index, onward = places.int().reshape(-1), self._fractions(places)
         ones, totals = places.new_ones(places.shape[1]), []
         for own in pad(values, (0, 1)):
             found = own.index_select(0, index)
-            if len(self.bends):
-                found.lerp_(own[1:].index_select(0, index), onward)
+            if onward is not None:
+                found.lerp_(own[1:].index_select(0, index), onward.reshape(-1))
             totals.append(found.reshape(places.shape) @ ones)
         return torch.stack(totals)
 

@@ -24,10 +24,8 @@ def tabulate(basis: Basis, weights: Tensor, variances: Tensor) -> Result:
     slopes, shares = weights.new_zeros(len(weights), len(features)), torch.zeros_like(knots)
 
     (lines, span, bends), columns = basis.spans, frame.columns.tolist()
-    rises, ends = (
-        basis.slopes(),
-        accumulate((s.shape[1] for s in basis.shapes), initial=bends.start),
-    )
+    rises = basis.slopes()
+    ends = accumulate((shape.shape[1] for shape in basis.shapes), initial=bends.start)
     for i, (each, shape, (start, stop)) in enumerate(
         zip(basis.knots, basis.shapes, pairwise(ends), strict=True)
     ):

@@ -89,11 +89,8 @@ def within_levels(
     released: Released,
 ) -> Errors:
     """As `sandwich`, with the levels after the intercept."""
-    levels, rows, whole = (
-        optimum.levels,
-        prepared.census.sample.rows,
-        hessian.matrix(hessian.likely),
-    )
+    levels, rows = optimum.levels, prepared.census.sample.rows
+    whole = hessian.matrix(hessian.likely)
     sums, noise = vector(released.value).reshape(-1, len(levels)) / rows, released.noise / rows
     expected = levels.spreads.square() * whole[-1, -1]
     doubts = (expected * (LOGISTIC_ERROR if prepared.problem.classes else SQUARES_ERROR)).square()

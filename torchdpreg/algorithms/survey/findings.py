@@ -18,7 +18,7 @@ from torchdpreg.algorithms.survey.levels import SHORTLIST, settle_columns, share
 from torchdpreg.algorithms.survey.sizes import denoised
 from torchdpreg.algorithms.transformed import transformed
 from torchdpreg.data.design import LevelCodes
-from torchdpreg.data.schema import FEW_LEVELS, Schema
+from torchdpreg.data.schema import Schema
 from torchdpreg.data.transforms import FirstLook, Packed, Transform
 from torchdpreg.statistics.histograms import RowCount
 from torchdpreg.statistics.survey import CodeCounts, MissingCells
@@ -102,7 +102,7 @@ def survey(budget: Budget, schema: Schema, missing: str, looked_up: int) -> Step
     wanted = has_gaps if found.keep_missing else incomplete > SIGNIFICANT * found.noise
     if wanted and budget.passes > SOLVER_PASSES:
         yield from _count_missing(budget, found)
-    many = {j for j, n in found.schema.level_features.items() if looked_up and n > FEW_LEVELS}
+    many = set(found.schema.many_levelled if looked_up else ())
     columns = tuple(j for j, _ in schema.levels)
     if has_gaps and not found.keep_missing:
         columns += _drop_stale_rates(found, many)
