@@ -71,6 +71,17 @@ def test_two_resumes_from_one_checkpoint_both_count():
     assert PrivacyLedger(path="ledger.json").epsilon() == epsilons[1]
 
 
+def test_a_cap_with_room_for_one_fit_lets_it_resume_and_refuses_another():
+    def capped():
+        return new(ledger=PrivacyLedger(epsilon=1.1, path="ledger.json"), seed=None)
+
+    crash(capped())
+    with pytest.raises(BudgetExceededError):
+        fit(capped())
+    fit(model := capped(), resume="crash.ckpt")
+    assert model.coef_ is not None and model.ledger.epsilon() == pytest.approx(1.0)
+
+
 def test_resuming_a_finished_fit_spends_nothing():
     runner = fit(first := new())
     fit(second := new(), resume=runner.checkpoint_callback.best_model_path)

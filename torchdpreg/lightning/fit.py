@@ -146,7 +146,6 @@ class PrivateFit(LightningModule):
             if self._ranks == "auto" and would_be_sharded(self.trainer, loader)
             else self._ranks
         )
-        resuming = self.trainer.ckpt_path is not None
         options = dict(self._options)
         reading = {
             name: options.pop(name) for name in ("cache", "sample_weight") if name in options
@@ -157,7 +156,7 @@ class PrivateFit(LightningModule):
             None,
             ranks_of(self.trainer),
             mode,
-            new=not resuming,
+            new=False,  # Lightning tells only later whether it resumes a fit that is paid for.
             backbone=self.backbone,
             declared=Declared.of(**options),
             **reading,
