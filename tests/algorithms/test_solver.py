@@ -10,7 +10,9 @@ from sklearn.metrics import log_loss
 from tests.helpers import r2, trainer
 from torchdpreg import FitWarning, PrivateLinearRegression, PrivateLogisticRegression
 from torchdpreg.algorithms.solve import basis
+from torchdpreg.algorithms.solve.knots import Knots
 from torchdpreg.algorithms.solve.steps import Probe, Stepper
+from torchdpreg.algorithms.solve.terms import modes_of
 from torchdpreg.algorithms.survey import count
 from torchdpreg.lightning import PrivateFit, RegressionDataModule
 
@@ -135,3 +137,32 @@ def test_curves_survive_clamping_that_breaks_a_near_exact_relation():
     for seed in range(3):
         model = PrivateLinearRegression(epsilon=100.0, curves=True, seed=seed).fit(x, y)
         assert r2(model, x, y) > 0.45  # The best possible is about 0.5.
+
+
+@pytest.mark.parametrize("knots", [3, 4, 6])
+def test_no_bend_of_whole_numbers_is_far_wider_than_the_solver_expects(knots):
+    for masses in np.random.default_rng(0).dirichlet(np.ones(knots), 300):
+        modes, _ = modes_of(Knots(np.arange(knots, dtype=float), masses), 0.0)
+        # A thin tail is expected to have 0.4 of the variance that whole numbers have.
+        assert (masses @ modes**2).max() < 4
+
+
+@pytest.mark.parametrize("epsilon", [1.0, 100.0])
+def test_curves_of_ratings_whose_middle_is_the_commonest(epsilon):
+    random = np.random.default_rng(0)
+    x = np.c_[random.choice(3, (4000, 3), p=[0.2, 0.6, 0.2]), random.normal(size=4000)]
+    y = 2.0 * (x[:, 0] == 1) + x[:, 3] + random.normal(size=4000)
+    for seed in range(3):
+        model = PrivateLinearRegression(epsilon=epsilon, curves=True, seed=seed).fit(x, y)
+        assert r2(model, x, y) > 0.62  # The best possible is 0.66, and a line gets 0.34.
+
+
+def test_an_ample_budget_shows_a_few_far_rows_of_a_column_that_varies():
+    """Among the other rows the column has a slope, which would be far off on those few."""
+    random = np.random.default_rng(0)
+    x = random.normal(size=(30_000, 10))
+    y = x[:, 1] + 0.3 * x[:, 0] + random.normal(size=len(x))
+    x[:60, 0] = 200
+    for seed in range(3):
+        model = PrivateLinearRegression(epsilon=3.0, seed=seed).fit(x, y)
+        assert r2(model, x, y) > 0.4  # The non-private line gets 0.48.

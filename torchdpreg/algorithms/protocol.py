@@ -19,6 +19,9 @@ T = TypeVar("T")
 REVISION = 6
 # Marks a milestone whose answers are an earlier revision's softmax steps, which a head still takes.
 REPLAYING = "replaying"
+# The solver's noise adds about 10 / (mu^2 * rows a feature) to a coefficient's sampling variance.
+# So a share of (mu^2 * rows a feature) over this costs a twentieth of that variance.
+NEGLIGIBLE = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +95,10 @@ class Budget:
     def passes_used(self) -> int:
         """The passes over the data so far."""
         return self._passes_used
+
+    def unmissed(self, rows: float, features: float) -> float:
+        """The share that the solver would hardly miss, in a table of this size. It may pass one."""
+        return self.mu**2 * rows / features / NEGLIGIBLE
 
     def resume(self, milestone: Milestone) -> None:
         """Stand where another run stood at `milestone`."""

@@ -32,6 +32,9 @@ REQUIRED_PARTS = (0.5, 1.5)
 ZOOM_SIGNAL, ZOOMS_SHARE = 8.0, 0.15
 # The part of the budget left that a count of outliers takes when every column needs it.
 OUTLIER_SHARE = 0.17
+# It also takes up to this much of what the solver would not miss, so that more budget shows rarer
+# rows. A line that is fitted without them can be far off there.
+AMPLE_SHARE = 0.06
 # A second one is made if a row had this many outliers, which then hid the rarer ones.
 CROWDED = 0.2
 # A histogram has octaves to 1e144 each way, or to 1e38 once it would pass this many entries.
@@ -65,8 +68,11 @@ def locate(
     yield from _zoom(budget, source, searches)
     placed = {j: search for j, search in searches.items() if len(search.cells)}
     rounds = 2 - source.is_wide_stream(len(placed)) if placed else 0
+    least = max(
+        share / 3, factor * min(budget.unmissed(source.rows, problem.features), AMPLE_SHARE)
+    )
     for _ in range(budget.allows(source.view, rounds, reserve=7)):
-        if not (yield from _count_outliers(budget, source, placed, share / 3, factor)):
+        if not (yield from _count_outliers(budget, source, placed, least, factor)):
             break
     # Alone, a column's outliers are not crowded out.
     flat = {j: search for j, search in _required(placed).items() if not search.spread}

@@ -57,8 +57,10 @@ class Knots:
             return steps.T @ steps * self.deviation**2
         overlaps = OVERLAP * np.minimum(self.masses[:-1], self.masses[1:])
         for end, inner in ((0, 1), (-1, -2)) if len(overlaps) > 1 else ():
-            if self.masses[end] < self.masses[inner] / 2:
-                overlaps[end] = TAIL_OVERLAP * self.masses[end]
+            # An end nearly as full as its neighbour is no tail. Taken for one, it would leave that
+            # neighbour no rows of its own, and a bend there no variance.
+            thinness = 1 - 2 * self.masses[end] / self.masses[inner]
+            overlaps[end] = max(overlaps[end], TAIL_OVERLAP * thinness * self.masses[end])
         moment: np.ndarray = np.diag(self.masses) - steps.T @ (steps * overlaps[:, None])
         centring = np.eye(len(self.masses)) - self.masses
         hidden = (self.unseen - self.masses).clip(min=0)

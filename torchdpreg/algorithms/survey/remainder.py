@@ -32,9 +32,6 @@ FALSE_ALARM = 1e-5
 AIM, REACH = 0.25, 1.3
 # Texts that the first count lists for the second: of one column, and of all together.
 LONG_LIST, ALL_LISTS = 2**16, 2**18
-# The solver's noise adds about 10 / (mu^2 * rows a feature) to a coefficient's sampling variance.
-# So a share of (mu^2 * rows a feature) over this costs a twentieth of that variance.
-NEGLIGIBLE = 200
 
 
 @dataclass(frozen=True)
@@ -114,7 +111,7 @@ def _fair_shares(
     """
     part = sum(each.rows for each in chosen) / size.rows
     levels = sum(each.rows / each.typical for each in chosen)
-    spare = budget.mu**2 * size.rows / (features + levels) / NEGLIGIBLE
+    spare = budget.unmissed(size.rows, features + levels)
     return min(part, spare), max(part, spare)
 
 
