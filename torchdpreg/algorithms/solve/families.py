@@ -68,12 +68,14 @@ class Family(ABC):
     # The part of the mean curvature that whitened rows have in every direction.
     convexity = 0.05
 
-    def __init__(self, outputs: int, snr: float) -> None:
+    def __init__(self, prepared: Prepared, outputs: int, snr: float) -> None:
         self.outputs, self.snr = outputs, snr
+        levels = sum(sum(map(math.sqrt, rates)) ** 2 for rates in prepared.levels.values())
+        self._dilution: float = max(levels / SCALES, 1.0) ** DILUTION
 
     def signal(self, length: float) -> float:
         """About how many noise deviations a mean gradient's entry has, for a cap of one."""
-        return self.snr / math.sqrt(self.outputs) / length
+        return self.snr / math.sqrt(self.outputs) / length / self._dilution
 
     @abstractmethod
     def constant(self, budget: Budget, view: Frame, rows: float) -> Steps[Tensor]:
@@ -116,15 +118,10 @@ class Squares(Family):
     convexity = 0.9
 
     def __init__(self, prepared: Prepared, snr: float) -> None:
-        super().__init__(len(prepared.targets), snr)
+        super().__init__(prepared, len(prepared.targets), snr)
         self.size = max(target.deviation / target.scale for target in prepared.targets) or 1.0
         self.intercept_error = 2 * self.size
-        levels = sum(sum(map(math.sqrt, rates)) ** 2 for rates in prepared.levels.values())
-        self._dilution: float = max(levels / SCALES, 1.0) ** DILUTION
         self._reach = prepared.shape.reach if prepared.shape.frame.maps else 0.0
-
-    def signal(self, length: float) -> float:
-        return super().signal(length) / self._dilution
 
     def constant(self, budget: Budget, view: Frame, rows: float) -> Steps[Tensor]:
         yield from ()  # The frame has centred the targets.
@@ -268,8 +265,10 @@ def family_of(budget: Budget, prepared: Prepared) -> Family:
     if not problem.classes:
         return Squares(prepared, snr)
     if problem.targets > 1:
-        return Labels(problem.targets, snr)
-    return Binary(1, snr) if problem.classes == 2 else Softmax(problem.classes, snr)
+        return Labels(prepared, problem.targets, snr)
+    if problem.classes == 2:
+        return Binary(prepared, 1, snr)
+    return Softmax(prepared, problem.classes, snr)
 
 
 def _gaussian_scores(weights: Tensor) -> Tensor:
