@@ -95,10 +95,31 @@ class SoftmaxLoss(Loss):
     """The cross-entropy of one logit for each class."""
 
     def residuals(self, rows: Rows) -> tuple[Tensor, Tensor]:
-        residuals = self.scores(rows).softmax(dim=0)
-        labels = rows.y.T.long()
-        residuals.scatter_add_(0, labels, residuals.new_full(labels.shape, -1.0))
+        residuals = _less_labels(self.scores(rows).softmax(dim=0), rows)
         return residuals, _lengths(residuals)
+
+
+@dataclass(frozen=True, eq=False)
+class LabelBlindSoftmaxLoss(SoftmaxLoss):
+    """The same, with each row sized as a `BinaryLoss` sizes it: by the worst of all its labels.
+
+    Otherwise clipping would spare the rows that are right, and the logits would grow too large.
+    """
+
+    def residuals(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        chances = self.scores(rows).softmax(dim=0)
+        sizes = longest_residuals(chances)
+        return _less_labels(chances, rows), sizes
+
+
+def longest_residuals(chances: Tensor) -> Tensor:
+    """The length of each residual at `chances` (classes, rows), had it the least likely label."""
+    return (chances.square().sum(dim=0) - 2 * chances.amin(dim=0) + 1).sqrt_()
+
+
+def _less_labels(chances: Tensor, rows: Rows) -> Tensor:
+    labels = rows.y.T.long()
+    return chances.scatter_add_(0, labels, chances.new_full(labels.shape, -1.0))
 
 
 @dataclass(frozen=True, eq=False)

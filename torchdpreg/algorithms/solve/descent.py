@@ -51,7 +51,10 @@ def shrunk_weights(objective: Objective, state: State) -> tuple[Tensor, Tensor]:
     basis, estimates, posterior = objective.basis, state.estimates, objective.posterior(state)
     # A slope that noise explains is exactly zero, which no far row can turn into an error.
     exempt = basis.by_kind(basis.prepared.problem.curves, True, True, True) > 0
-    kept = posterior.kept * ((estimates.values.square() > estimates.privacy) | exempt)
+    scores = estimates.values.square() / estimates.privacy
+    if basis.prepared.problem.classes > 2:
+        scores = scores.mean(dim=0)
+    kept = posterior.kept * ((scores > 1) | exempt)
     weights = state.unpivoted(state.centre + kept * estimates.values)
     rows = objective.census.everything.rows
     weights = hedged(weights, estimates.privacy, basis, state.profile(-1), rows)

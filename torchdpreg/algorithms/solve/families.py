@@ -18,7 +18,13 @@ from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
 from torchdpreg.algorithms.shape.profile import Profile
 from torchdpreg.statistics.frame import Frame
 from torchdpreg.statistics.gradients import Gradient, PlainGradient, ResidualSquares
-from torchdpreg.statistics.losses import BinaryLoss, LabelsLoss, SoftmaxLoss, SquaredLoss
+from torchdpreg.statistics.losses import (
+    BinaryLoss,
+    LabelBlindSoftmaxLoss,
+    LabelsLoss,
+    SquaredLoss,
+    longest_residuals,
+)
 from torchdpreg.statistics.scores import LabelCounts
 
 # Least squares clips HIDDEN / signal + (WEAK / signal)^2 of the rows: about what the noise hides,
@@ -72,6 +78,11 @@ class Family(ABC):
         self.outputs, self.snr = outputs, snr
         levels = sum(sum(map(math.sqrt, rates)) ** 2 for rates in prepared.levels.values())
         self._dilution: float = max(levels / SCALES, 1.0) ** DILUTION
+
+    @property
+    def prior_size(self) -> float:
+        """The expected deviation of one output's scores."""
+        return self.size
 
     def signal(self, length: float) -> float:
         """About how many noise deviations a mean gradient's entry has, for a cap of one."""
@@ -221,8 +232,12 @@ class Softmax(Binary):
 
     least_cap = 0.9
 
+    @property
+    def prior_size(self) -> float:
+        return self.size / math.sqrt(2)  # A binary logit is the difference of two of these.
+
     def gradient(self, weights: Tensor, clip: Clip) -> Gradient:
-        return PlainGradient(clip.radius, SoftmaxLoss(weights))
+        return PlainGradient(clip.radius, LabelBlindSoftmaxLoss(weights))
 
     def _logits(self, rates: Tensor, noise: float) -> Tensor:
         logits = super()._logits(rates, noise).sigmoid().log()
@@ -232,7 +247,7 @@ class Softmax(Binary):
         return math.sqrt(1 - 1 / self.outputs)
 
     def _residuals(self, chances: Tensor) -> Tensor:
-        return torch.ones_like(chances)
+        return longest_residuals(chances)
 
     def _chances(self, weights: Tensor) -> Tensor:
         return _gaussian_scores(weights).softmax(dim=0)

@@ -48,7 +48,7 @@ class Objective:
 
     def posterior(self, state: State) -> Posterior:
         """What the estimates so far say of the weights."""
-        size = self.family.size / math.sqrt(state.concentration)
+        size = self.family.prior_size / math.sqrt(state.concentration)
         return posterior(self.basis, state.estimates, size, self.family.intercept_error)
 
     def standard(self, state: State, weights: Tensor) -> Tensor:

@@ -73,7 +73,7 @@ def plan_phase(budget: Budget, objective: Objective, state: State) -> Phase:
     noise = unit * state.clip.length * family.snr / (source.rows * budget.mu * math.sqrt(share))
     errors = state.estimates.errors((noise / state.gains).square(), objective.basis)
 
-    size = max(family.size, float(anchor[:, :-1].norm()) / math.sqrt(family.outputs))
+    size = max(family.prior_size, float(anchor[:, :-1].norm()) / math.sqrt(family.outputs))
     line = size / math.sqrt(max(len(objective.basis.correlations), 1))
     duration = float(_duration(line / noise[:, -1].log().mean().exp()))
     limits, span = torch.full_like(noise * state.gains, math.inf), objective.basis.spans[1]

@@ -1,7 +1,8 @@
 """The one rule that shrinks by the known noise: empirical Bayes on the modes' own estimates.
 
 Each term has one of a ladder of prior variances, and bends also fall off at one of a few rates.
-How common each rung is, is learnt from all terms of its kind together.
+How common each rung is, is learnt from all terms of its kind together. Many classes share each
+term's rung, since a column that tells one class apart moves the logits of all.
 """
 
 import math
@@ -46,7 +47,9 @@ def posterior(basis: Basis, estimates: Estimates, size: float, intercept_error: 
     kept, variance, usual = parts = squares.new_zeros(3, *squares.shape)
     for modes, terms, variances, odds in _ladders(basis, size):
         seen = squares[:, modes, None], errors[:, modes, None]
-        parts[:, :, modes] = _posterior(*seen, terms, variances, odds / odds.sum())
+        parts[:, :, modes] = _posterior(
+            *seen, terms, variances, odds / odds.sum(), basis.prepared.problem.classes > 2
+        )
     # Only slopes take an intercept far from the best constant.
     intercepts = intercept_error**2 + (kept.square() * squares).sum(dim=1)
     kept[:, -1] = intercepts / (intercepts + errors[:, -1])
@@ -89,12 +92,13 @@ def _stacked(terms: Sequence[Term]) -> tuple[Tensor, Tensor]:
 
 
 def _posterior(
-    squares: Tensor, errors: Tensor, terms: Tensor, priors: Tensor, chances: Tensor
+    squares: Tensor, errors: Tensor, terms: Tensor, priors: Tensor, chances: Tensor, tied: bool
 ) -> Tensor:
     """The part kept, the variance left and its typical size. `priors` is (modes, rungs)."""
     totals = priors + errors
     each = -(totals.log() + squares / totals) / 2
     fits = each.new_zeros(len(each), int(terms[-1]) + 1, len(chances)).index_add_(1, terms, each)
+    fits = fits.sum(dim=0, keepdim=True) if tied else fits
     learnt = chances
     for _ in range(_ROUNDS):
         counts = (fits + learnt.log()).softmax(dim=2).sum(dim=1, keepdim=True)
