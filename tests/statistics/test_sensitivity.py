@@ -93,6 +93,8 @@ CASES = [
     (gradients.Gradient(1e-12, SQUARED), frame()),
     (gradients.PlainGradient(0.7, BINARY), frame()),
     (gradients.PlainGradient(0.7, SOFTMAX), SPIKED),
+    (gradients.PlainGradient(0.7, losses.LabelBlindSoftmaxLoss(WEIGHTS)), DENSE),
+    (gradients.PlainGradient(0.7, losses.LabelBlindSoftmaxLoss(MANY)), BENT),
     (gradients.Curvature(1.5, SQUARED, 50.0), frame()),
     (gradients.Curvature(0.2, BINARY, 2.0), frame()),
     (gradients.GradientSpread(4.0, SQUARED), frame()),

@@ -40,7 +40,8 @@ class Phase(NamedTuple):
     share: float
     steps: int
     duration: float
-    # The most time for each weight. With more, a level would only follow each step's noise.
+    # The most time for each weight. With more, a level or a rare class would only follow each
+    # step's noise, out to where the loss is far from quadratic.
     limits: Tensor
     # The objective's expected curvature; and the prior's mean and curvature.
     curvature: Tensor
@@ -75,8 +76,8 @@ def plan_phase(budget: Budget, objective: Objective, state: State) -> Phase:
 
     size = max(family.prior_size, float(anchor[:, :-1].norm()) / math.sqrt(family.outputs))
     line = size / math.sqrt(max(len(objective.basis.correlations), 1))
-    duration = float(_duration(line / noise[:, -1].log().mean().exp()))
-    limits, span = torch.full_like(noise * state.gains, math.inf), objective.basis.spans[1]
+    limits = _duration(line / noise[:, -1:]).repeat(1, len(state.gains))
+    duration, span = float(limits.max()), objective.basis.spans[1]
     limits[:, span] = 1 + _duration(posterior.typical.sqrt() * state.gains / noise)[:, span]
 
     view = objective.view(budget, state, everything)
