@@ -50,6 +50,14 @@ class Knots:
     # The mass that any knot may have beyond its own, unseen.
     unseen: float = 0.0
 
+    @staticmethod
+    def thinness(ratio: float) -> float:
+        """How far an end with this `ratio` of its neighbour's mass is a thin tail.
+
+        A full end that is taken for one leaves that neighbour no rows, and its bend no variance.
+        """
+        return 1 - 2 * ratio
+
     def covariance(self) -> np.ndarray:
         """The covariance of the knots' hat functions over the rows."""
         steps = np.diff(np.eye(len(self.masses)), axis=0)
@@ -57,9 +65,7 @@ class Knots:
             return steps.T @ steps * self.deviation**2
         overlaps = OVERLAP * np.minimum(self.masses[:-1], self.masses[1:])
         for end, inner in ((0, 1), (-1, -2)) if len(overlaps) > 1 else ():
-            # An end nearly as full as its neighbour is no tail. Taken for one, it would leave that
-            # neighbour no rows of its own, and a bend there no variance.
-            thinness = 1 - 2 * self.masses[end] / self.masses[inner]
+            thinness = self.thinness(self.masses[end] / self.masses[inner])
             overlaps[end] = max(overlaps[end], TAIL_OVERLAP * thinness * self.masses[end])
         moment: np.ndarray = np.diag(self.masses) - steps.T @ (steps * overlaps[:, None])
         centring = np.eye(len(self.masses)) - self.masses

@@ -7,6 +7,7 @@ from torch import Tensor
 from torchdpreg.algorithms.protocol import Budget, vector
 from torchdpreg.algorithms.shape.shape import restored_frame
 from torchdpreg.algorithms.solve.basis import Basis
+from torchdpreg.algorithms.solve.knots import Knots
 from torchdpreg.algorithms.solve.terms import modes_of
 
 # That solver spent about this part of its budget on the weights that it kept.
@@ -36,7 +37,21 @@ def earlier_weights(budget: Budget, basis: Basis) -> tuple[Tensor, float] | None
 def _lines_and_bends(weights: Tensor, basis: Basis) -> tuple[Tensor, Tensor, Tensor]:
     """For `weights` column by column: the slopes, the columns' means, and the bends' weights."""
     parts = weights.split([len(each.places) - 1 for each in basis.knots], dim=1)
-    rises = vector([np.ptp(modes_of(k, 0.0)[0][:, 0]) / np.ptp(k.places) for k in basis.knots])
-    slopes = torch.stack([part[:, 0] for part in parts], dim=1) * rises
-    means = vector([each.masses @ each.places for each in basis.knots])
-    return slopes, means, torch.cat([part[:, 1:] for part in parts], dim=1)
+    means, found = vector([each.masses @ each.places for each in basis.knots]), []
+    columns = zip(basis.base.columns.tolist(), basis.knots, basis.shapes, strict=True)
+    for (j, knots, shape), mean, part in zip(columns, means, parts, strict=True):
+        then, _ = modes_of(_EarlierKnots(**vars(knots)), basis.prepared.features[j].centre)
+        span = float(np.ptp(knots.places))
+        now = torch.cat([(vector(knots.places)[:, None] - mean) / span, shape], dim=1)
+        own = part @ (torch.linalg.pinv(now) @ vector(then)).T
+        found.append((own[:, :1] / span, own[:, 1:]))
+    slopes, bends = (torch.cat(each, dim=1) for each in zip(*found, strict=True))
+    return slopes, means, bends
+
+
+class _EarlierKnots(Knots):
+    """Knots with the modes that version 0.2 gave them."""
+
+    @staticmethod
+    def thinness(ratio: float) -> float:
+        return float(ratio < 0.5)
