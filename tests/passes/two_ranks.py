@@ -131,6 +131,10 @@ def lightning(rank):
     fabric.launch()
     padded = new(1e4).fit(fabric.setup_dataloaders(DataLoader(FIVE)))
     assert round(float(padded.rows_)) == 5
+    ledger = PrivacyLedger(epsilon=0.5 if rank else 2.0)
+    with pytest.raises(BudgetExceededError):
+        fit(new(ledger=ledger), DataLoader(DATASET, 500))
+    assert not ledger.entries
     three_batches = DataLoader(TensorDataset(X[: 3000 * rank], Y[: 3000 * rank]), 1000)
     return {
         "sampler": fit(new(), DataLoader(DATASET, 64, shuffle=True)),

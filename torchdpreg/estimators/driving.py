@@ -80,6 +80,11 @@ def fit(job: Job, feed: Feed, group: Ranks, *, exact: bool, writer: Any) -> None
         log.update(job.report())
 
 
+def check_ledgers(job: Job, group: Ranks) -> None:
+    """Raise on all ranks if any one's ledger has no room for a new fit."""
+    group.from_each(lambda: check_room(job.ledger, job.terms.entry(job.kind.__name__)))
+
+
 def open_feed(
     job: Job, x: Any, y: Any, group: Ranks, mode: RankMode, new: bool = True, **options: Any
 ) -> Feed:
@@ -90,7 +95,7 @@ def open_feed(
         raise TypeError(f"{job.kind.__name__} takes no sample_weight.")
     terms = job.terms
     if new:
-        group.from_each(lambda: check_room(job.ledger, terms.entry(job.kind.__name__)))
+        check_ledgers(job, group)
     options |= job.feed_options | {"public_count": terms.neighbours == "replace"}
     options |= {"rank": group.rank, "size": group.size, "split": mode == "replicated"}
 

@@ -174,7 +174,9 @@ class PrivateFit(LightningModule):
             return
         self._job = job = job_of(self.estimator)
         self._passes = passes_left(self.trainer) if progress is None else progress.passes
-        if progress is not None:
+        if progress is None:
+            driving.check_ledgers(job, ranks_of(self.trainer))
+        else:
             self._read_as_then(progress)
         self._extra_passes = 0
         if self._passes is not None:
