@@ -18,9 +18,11 @@ from torchdpreg import (
     StateError,
 )
 from torchdpreg.algorithms.survey import count
+from torchdpreg.data.spool import Spool
 from torchdpreg.lightning import PrivateFit, RegressionDataModule
 from torchdpreg.migration.v1 import count as v1_count
 from torchdpreg.passes import history
+from torchdpreg.rows import Rows
 
 DATA = linear_data(3000)
 
@@ -29,10 +31,10 @@ def new(**more):
     return PrivateLinearRegression(**{"epsilon": 1.0, "seed": 0} | more)
 
 
-def fit(model, data=DATA, resume=None, **options):
+def fit(model, data=DATA, resume=None, backbone=None, **options):
     rows = RegressionDataModule.from_tensors(*data, batch_size=len(data[0]) // 10)
     runner = trainer(**options)
-    runner.fit(PrivateFit(model), rows, ckpt_path=resume, weights_only=True)
+    runner.fit(PrivateFit(model, backbone), rows, ckpt_path=resume, weights_only=True)
     return runner
 
 
@@ -57,6 +59,24 @@ def test_resuming_deep_in_a_fit_from_either_kind_of_checkpoint(monkeypatch, tmp_
     for checkpoint in ("crash.ckpt", *tmp_path.glob("lightning_logs/*/checkpoints/*")):
         fit(model := new(), resume=checkpoint, enable_checkpointing=False)
         assert_same_model(model, new().fit(*DATA))
+
+
+def test_a_resumed_fit_caches_the_batch_that_lightning_read_ahead(monkeypatch):
+    monkeypatch.setattr(count, "KEPT_BYTES", 0)
+    monkeypatch.setattr("torchdpreg.estimators.driving.STREAM_SPARE_BYTES", 0)
+    backbone = torch.nn.Identity()
+    with pytest.raises(OSError, match="crash"):
+        fit(new(), backbone=backbone, callbacks=[Crash(2, batch=0)])
+    fit(model := new(), resume="crash.ckpt", backbone=backbone)
+    assert_same_model(model, new().fit(*DATA, backbone=backbone))
+
+
+def test_a_cache_that_is_cleared_as_it_fills_is_not_taken_for_whole():
+    spool = Spool(None)
+    filling = spool.fill([Rows(torch.ones(1, 1), torch.ones(1, 1))] * 3)
+    next(filling)
+    spool.clear()
+    assert len(list(filling)) == 2 and not spool.complete
 
 
 def test_two_resumes_from_one_checkpoint_both_count():

@@ -100,11 +100,12 @@ class Spool:
         self.complete = False
 
     def fill(self, blocks: Iterable[Rows]) -> Iterator[Rows]:
-        """Yield `blocks`, and remember them."""
+        """Yield `blocks`, and remember them unless the spool is cleared on the way."""
         self.clear()
+        kept = self._blocks
         for rows in blocks:
             try:
-                if not self._given_up:
+                if self._blocks is kept and not self._given_up:
                     self._add(rows)
             except OSError:
                 if not self._optional:
@@ -112,7 +113,8 @@ class Spool:
                 self._given_up = True
                 self.close()
             yield rows
-        self.complete = not self._given_up
+        if self._blocks is kept:
+            self.complete = not self._given_up
 
     def __iter__(self) -> Iterator[Rows]:
         return (read() for read in self._blocks)
