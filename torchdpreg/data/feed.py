@@ -65,19 +65,20 @@ class Feed:
         size: int = 1,
         split: bool = False,
     ) -> None:
-        self._backbone = None if backbone is None else checked_backbone(backbone)
+        self.backbone = None if backbone is None else checked_backbone(backbone)
         if not isinstance(cache, bool | str | os.PathLike | None):
             raise TypeError("cache must be True (in memory), False or a folder.")
-        self._supervised, self._classes = supervised, classes
+        self._supervised, self.classes = supervised, classes
         self._weights = None if sample_weight is None else SampleWeights(sample_weight)
         if self._weights is not None and y is None:
             self._weights.check_stream()
         self._draws = SecretDraws([] if backbone is None else generators_of(backbone), new_key())
         with self._draws.active():
-            self._text = self._backbone is not None and takes_text(self._backbone, x)
+            self._text = self.backbone is not None and takes_text(self.backbone, x)
         self._unpads = False
         # What a fitted model must know of how its rows were read.
         self.settings: dict[str, Any] = {}
+        self.target_names: tuple[str, ...] = ()
         data = batches_of(
             x,
             y,
@@ -130,22 +131,28 @@ class Feed:
             x = self._without_person(x)
         if self._weights is not None:
             x, y, _ = self._weights.detach(x, y, None)
-        if self._backbone is None:
+        self.target_names = self.declared.targets or tuple(names_of(y))
+        if self.backbone is None:
             x = only_entry(x)
         else:
-            x, y = self._probed(self._backbone, x), targets_beside(x, y)
-        y = by_name(y, self._classes, self.source.dataset)
-        schema = schema_of(x, y, self.declared, self._classes, self._from_the_start(first))
+            x, y = self._probed(self.backbone, x), targets_beside(x, y)
+        y = by_name(y, self.classes, self.source.dataset)
+        schema = schema_of(x, y, self.declared, self.classes, self._from_the_start(first))
         self._has_text = is_from_text_file(x) or schema.is_open or bool(schema.levels)
         if not self._survey:
             if schema.open_columns and not is_from_text_file(x):
                 raise _undeclared_text(schema.column_names[schema.open_columns[0]])
             schema = schema.unsurveyed()
-        if self._backbone is None:
-            read_rows(schema, x, y, self._classes)
+        if self.backbone is None:
+            read_rows(schema, x, y, self.classes)
         if (self._spool is None or self.person is not None) and not self.source.restarts():
             raise self._one_shot()
         return replace(schema, person=self.person, weighted=self._weights is not None)
+
+    @property
+    def text_column(self) -> str | None:
+        """The column that the backbone reads, if it reads a table."""
+        return self.settings.get("text_column")
 
     def _probed(self, backbone: nn.Module, x: Any) -> Tensor:
         """The features of made-up rows like `x`. From here on, X is text in all batches or none."""
@@ -241,7 +248,7 @@ class Feed:
         return with_weights(self._rows(x, y), weights)
 
     def _rows(self, x: Any, y: Any) -> Rows:
-        if self._backbone is None:
+        if self.backbone is None:
             x = only_entry(x)
         else:
             y = targets_beside(x, y)
@@ -250,13 +257,13 @@ class Feed:
             elif self._unpads:
                 x = without_padding(x)
             with self._draws.active():
-                x = embed_rows(self._backbone, x, self.schema.width)
-        rows = read_rows(self.schema, x, y, self._classes)
+                x = embed_rows(self.backbone, x, self.schema.width)
+        rows = read_rows(self.schema, x, y, self.classes)
         return Rows(joinable(rows.x), joinable(rows.y), cells=rows.cells)
 
     def raw(self) -> Iterator[Pair]:
         """The pairs of one pass. (None, None) stands for one row that has no X or no y."""
-        pool = self._backbone is not None and self.source.collates
+        pool = self.backbone is not None and self.source.collates
         return pooled(self.batches) if pool else iter(self.batches)
 
     def __iter__(self) -> Iterator[Rows]:

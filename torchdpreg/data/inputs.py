@@ -77,7 +77,7 @@ def open_table(
         return _split_table(x, y, columns, declared, by_length=backbone or target == "label")
     if target is None and y is not None:
         raise TypeError("This estimator has no target. Call fit(path, features=[...]).")
-    if target is not None and not _names_columns(y):
+    if target is not None and not names_columns(y):
         raise TypeError(
             "Strings as X are paths. Name the target's column, as in fit(path, 'price') or "
             "RegressionDataModule.from_files(path, 'price'). Texts need a backbone, as in "
@@ -139,27 +139,28 @@ def text_tables(
     return file_tables(paths, Schema(1, (column or TEXT_KEY,)), names, options)
 
 
-def _names_columns(y: Any) -> bool:
+def names_columns(y: Any) -> bool:
     """Whether `y` has the form of the targets' names."""
     if isinstance(y, list | tuple) and y:
         return all(isinstance(item, str) for item in y)
     return isinstance(y, str | int) and not isinstance(y, bool)
 
 
-def _are_columns(y: Sequence[str], x: Any) -> bool:
-    """A list with an item for each row holds the rows' own values, whatever they are."""
+def names_targets(y: Any, x: Any, by_length: bool) -> bool:
+    """Whether `y` names columns of `x`.
+
+    With `by_length`, a list with a string for each row holds the rows' own values.
+    """
+    if not (names_columns(y) and by_length and isinstance(y, list | tuple)):
+        return names_columns(y)
     return is_table(x := as_table(x)) and len(y) != len(x) and set(y) <= set(names_of(x))
 
 
 def _split_table(
     x: Any, y: Any, columns: Columns, declared: Declared, by_length: bool
 ) -> tuple[Any, Any, Declared]:
-    """The features, with the person's column if there is one, and the targets.
-
-    With `by_length`, a list of strings may be the targets themselves, and not their names.
-    """
-    several = isinstance(y, list | tuple)
-    named = _names_columns(y) and (not (several and by_length) or _are_columns(y, x))
+    """The features, with the person's column if there is one, and the targets."""
+    several, named = isinstance(y, list | tuple), names_targets(y, x, by_length)
     if not named and columns.features is None and columns.exclude is None:
         return x, y, declared
     x = as_table(x)

@@ -14,11 +14,11 @@ import pyarrow as pa
 import torch
 
 from torchdpreg.data.columns.compact import Read, each_text, rewritten
-from torchdpreg.data.columns.features import kinds_of, units_in
+from torchdpreg.data.columns.features import is_gap, kinds_of, units_in, values_of
 from torchdpreg.data.columns.levels import level_text
 from torchdpreg.data.columns.parallel import each_column
 from torchdpreg.data.reader import open_cells, settled_rows
-from torchdpreg.data.schema import Schema
+from torchdpreg.data.schema import Readings, Schema
 from torchdpreg.rows import Rows
 
 
@@ -83,6 +83,22 @@ class Kinds(Transform):
         rows = _with_target(rows)
         kinds = each_column(kinds_of, (open_cells(rows, j) for j in self.columns), len(rows))
         return Rows(torch.from_numpy(np.stack(kinds).T), rows.y)
+
+
+@dataclass(frozen=True, eq=False)
+class Unmatched(Transform):
+    """A 1 for each cell of some open columns that its reading has no place for, and else a 0."""
+
+    readings: Readings
+
+    def apply(self, rows: Rows) -> Rows:
+        rows, marks = _with_target(rows), []
+        for j, reading in self.readings:
+            cells = open_cells(rows, j)
+            # A gap is in place, except among levels that have no "other" for it.
+            placeless = ~is_gap(cells) | bool(reading.levels and not reading.other)
+            marks.append(np.isnan(values_of(cells, reading)) & placeless)
+        return Rows(torch.from_numpy(np.stack(marks).T), rows.y)
 
 
 @dataclass(frozen=True, eq=False)

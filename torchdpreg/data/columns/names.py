@@ -31,6 +31,12 @@ def check_names(option: str, names: Any) -> tuple[str, ...] | None:
     return None if names is None else tuple(map(str, names))
 
 
+def present(wanted: Sequence[str], names: Sequence[str]) -> list[str]:
+    """Those of the wanted names that match one of `names`."""
+    known = set(map(tidy, names))
+    return [name for name in wanted if tidy(name) in known]
+
+
 def find_columns(wanted: Sequence[str], names: Sequence[str], quote: bool = True) -> list[int]:
     """The position of each wanted name: its exact match, or else its one match as `tidy`.
 

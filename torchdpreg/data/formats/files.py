@@ -132,9 +132,10 @@ class FileRows(Shardable):
         selection = Selection.of(target, features, declared, names, exclude)
         if not selection.named and names is None:
             raise ValueError("Name the target, or for a table without one, the features.")
+        self.options = options or TextOptions()
         self.files: list[File] = []
         for path in list_files(paths):
-            self.files.append(open_file(path, selection, options or TextOptions()))
+            self.files.append(open_file(path, selection, self.options))
             if len(self.files) == 1:
                 first = self.files[0].empty()
                 vectors = (name for name in first.column_names if holds(first[name]) == "vectors")

@@ -6,7 +6,7 @@ from numbers import Integral
 from pathlib import Path
 from typing import Self
 
-from torchdpreg.data.columns.names import Column, check_names, find_columns, tidy
+from torchdpreg.data.columns.names import Column, check_names, find_columns, present, tidy
 from torchdpreg.data.declared import Declared
 from torchdpreg.data.schema import MAX_FEATURES
 from torchdpreg.options import about
@@ -28,6 +28,8 @@ class Selection:
     quotable: bool = True
     # The keys of JSON Lines that hold vectors, once a first file or a fit has settled that.
     vectors: tuple[str, ...] | None = None
+    # Whether the file may lack some of the features.
+    optional: bool = False
 
     def __post_init__(self) -> None:
         named = [name for name in self.names or () if name]
@@ -73,7 +75,7 @@ class Selection:
     @property
     def least_columns(self) -> int:
         """A line with fewer names than this is a title, not the header."""
-        return 2 if self.features is None else min(len(self.named), 2)
+        return 2 if self.features is None else min(len(self.named), 2 - self.optional)
 
     @property
     def level_text(self) -> str:
@@ -114,6 +116,8 @@ class Selection:
             self.declared.checked(names)
             unwanted = {*find_columns(self.exclude, names), *taken[: len(self._people)]}
             listed = self.features
+            if self.optional and listed:
+                listed = tuple(present(listed, names)) or listed
             if listed is None:
                 listed = tuple(n for j, n in enumerate(names) if n and j not in {*taken, *unwanted})
             found = zip(listed, find_columns(listed, names), strict=True)
