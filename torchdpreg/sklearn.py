@@ -19,6 +19,8 @@ from torchdpreg.data.columns.vectors import matrix_of
 from torchdpreg.data.declared import Levels, NaValues, check_levels
 from torchdpreg.data.inputs import are_paths
 from torchdpreg.data.labels import by_name
+from torchdpreg.data.public.forms import as_pair
+from torchdpreg.data.public.sameness import identities, refuse_same
 from torchdpreg.data.reader import label_positions, without_lone_column
 from torchdpreg.data.widths import is_vector_target
 from torchdpreg.estimators.class_weight import ClassWeight
@@ -60,6 +62,7 @@ class _Wrapper(BaseEstimator):  # type: ignore[misc]
         y: Any,
         sample_weight: Any = None,
         *,
+        public: Any = None,
         features: Sequence[Column] | None = None,
         exclude: Sequence[Column] | None = None,
         person: Column | None = None,
@@ -80,9 +83,11 @@ class _Wrapper(BaseEstimator):  # type: ignore[misc]
                 "n_jobs, so the fit would go uncounted. Make it with PrivacyLedger(..., path=...): "
                 "all processes then charge one file."
             )
+        if public is not None:  # Here, since converting X would hide that it is the same.
+            refuse_same(identities(X, y), *as_pair(public))
         X, y = _features(X), y if are_paths(X) else self._targets(_array_like(y))
         model = self._unfitted(self.get_params(deep=False) | {"ledger": self.ledger_})
-        options |= {"categorical": categorical, "na_values": na_values}
+        options |= {"categorical": categorical, "na_values": na_values, "public": public}
         options["sample_weight"] = _array_like(sample_weight)
         model.fit(X, y, features=features, exclude=exclude, person=person, levels=levels, **options)
         self._adopt(model, X)

@@ -47,7 +47,7 @@ def survey_job(looks_up=True, **arguments):
 def feed_of(job, table, levels=None, categorical=None):
     declared = Declared.of(levels, categorical, None, None, None)
     x, y = table.drop(columns="y"), table["y"]
-    return driving.open_feed(job, x, y, Ranks(local=True), "local", False, declared=declared)
+    return driving.open_feed(job, x, y, Ranks(local=True), "local", declared=declared)
 
 
 def session_of(job, feed, **options):

@@ -8,7 +8,7 @@ from torchdpreg.algorithms.prepare import prepare
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, clamp
 from torchdpreg.algorithms.shape.profile import unpack
-from torchdpreg.algorithms.shape.spectrum import denoised_spectrum, noise_level, symmetric
+from torchdpreg.algorithms.shape.spectrum import denoised_spectrum, noise_level, symmetric, trust
 from torchdpreg.statistics.moments import FirstMoment, SecondMoment
 
 # The mean's part of the last release. Its noise grows only with the root of the radius.
@@ -33,8 +33,14 @@ def fit_gaussian(budget: Budget, problem: Problem) -> Steps[Result]:
     covariance = shape.covariance
     noisy = noise_level(noise, width) > TOO_NOISY
     if width > 1 and noise < TOO_NOISY:
-        values, vectors = denoised_spectrum(moment[:-1, :-1] / weight - mean.outer(mean), noise)
+        measured = moment[:-1, :-1] / weight - mean.outer(mean)
+        if problem.public is not None:
+            say = trust(measured - covariance, noise**2 * width * (width - 1) / 2)
+            measured, noise = covariance.lerp(measured, say), noise * say
+        values, vectors = denoised_spectrum(measured, noise)
         covariance = (vectors * values.clamp(min=noise)) @ vectors.T
+    if problem.public is not None:  # Then the frame is a prior that is worth shrinking towards.
+        mean *= trust(mean, len(mean) * (sums.noise / weight) ** 2)
     shape = replace(shape, frame=frame.moved(mean, None), covariance=covariance)
     prepared = replace(prepared, shape=shape)
     result = prepared.result({"covariance_": prepared.covariance()}, "")

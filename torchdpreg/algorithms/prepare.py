@@ -11,11 +11,15 @@ from torchdpreg.algorithms.locate.column import CONSTANT, LOOKED_UP, SCALES, Col
 from torchdpreg.algorithms.locate.find import find_columns
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, vector
+from torchdpreg.algorithms.public.columns import usable_rows
+from torchdpreg.algorithms.public.shape import with_correlations
+from torchdpreg.algorithms.public.vectors import focused
 from torchdpreg.algorithms.shape.shape import WIDE, Shape
 from torchdpreg.algorithms.shape.spectrum import symmetric
 from torchdpreg.algorithms.shape.tails import take_in_tails
 from torchdpreg.algorithms.shape.whiten import unwhitened, whiten
 from torchdpreg.algorithms.survey.count import Census, Source, count, fits_in_memory
+from torchdpreg.rows import Rows
 from torchdpreg.statistics.frame import Frame
 
 # A solver reads its frame many times, so that may take this many times the memory of raw rows.
@@ -69,6 +73,10 @@ class Prepared:
             keep = keep or entries * dtype.itemsize <= budget.spare_bytes
         return replace(frame, parent=source.view, keep=keep and reused, dtype=dtype)
 
+    def public_rows(self, labelled: bool) -> Rows | None:
+        """The public rows, or those of them that are `labelled`, if there are any."""
+        return usable_rows(self.problem, self.features, self.targets, labelled)
+
     def covariance(self) -> torch.Tensor:
         """The features' covariance in their own units. Columns left out have variance zero."""
         frame, width = self.shape.frame, self.problem.features
@@ -89,6 +97,7 @@ class Prepared:
         found |= {"low_": centre - reach, "high_": centre + reach, "fill_": centre}
         result = Result(found | tensors)
         result.left_out = {j: c.problem for j, c in enumerate(self.features) if c.problem}
+        result.disputed = [j for j, c in enumerate(self.features + self.targets) if c.disputed]
         drop_faint(result, self.features, self.problem.fit_intercept)
         if self.problem.weighted:
             target_problem = f"their weight is negative or no finite number, or {target_problem}"
@@ -115,6 +124,10 @@ def prepare(budget: Budget, problem: Problem) -> Steps[Prepared]:
     census = census.weighed(problem.mass)
     source = census.sample
     plain = yield from budget.stage("shape", _shape(budget, source, problem, features, targets))
+    if plain.get("disputed"):
+        features = [
+            replace(column, disputed=True) if column.span else column for column in features
+        ]
     return Prepared(problem, census, features, targets, Shape.restored(plain, source.view))
 
 
@@ -135,7 +148,16 @@ def _shape(
         target_fence=vector([target.fence for target in scaled]),
         fill=centre if problem.keep_missing else None,
     )
-    shape = yield from whiten(budget, source, unwhitened(frame, columns), columns, not targets)
+    shape = unwhitened(frame, columns)
+    given: Shape | None = shape
+    if (public := usable_rows(problem, features, targets, labelled=False)) is not None:
+        if is_vector(columns) and problem.classes and problem.targets == 1:
+            given = yield from focused(budget, source, shape, public)
+        else:
+            given = with_correlations(
+                shape, public, source.rows * budget.mu * bool(problem.classes)
+            )
+    shape = yield from whiten(budget, source, given or shape, columns, not targets)
     if not problem.curves:  # A curve is flat in the tails.
         shape = yield from take_in_tails(budget, source, shape, columns)
-    return shape.plain()
+    return shape.plain() | {"disputed": given is None}

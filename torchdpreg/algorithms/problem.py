@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from torchdpreg.privacy.gate import Released
+from torchdpreg.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -41,3 +42,5 @@ class Problem:
     mass: float = 1.0
     # The part of the total weight that lay over the cap, as far as it was seen.
     lost_weight: float = 0.0
+    # Public rows, with NaN for the cells and labels that they lack.
+    public: Rows | None = None

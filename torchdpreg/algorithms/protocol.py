@@ -66,6 +66,8 @@ class Result:
     settings: dict[str, object] = field(default_factory=dict)
     # As `tensors`, by level of the columns that were looked up: each one's less its reference's.
     levels: dict[str, Tensor] = field(default_factory=dict)
+    # The features, and after them the targets, that public rows proved to be wrong about.
+    disputed: list[int] = field(default_factory=list)
 
 
 class Budget:

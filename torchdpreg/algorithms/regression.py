@@ -11,6 +11,8 @@ from torchdpreg.algorithms.locate.column import CONSTANT, LONG_TAILED, NOT_FOUND
 from torchdpreg.algorithms.prepare import Prepared, prepare
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, vector
+from torchdpreg.algorithms.public.check import WRONG_LABELS
+from torchdpreg.algorithms.public.estimates import public_weights
 from torchdpreg.algorithms.solve.basis import Basis, line_basis, with_curves
 from torchdpreg.algorithms.solve.descent import descend, shrunk_weights
 from torchdpreg.algorithms.solve.families import family_of
@@ -38,6 +40,7 @@ def fit_regression(budget: Budget, problem: Problem) -> Steps[Result]:
     reason = UNKNOWN_LABEL if problem.classes else "a target is missing or infinite"
     result = prepared.result(found.tensors, reason)
     result.notes += found.notes
+    result.warnings += found.warnings
     result.settings |= found.settings
     result.levels = found.levels
     if (result.tensors.get("caveats_", vector(0.0)) >= Caveat.OPEN_ABOVE).any():
@@ -50,16 +53,20 @@ def _solve_table(budget: Budget, prepared: Prepared) -> Steps[tuple[Result, bool
     """The fit, and whether it is mostly noise."""
     problem, basis = prepared.problem, (yield from _basis(budget, prepared))
     reserve = 0.0 if problem.curves else inference_share(budget, prepared)
-    objective = Objective(basis, family_of(budget, prepared))
+    family = family_of(prepared, prepared.census.everything.rows * budget.mu)
+    objective = Objective(basis, family, public_weights(budget, basis))
     state = yield from descend(budget, objective, reserve, earlier_weights(budget, basis))
     weights, variances = shrunk_weights(objective, state)
     lost = [k for k, target in enumerate(prepared.targets) if target.problem]
     weights[lost], variances[lost] = 0.0, 0.0
-    weak = state.estimates.are_noise()
+    weak = objective.estimates(state).are_noise()
     if problem.curves:
-        return tabulate(basis, weights, variances), weak
-    result = yield from describe(budget, prepared, optimum_of(budget, objective, state, weights))
-    if not problem.classes:
+        result = tabulate(basis, weights, variances)
+    else:
+        optimum = optimum_of(budget, objective, state, weights)
+        result = yield from describe(budget, prepared, optimum)
+    result.warnings += [WRONG_LABELS] * objective.refutes_public(state)
+    if not (problem.classes or problem.curves):
         covariance, slopes = prepared.covariance(), result.tensors["coef_"]
         cross = slopes @ covariance + slopes * (problem.ridge / prepared.census.everything.rows)
         result.tensors |= {"covariance_": covariance, "cross_covariance_": cross}
@@ -71,7 +78,8 @@ def _basis(budget: Budget, prepared: Prepared) -> Steps[Basis]:
     if not prepared.problem.curves:
         return basis
     used = {j: column for j, column in enumerate(prepared.features) if not column.problem}
-    plain = yield from budget.stage("knots", place_knots(budget, prepared.census.sample, used))
+    steps = place_knots(budget, prepared.census.sample, used, prepared.problem.public)
+    plain = yield from budget.stage("knots", steps)
     return with_curves(basis, [Knots.restored(each) for each in plain])
 
 

@@ -19,8 +19,8 @@ from torchdpreg.algorithms.survey.kinds import NO_ORDER
 from torchdpreg.algorithms.survey.weights import fit_weighted
 from torchdpreg.data.columns.names import listed
 from torchdpreg.data.design import Design, Features
+from torchdpreg.data.public.rows import PublicRows
 from torchdpreg.data.schema import Schema
-from torchdpreg.data.transforms import Transform
 from torchdpreg.privacy.gate import Released
 
 Solver = Callable[[Budget, Problem], Steps[Result]]
@@ -37,10 +37,15 @@ _MOST_LEFT_OUT = 50
 
 
 def fit_table(
-    budget: Budget, schema: Schema, problem: Problem, missing: str, solve: Solver
+    budget: Budget,
+    schema: Schema,
+    problem: Problem,
+    missing: str,
+    solve: Solver,
+    public: PublicRows | None = None,
 ) -> Steps[Result]:
     """`solve` after a survey. The result's settings hold the settled schema, under "schema"."""
-    steps = survey(budget, schema, missing, most_levels(problem))
+    steps = survey(budget, schema, missing, most_levels(problem), public)
     found = Findings.from_json((yield from budget.stage("survey", steps)))
     schema = found.schema
     looked_up = columns_to_look_up(budget, found) if problem.targets else ()
@@ -49,10 +54,11 @@ def fit_table(
     used = [j for j in range(schema.width) if j not in found.left_out and j not in apart]
     flagged = [j for j in found.missing if found.keep_missing and j not in found.left_out]
     flags = [j for j in flagged if j not in apart]
-    transform: Transform = Features(schema)
-    if found.left_out or found.keep_missing or looked_up:
-        transform = Design(schema, _indices(used), _indices(flags), looked_up, found.keep_missing)
+    design = Design(schema, _indices(used), _indices(flags), looked_up, found.keep_missing)
+    transform = design if found.left_out or found.keep_missing or looked_up else Features(schema)
     problem = _problem(problem, found, used, flags, rates)
+    if public is not None:
+        problem = replace(problem, public=public.without(found.disputed).in_design(design))
     result = yield from fit_weighted(budget, transform, problem, solve)
     left_out = {used[j]: reason for j, reason in result.left_out.items() if j < len(used)}
     result.left_out = left_out | {j: why for j, why in found.left_out.items() if j not in apart}
@@ -69,6 +75,7 @@ def fit_table(
         tensors |= {"fill_": tensors["mean_"], "missing_coef_": torch.zeros_like(tensors["coef_"])}
     _explain(result, found, flagged, missing)
     _name_left_out(result, schema)
+    _name_disputed(result, found, used, problem.features)
     if problem.classes and found.counts[2] > max(SIGNIFICANT * found.noise, 0.5):
         _withhold_perfect_scores(result.tensors)
     unusable = found.counts[2] > max(found.rows, SIGNIFICANT * found.noise)
@@ -185,6 +192,20 @@ def _name_left_out(result: Result, schema: Schema) -> None:
         result.warnings.append(
             f"These columns were left out: {listed(names, _MOST_LEFT_OUT)}. The report gives the "
             "reasons. To go without them, pass exclude=."
+        )
+
+
+def _name_disputed(result: Result, found: Findings, used: list[int], features: int) -> None:
+    """Warn of the columns that public rows were wrong about. The solver had so many `features`."""
+    schema = found.schema
+    names = [schema.column_names[j] for j in found.disputed if j < schema.inputs]
+    names += schema.columns_of([used[j] for j in result.disputed if j < len(used)])
+    target = max(found.disputed, default=-1) >= schema.inputs
+    target |= max(result.disputed, default=-1) >= features
+    if where := [listed(list(dict.fromkeys(names)))] * bool(names) + ["the target"] * target:
+        result.warnings.append(
+            f"The public rows seem unlike the private ones in {' and in '.join(where)}, and were "
+            "not used there. Check their units and spelling, and whom they are from."
         )
 
 

@@ -52,6 +52,10 @@ def _fit(sub: ArgumentParser) -> None:
         "--missing", choices=["auto", "drop", "keep"], default="auto",
         help="rows with a missing cell; auto drops them unless that would lose over half",
     )  # fmt: skip
+    sub.add_argument(
+        "--public", nargs="+", type=Path, metavar="FILE",
+        help="rows that anyone may see, with some of the columns; no guarantee covers them",
+    )  # fmt: skip
     sub.add_argument("--curves", action="store_true", help="a curve for each numeric column")
     sub.add_argument("--plot", metavar="FILE", help="draw the model, as .png, .svg or .pdf")
     sub.add_argument("--ridge", type=float, default=0.0)

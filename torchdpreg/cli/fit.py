@@ -27,7 +27,8 @@ _PICTURES = (".png", ".svg", ".pdf")
 
 def fit(arguments: Namespace) -> None:
     """Fit, print, and save."""
-    inputs = [*list_files(arguments.files), arguments.ledger]
+    public = arguments.public and list_files(arguments.public)
+    inputs = [*list_files(arguments.files), *(public or ()), arguments.ledger]
     output = None if arguments.output is None else check_output(arguments, inputs)
     plot = None if arguments.plot is None else _check_plot(arguments, [*inputs, output])
     options = {
@@ -49,7 +50,7 @@ def fit(arguments: Namespace) -> None:
     rows = open_rows(arguments, cache=not arguments.no_cache)
     if holds(rows.files[0].empty()[arguments.target]) == "vectors":
         raise ValueError("--target must hold one value a row. Fit a target of vectors from Python.")
-    model.fit(rows)
+    model.fit(rows, public=public)
     facts = {
         "target": arguments.target,
         "classes": arguments.classes,

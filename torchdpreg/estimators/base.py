@@ -12,6 +12,7 @@ from torchdpreg.data.columns.readings import Level
 from torchdpreg.data.declared import Declared, Levels, NaValues
 from torchdpreg.data.formats.dialect import TextOptions
 from torchdpreg.data.inputs import Columns, are_paths, open_table
+from torchdpreg.data.public.rows import PublicRows
 from torchdpreg.data.schema import MAX_FEATURES, Schema
 from torchdpreg.data.spool import Cache
 from torchdpreg.estimators import driving
@@ -59,6 +60,7 @@ class Estimator(Released, ScikitHooks):
         y: Any = None,
         *,
         sample_weight: Any = None,
+        public: Any = None,
         features: Sequence[Column] | None = None,
         exclude: Sequence[Column] | None = None,
         person: Column | None = None,
@@ -88,6 +90,9 @@ class Estimator(Released, ScikitHooks):
             y: the targets or labels, or the name of their column in X.
             sample_weight: for the two regressions, a weight for each row, or the name of their
                 column. They are private, and need no bound; see docs/weights.md.
+            public: rows that anyone may see, which make a small budget go further: whatever X may
+                be, or a pair (X, y). They may lack labels and columns. No guarantee covers them;
+                see docs/public.md.
             features, exclude: the columns to use, by default all others; and those to leave out.
             person: the column of people's ids. At most `rows_per_person` rows of each are used.
             levels: the public levels of text columns, by name. The first is the reference. Other
@@ -123,8 +128,11 @@ class Estimator(Released, ScikitHooks):
         options = {"declared": declared, "sample_weight": sample_weight, "backbone": backbone}
         options["cache"] = None if are_paths(X) and not frozen else cache  # A reader caches files.
         job = job_of(self)
+        driving.check_ledgers(job, group)
         feed = driving.open_feed(job, x, targets, group, ranks, **options)
-        driving.fit(job, feed, group, exact=backbone is None, writer=writer)
+        examples = driving.open_public(job, public, feed, group, given=(X, y))
+        job = driving.with_public(job, examples, exact=not frozen)
+        driving.fit(job, feed, group, exact=not frozen, writer=writer)
         return self
 
     def report(self) -> Report:
@@ -141,12 +149,14 @@ class Estimator(Released, ScikitHooks):
         return f"{width}epsilon={self.epsilon:g}, delta={self.delta:g}"
 
     @abstractmethod
-    def _algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
+    def _algorithm(
+        self, budget: Budget, schema: Schema, public: PublicRows | None
+    ) -> Steps[Result]:
         """The fit, as a generator of requests."""
 
     def _first_algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
         """The fit as the first release made it, which finishes its checkpoints."""
-        return self._algorithm(budget, schema)
+        return self._algorithm(budget, schema, None)
 
     def _classes(self) -> tuple[Level, ...] | None:
         return None

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -12,6 +12,8 @@ from torchdpreg.algorithms.protocol import Budget, Result, Steps
 from torchdpreg.algorithms.transformed import transformed
 from torchdpreg.data.design import Features
 from torchdpreg.data.feed import Feed
+from torchdpreg.data.public.reading import read_public
+from torchdpreg.data.public.rows import PublicRows
 from torchdpreg.data.schema import Schema
 from torchdpreg.errors import FitWarning
 from torchdpreg.estimators.report import FitRecord, Report
@@ -53,10 +55,11 @@ class Job:
     weighs: bool
     check_schema: Callable[[Schema], None]
     least_passes: Callable[[Schema | None], int]
-    algorithm: Callable[[Budget, Schema], Steps[Result]]
+    algorithm: Callable[[Budget, Schema, PublicRows | None], Steps[Result]]
     first_algorithm: Callable[[Budget, Schema], Steps[Result]]
     install: Callable[[FitRecord, dict[str, torch.Tensor]], None]
     report: Callable[[], Report]
+    public: PublicRows | None = None
 
 
 def fit(job: Job, feed: Feed, group: Ranks, *, exact: bool, writer: Any) -> None:
@@ -85,17 +88,13 @@ def check_ledgers(job: Job, group: Ranks) -> None:
     group.from_each(lambda: check_room(job.ledger, job.terms.entry(job.kind.__name__)))
 
 
-def open_feed(
-    job: Job, x: Any, y: Any, group: Ranks, mode: RankMode, new: bool = True, **options: Any
-) -> Feed:
-    """Check the ledger's room for a `new` fit, then the data's form. Nothing is spent."""
+def open_feed(job: Job, x: Any, y: Any, group: Ranks, mode: RankMode, **options: Any) -> Feed:
+    """Check the data's form. Nothing is spent."""
     if mode not in ("auto", "sharded", "replicated", "local"):
         raise ValueError(f"ranks must be 'auto', 'sharded', 'replicated' or 'local', not {mode!r}.")
     if options.get("sample_weight") is not None and not job.weighs:
         raise TypeError(f"{job.kind.__name__} takes no sample_weight.")
     terms = job.terms
-    if new:
-        check_ledgers(job, group)
     options |= job.feed_options | {"public_count": terms.neighbours == "replace"}
     options |= {"rank": group.rank, "size": group.size, "split": mode == "replicated"}
 
@@ -110,6 +109,34 @@ def open_feed(
         return feed
 
     return agree_on_feed(make, job.check_schema, group, mode == "auto", terms.rows_per_person)
+
+
+def open_public(
+    job: Job, public: Any, feed: Feed, group: Ranks, given: Sequence[Any] = ()
+) -> PublicRows | None:
+    """Rank 0's public rows, if any. The private ones are the `feed`'s, and were `given` so."""
+
+    def read() -> PublicRows | None:
+        if public is not None and not job.feed_options["survey"]:
+            raise TypeError(f"{job.kind.__name__} takes no public rows.")
+        return None if public is None else read_public(public, feed, given)
+
+    mine: list[PublicRows | None] = []
+    try:
+        group.from_each(lambda: mine.append(read()))  # Any rank's may be its own private rows.
+        return group.from_leader(lambda: mine[0])
+    except BaseException:
+        feed.close()
+        raise
+
+
+def with_public(job: Job, public: PublicRows | None, exact: bool) -> Job:
+    """The job with its public rows. A backbone's features are not `exact`, and may round anew."""
+    if public is None:
+        return job
+    facts = {"public_rows": len(public.rows), "public_labels": public.labels}
+    settings = job.settings | facts | {"public_crc32": public.checksum(features=exact)}
+    return replace(job, public=public, settings=settings)
 
 
 def start(
@@ -131,7 +158,10 @@ def start(
         if resume is not None:
             budget.resume(resume[1].milestone)
         old = resume is not None and resume[1].revision == FIRST_REVISION
-        algorithm = (job.first_algorithm if old else job.algorithm)(budget, schema)
+        if old:
+            algorithm = job.first_algorithm(budget, schema)
+        else:
+            algorithm = job.algorithm(budget, schema, job.public)
         if schema.levels and (old or not job.feed_options["survey"]):
             algorithm = transformed(Features(schema), algorithm)
         if resume is None:

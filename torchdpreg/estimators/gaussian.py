@@ -11,6 +11,7 @@ from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
 from torchdpreg.algorithms.table import fit_table
 from torchdpreg.data.inputs import features_from
+from torchdpreg.data.public.rows import PublicRows
 from torchdpreg.data.schema import Schema
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.estimators.report import FitRecord
@@ -66,8 +67,10 @@ class PrivateGaussian(Moments):
 
     _SURVEYS = True
 
-    def _algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
-        return fit_table(budget, schema, Problem(schema.width, 0), "drop", fit_gaussian)
+    def _algorithm(
+        self, budget: Budget, schema: Schema, public: PublicRows | None
+    ) -> Steps[Result]:
+        return fit_table(budget, schema, Problem(schema.width, 0), "drop", fit_gaussian, public)
 
     def _first_algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
         return fit_as_first_released(budget, Problem(schema.width, 0, schema.indicators))

@@ -16,6 +16,7 @@ from torchdpreg.algorithms.solve.knots import MOST_KNOTS
 from torchdpreg.algorithms.survey.findings import MISSING_RULES
 from torchdpreg.algorithms.survey.weights import WEIGHT_PASSES
 from torchdpreg.algorithms.table import fit_table
+from torchdpreg.data.public.rows import PublicRows
 from torchdpreg.data.schema import MAX_FEATURES, MAX_OUTPUTS, Schema
 from torchdpreg.estimators.linear_model import LinearModel
 from torchdpreg.estimators.plot import Picture
@@ -183,9 +184,11 @@ class Regression(LinearModel):
         classes = self._problem(schema).class_weight is not None
         return super()._least_passes(schema) + (WEIGHT_PASSES if schema.weighted else classes)
 
-    def _algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
+    def _algorithm(
+        self, budget: Budget, schema: Schema, public: PublicRows | None
+    ) -> Steps[Result]:
         missing = "keep" if self.curves and self.missing == "auto" else self.missing
-        return fit_table(budget, schema, self._problem(schema), missing, fit_regression)
+        return fit_table(budget, schema, self._problem(schema), missing, fit_regression, public)
 
     def _first_algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
         return fit_as_first_released(budget, self._problem(schema))

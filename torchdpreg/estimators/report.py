@@ -102,6 +102,9 @@ class Report:
     levels: dict[str, list[Level]] = field(default_factory=dict)
     # The column of ids by which `rows_per_person` was enforced.
     person: str | None = None
+    # The rows of `public=`, which the guarantee does not cover, and those of them with a label.
+    public_rows: int = 0
+    public_labels: int = 0
 
     @staticmethod
     def of(estimator: str, record: FitRecord, ledger: PrivacyLedger, rows: float) -> "Report":
@@ -130,6 +133,8 @@ class Report:
             left_out=dict(record.left_out),
             notes=list(record.notes),
             person=record.schema.person,
+            public_rows=record.settings.get("public_rows", 0),
+            public_labels=record.settings.get("public_labels", 0),
             encoding=encoding_of(record.schema),
             levels={name: list(each) for name, each in record.schema.levels_by_name.items()},
         )
@@ -172,6 +177,9 @@ class Report:
             lines.insert(
                 0, ("NOT PRIVATE", "seed= makes the noise predictable; use it in tests only")
             )
+        if self.public_rows:
+            used = f"rows used: {self.public_rows:,}, with a label: {self.public_labels:,}"
+            lines.append(("Public", f"{used}; the guarantee does not cover them"))
         lines += self._encoding_lines()
         for reason in dict.fromkeys(self.left_out.values()):
             names = [name for name, why in self.left_out.items() if why == reason]

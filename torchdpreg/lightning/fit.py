@@ -11,6 +11,7 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
+from torchdpreg.algorithms.public.check import PUBLIC_PASSES
 from torchdpreg.data.declared import Declared, Levels, NaValues
 from torchdpreg.data.labels import by_name
 from torchdpreg.data.loading.backbone import checked_backbone, embed_rows, features_of
@@ -52,11 +53,14 @@ class PrivateFit(LightningModule):
         estimator: any torchdpreg estimator. It is fitted in place.
         backbone: a frozen module, or a function that calls one, to run on X first.
         sample_weight: the name of the column of X that holds the weights.
-        levels, categorical, na_values, person, day_first, cache, ranks: as for `estimator.fit`.
+        public, levels, categorical, na_values, person, day_first, cache, ranks: as for
+            `estimator.fit`. A resumed fit needs the same public rows.
     """
 
     # Whether the backbone takes text, once a batch has made that matter.
     _text: bool | None = None
+    # For a module that was saved whole before there was a choice.
+    _public: Any = None
 
     def __init__(
         self,
@@ -64,6 +68,7 @@ class PrivateFit(LightningModule):
         backbone: Callable[..., Any] | None = None,
         *,
         sample_weight: str | None = None,
+        public: Any = None,
         levels: Levels | None = None,
         categorical: Sequence[str | int] | None = None,
         na_values: NaValues | None = None,
@@ -91,7 +96,7 @@ class PrivateFit(LightningModule):
         }
         self._options |= {"categorical": categorical, "na_values": na_values}
         self._options["sample_weight"] = sample_weight
-        self._ranks = ranks
+        self._ranks, self._public = ranks, public
         self.automatic_optimization = False
         # DDP and ModelCheckpoint both need a parameter and its optimiser. Nothing reads it.
         self.placeholder = nn.Parameter(torch.zeros(()))
@@ -147,23 +152,16 @@ class PrivateFit(LightningModule):
             else self._ranks
         )
         options = dict(self._options)
-        reading = {
+        reading: dict[str, Any] = {
             name: options.pop(name) for name in ("cache", "sample_weight") if name in options
         }
-        feed = driving.open_feed(
-            job_of(self.estimator),
-            loader,
-            None,
-            ranks_of(self.trainer),
-            mode,
-            new=False,  # Lightning tells only later whether it resumes a fit that is paid for.
-            backbone=self.backbone,
-            declared=Declared.of(**options),
-            **reading,
-        )
+        job, group = job_of(self.estimator), ranks_of(self.trainer)
+        reading |= {"backbone": self.backbone, "declared": Declared.of(**options)}
+        feed = driving.open_feed(job, loader, None, group, mode, **reading)
+        self._public_rows = driving.open_public(job, self._public, feed, group, given=[loader])
         self._schema: Schema = feed.schema
         self._reading = feed.settings
-        source.instance = self._epochs = Epochs(feed, ranks_of(self.trainer))
+        source.instance = self._epochs = Epochs(feed, group)
         Finisher.join(self.trainer, self._finished)
 
     def on_train_start(self) -> None:
@@ -172,9 +170,10 @@ class PrivateFit(LightningModule):
             self._close()  # The checkpoint is of a finished fit.
             self.trainer.should_stop = True
             return
-        self._job = job = job_of(self.estimator)
+        exact = self.backbone is None
+        self._job = job = driving.with_public(job_of(self.estimator), self._public_rows, exact)
         self._passes = passes_left(self.trainer) if progress is None else progress.passes
-        if progress is None:
+        if progress is None:  # Otherwise the fit is paid for.
             driving.check_ledgers(job, ranks_of(self.trainer))
         else:
             self._read_as_then(progress)
@@ -183,17 +182,19 @@ class PrivateFit(LightningModule):
             if self._passes < job.least_passes(None):
                 raise self._too_few_epochs()
             # A table's survey must not make too few of the epochs that are enough for numbers.
-            self._extra_passes = max(job.least_passes(self._schema) - self._passes, 0)
+            least = job.least_passes(self._schema) + PUBLIC_PASSES * (job.public is not None)
+            self._extra_passes = max(least - self._passes, 0)
             self._passes += self._extra_passes
         if progress and (progress.schema, progress.settings) != (self._schema, job.settings):
             raise StateError(
-                "The checkpoint is of a fit with other columns or arguments. Use the same ones."
+                "The checkpoint is of a fit with other columns, arguments or public rows. Use the "
+                "same ones."
             )
         self._session = driving.start(
             job,
             self._schema,
             ranks_of(self.trainer),
-            exact=self.backbone is None,
+            exact=exact,
             passes=self._passes or math.inf,
             resume=None if progress is None else (progress.entry_id, progress.history),
             remember=True,
@@ -288,8 +289,9 @@ class PrivateFit(LightningModule):
         if not progress.schema.target_readings:
             closed = self._schema.unsurveyed().target_readings
             self._schema = replace(self._schema, target_readings=closed)
-        if self._epochs is not None and self._epochs.feed is not None:
-            self._epochs.feed.start(self._schema)
+        feed = None if self._epochs is None else self._epochs.feed
+        if feed is not None and feed.schema != self._schema:
+            feed.start(self._schema)
 
     def _features(self, x: Any) -> Any:
         if self.backbone is None:

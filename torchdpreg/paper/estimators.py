@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Unpack
 from torch import Tensor
 
 from torchdpreg.algorithms.protocol import Budget, Result, Steps
+from torchdpreg.data.public.rows import PublicRows
 from torchdpreg.data.schema import Schema
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.estimators.gaussian import Moments
@@ -91,7 +92,9 @@ class LearnGaussianHD(PaperEstimator, Moments):
 
     _TAILS: ClassVar[float] = 1.0
 
-    def _algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
+    def _algorithm(
+        self, budget: Budget, schema: Schema, public: PublicRows | None
+    ) -> Steps[Result]:
         return algorithms.learn_moments(budget, schema.width, self.kappa, self._TAILS)
 
 
@@ -145,7 +148,9 @@ class PrivLearnLSE(PaperRegression):
             _bound("product_kappa", self.product_kappa)
         return super()._terms()
 
-    def _algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
+    def _algorithm(
+        self, budget: Budget, schema: Schema, public: PublicRows | None
+    ) -> Steps[Result]:
         return algorithms.learn_lse(
             budget, schema.width, self.kappa, self.label_bound, self.product_kappa
         )
@@ -186,7 +191,9 @@ class PrivLearnBinary(PaperRegression):
     def _settings(self) -> dict[str, Any]:
         return {"link": self.link}
 
-    def _algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
+    def _algorithm(
+        self, budget: Budget, schema: Schema, public: PublicRows | None
+    ) -> Steps[Result]:
         return algorithms.learn_binary(budget, schema.width, self.kappa, self.link == "logistic")
 
     def _shapes(self, record: FitRecord) -> dict[str, tuple[int, ...]]:
@@ -222,7 +229,9 @@ class PrivLearnLinear(PaperRegression):
             )
         return super()._terms()
 
-    def _algorithm(self, budget: Budget, schema: Schema) -> Steps[Result]:
+    def _algorithm(
+        self, budget: Budget, schema: Schema, public: PublicRows | None
+    ) -> Steps[Result]:
         bounds = self.joint_bounds or (JOINT_BOUNDS[0], JOINT_BOUNDS[1] * self.kappa)
         return algorithms.learn_linear(budget, schema.width, self.kappa, bounds)
 

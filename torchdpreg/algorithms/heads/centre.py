@@ -44,25 +44,32 @@ class Vector(NamedTuple):
     variation: float = 0.0
 
 
-def locate_vector(budget: Budget, source: Source, shared: list[int]) -> Steps[Vector]:
-    """The `shared` columns, or none if their length could not be found."""
+def locate_vector(
+    budget: Budget, source: Source, shared: list[int], guess: Tensor | None = None
+) -> Steps[Vector]:
+    """The `shared` columns, or none if their length was not found. A `guess` may save a round."""
     width, power, index = len(shared), source.rows * budget.mu, torch.tensor(shared)
     shares: dict[type[Lengths | Directions | Spreads], float] = {
-        Lengths: clamp((LENGTH_SIGNAL / power) ** 2, *LENGTH_SHARES),
+        Lengths: length_share(budget, source),
         Directions: clamp(BALANCE * math.sqrt(width) / power, *SHARES),
         Spreads: SPREAD_SHARE,
     }
-    centre, size = vector([0.0] * width), math.nan
-    factors, variation, least_left = centre + 1, 0.0, budget.left - ROUNDS_SHARE
+    centre, size = vector([0.0] * width) if guess is None else guess, math.nan
+    factors, variation, least_left = torch.ones_like(centre), 0.0, budget.left - ROUNDS_SHARE
     while budget.allows(source.view, 1, reserve=5) and budget.left > least_left:
         parts = [(kind(index, centre), share) for kind, share in shares.items()]
         lengths, directions, spreads = yield from budget.ask("locate", source.view, *parts)
-        if (length := _usual_length(lengths)) is None:
+        if (length := usual_length(lengths)) is None:
             break
         mean = vector(directions.value) / source.rows
         noise = width * (directions.noise / source.rows) ** 2
         gain = trust(mean, noise)
-        centre, step = centre + gain * length * mean, gain * float(mean.norm())
+        step = gain * float(mean.norm())
+        if centre is guess and step >= CENTRED and length / 2 < guess.norm() < 2 * length:
+            # It is about as far from the rows as from zero, so they are far smaller than it.
+            centre, least_left = torch.zeros_like(centre), budget.left - ROUNDS_SHARE
+            continue
+        centre = centre + gain * length * mean
         # The step took its square off the rows' squared lengths, and left its own error in them.
         size = length * math.sqrt(max(1 - step**2, gain * noise))
         if step < CENTRED:  # Until then, a column seems as wide as it is far from the centre.
@@ -70,12 +77,24 @@ def locate_vector(budget: Budget, source: Source, shared: list[int]) -> Steps[Ve
             break
     if not size > 0:
         return Vector({})
-    places = zip(shared, centre.tolist(), (size * factors).tolist(), strict=True)
-    columns = {j: Column(at, unit / math.sqrt(width), span=RANGE * unit) for j, at, unit in places}
-    return Vector(columns, variation)
+    return Vector(vector_columns(shared, centre, size * factors), variation)
 
 
-def _usual_length(released: Released) -> float | None:
+def vector_columns(shared: list[int], centre: Tensor, lengths: Tensor) -> dict[int, Column]:
+    """The columns of a vector, each in the unit that gives a usual row one of these `lengths`."""
+    places, root = (
+        zip(shared, centre.tolist(), lengths.tolist(), strict=True),
+        math.sqrt(len(shared)),
+    )
+    return {j: Column(at, length / root, span=RANGE * length) for j, at, length in places}
+
+
+def length_share(budget: Budget, source: Source) -> float:
+    """The share for a histogram of `Lengths`."""
+    return clamp((LENGTH_SIGNAL / (source.rows * budget.mu)) ** 2, *LENGTH_SHARES)
+
+
+def usual_length(released: Released) -> float | None:
     """The geometric mean of the lengths in the fullest run of octaves, if that stands out."""
     counts = released.value[1:-1]
     runs = np.convolve(counts, np.ones(3), "same")

@@ -10,11 +10,12 @@ from torchdpreg.algorithms.solve.geometry import Geometry, penalty_root
 class Iterates:
     """Nesterov's method with a proximal step. Gradients are taken at `ahead`."""
 
-    def __init__(self, geometry: Geometry, schedule: Schedule) -> None:
+    def __init__(self, geometry: Geometry, schedule: Schedule, start: Tensor | None = None) -> None:
         self.geometry, self._schedule = geometry, schedule
         problem, frame = geometry.prepared.problem, geometry.frame
         zeros = torch.zeros(problem.classes, frame.width, dtype=torch.float64)
-        self.ahead = self.average = self._weights = self._last = zeros
+        self.ahead = self.average = self._weights = zeros if start is None else start
+        self._last = zeros
         # The factor on steps that have proved too long.
         self._damping = 1.0
         self._axes, self._stiffness = zeros.T[:, :0], zeros[0, :0]

@@ -65,7 +65,9 @@ def choose_route(budget: Budget, source: Source, problem: Problem) -> Steps[Rout
         return Route({})
     if sparse and not embedded and _differ(distances / whole, released.noise / whole, density):
         return Route({})
-    found, variation = yield from locate_vector(budget, source, columns[~apart].tolist())
+    shared, public = columns[~apart].tolist(), problem.public
+    guess = None if public is None else public.x[:, shared].nanmean(dim=0).nan_to_num(0.0, 0.0, 0.0)
+    found, variation = yield from locate_vector(budget, source, shared, guess)
     worth = max(VARIATION, WORTH * math.sqrt(len(columns)) / power)
     if not sparse and not embedded and variation > worth:
         return Route({})

@@ -1,7 +1,7 @@
 """A classifier on wide rows: a short descent on the softmax loss, and then the logits' scale."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -13,6 +13,8 @@ from torchdpreg.algorithms.heads.temperature import MOSTLY_NOISE, Temperatures
 from torchdpreg.algorithms.locate.column import SPARSE
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import REPLAYING, Budget, Result, Steps, vector
+from torchdpreg.algorithms.public import head as public
+from torchdpreg.algorithms.public.check import WRONG_LABELS
 from torchdpreg.algorithms.shape.shape import WIDE
 from torchdpreg.algorithms.solve.geometry import Geometry
 from torchdpreg.statistics.base import Statistic
@@ -98,21 +100,24 @@ def is_head(budget: Budget, prepared: Prepared) -> bool:
 
 def solve_head(budget: Budget, prepared: Prepared) -> Steps[tuple[Result, bool]]:
     """The fit, and whether its logits were mostly noise."""
+    prepared = public.with_strong_intercept(prepared)
     shape, rows, classes = prepared.shape, prepared.census.everything.rows, prepared.problem.classes
     sums, width = _Sums.of(budget, prepared), shape.frame.width
     scoring, temperatures = _scoring_share(budget, prepared, sums), Temperatures.of(prepared)
+    guide = yield from _guide(budget, prepared, sums, temperatures)
     clipped = relative_radius(budget, prepared, classes) < UNCLIPPED
     scaling = (budget.left - scoring) * temperatures.share * clipped
     share = budget.left - scoring - scaling
     schedule = softmax_schedule(budget, prepared, sums.view, share)
+    schedule = replace(schedule, step_size=schedule.step_size * guide.pace)
 
-    iterates = Iterates(Geometry(prepared, shape.frame), schedule)
+    iterates = Iterates(Geometry(prepared, shape.frame), schedule, guide.start)
     for step in range(schedule.steps):
         parts = [(sums.gradient(iterates.ahead, schedule.radius), share / schedule.steps)]
         if step == schedule.steps - 1 and scaling:  # One more step changes the best scale little.
             parts.append((sums.slopes(iterates.average, temperatures), scaling))
         released, *slopes = yield from budget.ask("solve", sums.view, *parts)
-        gradient = vector(released.value).reshape(classes, width) / rows
+        gradient = guide.smoothed(vector(released.value).reshape(classes, width) / rows)
         # The true gradient sums to zero over the classes, so what is left there is noise.
         iterates.step(step, gradient - gradient.mean(dim=0), released.noise / rows)
 
@@ -124,4 +129,15 @@ def solve_head(budget: Budget, prepared: Prepared) -> Steps[tuple[Result, bool]]
         statistic = quality.mistakes(budget, prepared, SoftmaxLoss(weights), scoring)
         released = yield from budget.one("describe", sums.view, sums.like(statistic), scoring)
         tensors |= quality.accuracy_and_loss(prepared.census, rows, statistic, released)
-    return Result(tensors), scale < MOSTLY_NOISE
+    return Result(tensors, warnings=[WRONG_LABELS] * guide.refuted), scale < MOSTLY_NOISE
+
+
+def _guide(
+    budget: Budget, prepared: Prepared, sums: _Sums, temperatures: Temperatures
+) -> Steps[public.Guide]:
+    """What public labels give, as far as one release shows them to be right."""
+    if (weights := public.public_classifier(prepared)) is None:
+        return public.Guide()
+    statistic, share = sums.slopes(weights, temperatures), public.check_share(budget, prepared)
+    released = yield from budget.one("public", sums.view, statistic, share)
+    return public.guide_by(budget, prepared, weights, released)

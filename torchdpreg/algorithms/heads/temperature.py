@@ -29,11 +29,11 @@ class Temperatures(NamedTuple):
             return Temperatures((0.125, 0.5, 1.0, 2.0, 4.0), cap, 0.007)
         return Temperatures(tuple(2.0 ** np.arange(-3, 1.1, 0.5)), 8.0, 0.02)
 
-    def best(self, slopes: Released) -> float:
+    def best(self, slopes: Released, caution: float = 1.5) -> float:
         """The scale at which the loss is least. One far from 1 must beat the noise to win."""
         tried = np.log2(self.scales)
         octaves = np.arange(tried[0], tried[-1] + 0.5 / _FINE, 1 / _FINE)
         # Too much confidence costs more than too little, so it takes more proof.
-        prior = np.where(octaves > 0, 1.5 * octaves, np.tanh(octaves) / 2)
+        prior = np.where(octaves > 0, caution * octaves, np.tanh(octaves) / 2)
         pulled = np.interp(octaves, tried, slopes.value) + slopes.noise * prior
         return float(2 ** octaves[np.argmin(np.cumsum(pulled) - pulled / 2)])

@@ -45,6 +45,8 @@ class Column:
     span: float = 0.0
     # Whether it is so much smaller than a vector beside it that half precision would lose it.
     faint: bool = False
+    # Whether the public rows proved to be wrong about it.
+    disputed: bool = False
 
     @property
     def long_tailed(self) -> bool:

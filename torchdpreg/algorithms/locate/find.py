@@ -9,7 +9,9 @@ from torchdpreg.algorithms.locate.column import CONSTANT, LONG_TAILED, LOOKED_UP
 from torchdpreg.algorithms.locate.refine import refine
 from torchdpreg.algorithms.locate.rounds import locate
 from torchdpreg.algorithms.problem import Problem
-from torchdpreg.algorithms.protocol import Budget, Steps
+from torchdpreg.algorithms.protocol import Budget, Steps, clamp
+from torchdpreg.algorithms.public.columns import given_columns
+from torchdpreg.algorithms.public.vectors import public_vector
 from torchdpreg.algorithms.shape.shape import WIDE
 from torchdpreg.algorithms.survey.count import Source
 
@@ -31,11 +33,16 @@ def find_columns(
 ) -> Steps[list[list[dict[str, Any]]]]:
     """The features and the targets. Class labels need no locating."""
     width = problem.features + (0 if problem.classes else problem.targets)
-    unknown = min(width - len(problem.rates) - len(problem.levels), WIDE)
-    hopeless = source.rows * budget.mu < HOPELESS * math.sqrt(max(unknown, 1))
+    unknown = {*range(width)} - {*problem.rates, *problem.levels}
+    hopeless = _is_hopeless(budget, source, len(unknown))
+    if hopeless:
+        route = Route(public_vector(problem, sorted(j for j in unknown if j < problem.features)))
+    else:
+        route = yield from choose_route(budget, source, problem)
+    given = yield from given_columns(budget, source, problem, sorted(unknown - {*route.found}))
+    hopeless &= _is_hopeless(budget, source, len(unknown - {*given.columns, *route.found}))
     skipped = [j for j in range(problem.features) if hopeless and j not in problem.rates]
-    route = Route({}) if hopeless else (yield from choose_route(budget, source, problem))
-    wanted = sorted({*range(width)} - {*skipped, *route.found, *problem.levels})
+    wanted = sorted({*range(width)} - {*skipped, *route.found, *problem.levels, *given.columns})
     factor = LABEL_FACTOR if problem.classes else 1.0
     found = dict(sorted((yield from locate(budget, source, problem, wanted, factor)).items()))
     rough = {j: c for j, c in found.items() if not c.problem and j not in problem.rates}
@@ -45,7 +52,7 @@ def find_columns(
         sharp = yield from refine(budget, source, required, factor, once=False)
     # A target that proved narrow is still worth fitting in its unit.
     found |= {j: c if j < problem.features else replace(c, problem=None) for j, c in sharp.items()}
-    found |= route.found | dict.fromkeys(problem.levels, Column(problem=LOOKED_UP))
+    found |= given.columns | route.found | dict.fromkeys(problem.levels, Column(problem=LOOKED_UP))
     found |= {j: replace(found[j], faint=True) for j in route.faint}
     columns = [found.get(j, Column(problem=NOT_FOUND)) for j in range(width)]
     features, targets = columns[: problem.features], columns[problem.features :]
@@ -56,7 +63,12 @@ def find_columns(
         exact = all(target.problem == CONSTANT for target in targets)
         reason = "the target is constant" if exact and not hopeless else NOT_FOUND
         features = [Column(problem=reason)] * len(features)
-    return [[vars(column) for column in part] for part in (features, targets)]
+    every = [vars(c) | {"disputed": j in given.wrong} for j, c in enumerate(features + targets)]
+    return [every[: problem.features], every[problem.features :]]
+
+
+def _is_hopeless(budget: Budget, source: Source, columns: int) -> bool:
+    return source.rows * budget.mu < HOPELESS * math.sqrt(clamp(columns, 1, WIDE))
 
 
 def _may_hide_a_tail(column: Column) -> bool:

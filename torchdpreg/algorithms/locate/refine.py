@@ -30,18 +30,20 @@ def refine(
     columns: dict[int, Column],
     factor: float,
     once: bool,
+    error: float = ROUGH,
 ) -> Steps[dict[int, Column]]:
     """The `columns`, measured again until none moves far, or just `once`.
 
-    `factor` scales the greatest share of a round.
+    `factor` scales the greatest share of a round. So does the columns' own `error`, in scales.
     """
     # The noise, for the whole budget and a radius of one root mean squared length.
     unit = math.sqrt(len(columns) or 1) / (source.rows * budget.mu)
-    share = min(clamp((RADII[1] * unit / NOISE) ** 2, *SHARES), factor * SHARES[1], budget.left / 8)
+    most = min(factor * SHARES[1] * (error / ROUGH), budget.left / 8)
+    share = min(clamp((RADII[1] * unit / NOISE) ** 2, *SHARES), most)
     lengths = clamp(NOISE * math.sqrt(share) / unit, *RADII)
-    if not columns or lengths * unit / math.sqrt(share) > ROUGH / 2:
+    if not columns or lengths * unit / math.sqrt(share) > error / 2:
         return columns
-    errors, first = np.full(len(columns), ROUGH), columns
+    errors, first = np.full(len(columns), error), columns
     rounds = budget.allows(source.view, int(ROUNDS_SHARE * budget.left / share), reserve=6)
     unseen = np.zeros(len(columns), dtype=bool)
     for turn in range(rounds):

@@ -109,7 +109,7 @@ def _round(
         return replace(
             shape, greatest=min(shape.greatest, max(floor, 1.5)), noise=level
         ), values < 0
-    step, after = _flattening(values, vectors, floor)
+    step, after = flattening(values, vectors, floor)
     moved = frame.moved(mean * trust(mean, len(mean) * noise**2 / 2), step)
     # Stretched directions may turn out as wide as the rest, so the radius allows for that.
     expected = width if level < USEFUL_NOISE else float(after.trace()) + 1
@@ -123,9 +123,7 @@ def _round(
     return Shape(moved, after, least, greatest, level, radius, radius, shape.dropped), unseen
 
 
-def _flattening(
-    values: Tensor, vectors: Tensor, floor: float
-) -> tuple[DenseMap | SpikeMap, Tensor]:
+def flattening(values: Tensor, vectors: Tensor, floor: float) -> tuple[DenseMap | SpikeMap, Tensor]:
     """The map that makes the eigenvalues over `floor` one, and the covariance after it."""
     floored, spikes = values.clamp(min=floor), values > floor
     if len(values) < WIDE or spikes.sum() > len(values) / 4:

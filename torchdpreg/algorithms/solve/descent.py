@@ -20,7 +20,7 @@ from torchdpreg.algorithms.solve.objective import Objective
 from torchdpreg.algorithms.solve.outliers import hedged
 from torchdpreg.algorithms.solve.phase import PHASES, SEARCH_PHASES, Phase, plan_phase
 from torchdpreg.algorithms.solve.state import Estimates, State
-from torchdpreg.algorithms.solve.steps import Probe, Stepper, energy_bounds
+from torchdpreg.algorithms.solve.steps import Probe, Stepper, proven_curvature
 
 
 def descend(
@@ -48,7 +48,8 @@ def descend(
 
 def shrunk_weights(objective: Objective, state: State) -> tuple[Tensor, Tensor]:
     """The final weights, and the posterior variances of those of the modes."""
-    basis, estimates, posterior = objective.basis, state.estimates, objective.posterior(state)
+    basis, estimates = objective.basis, objective.estimates(state)
+    posterior = objective.posterior(state)
     # A slope that noise explains is exactly zero, which no far row can turn into an error.
     exempt = basis.by_kind(basis.prepared.problem.curves, True, True, True) > 0
     scores = estimates.values.square() / estimates.privacy
@@ -105,9 +106,8 @@ def _steps(
             probe, curvature = stepper.check(probes[-1], probe, hessian)
             greatest = max(greatest, curvature)
         elif torch.equal(point, state.centre):
-            stepper.lipschitz = _proven_curvature(
-                probe, hessian, phase.curvature, objective.family.size
-            )
+            first, size = phase.without_prior(probe), objective.family.size
+            stepper.lipschitz = proven_curvature(first, hessian, phase.curvature, size)
         if probe.point is point:  # The step was not taken back.
             plain.append(seen)
         time = stepper.advance(
@@ -117,6 +117,9 @@ def _steps(
             phase.limits / phase.steps,
             objective.convexity,
         )
+        if objective.public is not None and not probes and not state.phase:
+            # The first step is to the public labels' fit, so that the next gradient checks it.
+            stepper.weights = stepper.ahead = objective.feasible(phase.anchor, 1 / hessian)
         state.duration += time / state.concentration
         probes.append(probe)
         profiles.append(profile)
@@ -137,7 +140,8 @@ def _take_in(
     family, curvature = objective.family, phase.curvature
     if torch.equal(probes[0].point, state.centre):
         # An embedding's signal often lies in its widest direction, where small weights fit it.
-        state.concentration = _proven_curvature(probes[0], curvature, curvature, family.size)
+        first = phase.without_prior(probes[0])
+        state.concentration = proven_curvature(first, curvature, curvature, family.size)
         curvature = objective.curvature(state, phase.anchor)
         state.stepper.lipschitz = max(state.stepper.lipschitz / state.concentration, 1.0)
     # Many levels would hide a line's gradient; and a level's is large if only its prior holds it.
@@ -171,16 +175,6 @@ def _recentre_levels(objective: Objective, state: State) -> None:
     state.stepper.weights, state.stepper.ahead = (
         each - shift for each in (state.stepper.weights, state.stepper.ahead)
     )
-
-
-def _proven_curvature(first: Probe, hessian: Tensor, curvature: Tensor, size: float) -> float:
-    """The least curvature, over the `hessian`, that a gradient at the best constant allows.
-
-    With any less, a step would gain more than the whole loss of scores of this `size` (Polyak).
-    """
-    units = (hessian * curvature[:, -1:] * size**2 * len(hessian))[:, :-1]
-    least, _ = energy_bounds(first.gradient[:, :-1] / units.sqrt(), first.variance[:, :-1] / units)
-    return max(least, 1.0)
 
 
 def _adapt_clip(

@@ -274,9 +274,9 @@ class Labels(Binary):
         return torch.ones_like(chances)
 
 
-def family_of(budget: Budget, prepared: Prepared) -> Family:
+def family_of(prepared: Prepared, snr: float) -> Family:
     """The family that the problem asks for."""
-    problem, snr = prepared.problem, prepared.census.everything.rows * budget.mu
+    problem = prepared.problem
     if not problem.classes:
         return Squares(prepared, snr)
     if problem.targets > 1:

@@ -11,6 +11,7 @@ from torchdpreg.algorithms.locate.column import Column
 from torchdpreg.algorithms.locate.ranges import LEAST_REACH, curve_range, has_long_tail
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
 from torchdpreg.algorithms.survey.count import Source
+from torchdpreg.rows import Rows
 from torchdpreg.statistics.knots import KnotCounts
 
 # The count's share is this many times sqrt(columns) / (rows * mu), within these limits.
@@ -85,15 +86,22 @@ class Knots:
 
 
 def place_knots(
-    budget: Budget, source: Source, columns: dict[int, Column]
+    budget: Budget, source: Source, columns: dict[int, Column], public: Rows | None
 ) -> Steps[list[list[list[float]]]]:
-    """Plain knots for each of the `columns`: as many as a count of the rows can tell apart."""
+    """Plain knots for each of the `columns`: as many as a count of the rows can tell apart.
+
+    The `public` rows are counted instead where they tell more apart.
+    """
     knots = {j: _line(column) for j, column in columns.items()}
     curved = [j for j, column in columns.items() if column.cells]
     unit = math.sqrt(len(curved) or 1) / (source.rows * budget.mu)
     share = min(clamp(COUNT_COST * unit, *COUNT_SHARES), budget.left / 4)
-    room = (ALL_KNOTS - len(columns)) / max(len(curved), 1) + 2
-    number = int(min(math.sqrt(share) / (KNOT_SIGNAL * unit), MOST_KNOTS, room))
+    most = min((ALL_KNOTS - len(columns)) / max(len(curved), 1) + 2, MOST_KNOTS)
+    number = int(min(math.sqrt(share) / (KNOT_SIGNAL * unit), most))
+    if public is not None:
+        given = {j: _from_public(public, j, columns[j], number + 1, most) for j in curved}
+        knots |= {j: each for j, each in given.items() if each is not None}
+        curved = [j for j in curved if given[j] is None]
     if curved and number >= LEAST_KNOTS and budget.allows(source.view, 1, reserve=4):
         tried = [_candidates(columns[j], number) for j in curved]
         padded = [np.pad(each.places, (0, number - len(each.places)), "edge") for each in tried]
@@ -104,6 +112,17 @@ def place_knots(
             seen = counts[: len(each.places)] / source.rows
             knots[j] = _kept(columns[j], each, seen, released.noise / source.rows)
     return [each.plain() for each in knots.values()]
+
+
+def _from_public(public: Rows, j: int, column: Column, least: int, most: float) -> Knots | None:
+    """Column `j`'s knots, if the public rows afford the `least`. A count's error is its root."""
+    known = int(public.x[:, j].isfinite().sum())
+    number = int(min(known / KNOT_SIGNAL**2, most))
+    if column.disputed or number < max(least, LEAST_KNOTS):
+        return None
+    tried = _candidates(column, number)
+    counts = KnotCounts(torch.tensor([j]), vector(tried.places)[None], vector([column.centre]))
+    return _kept(column, tried, counts.sum(public).numpy() / len(public), (number * known) ** -0.5)
 
 
 def _line(column: Column) -> Knots:

@@ -52,7 +52,7 @@ def newton_share(budget: Budget, objective: Objective, state: State) -> float:
 def newton_step(budget: Budget, objective: Objective, state: State, share: float) -> Steps[None]:
     """Spend all but the reserve, this `share` of it on the second moment, and end the descent."""
     clip, gains, rows = state.clip, state.gains, objective.census.everything.rows
-    point = state.centre + objective.posterior(state).kept * state.estimates.values
+    point = state.centre + objective.posterior(state).mean
     gradient = objective.family.gradient(objective.in_frame(state, point), clip)
     assert isinstance(gradient.loss, SquaredLoss)
     curvature = Curvature(_radius(objective, gradient.loss), gradient.loss, clip.radius)

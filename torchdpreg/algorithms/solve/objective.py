@@ -10,8 +10,9 @@ from torchdpreg.algorithms.protocol import Budget
 from torchdpreg.algorithms.solve.basis import Basis
 from torchdpreg.algorithms.solve.families import Family
 from torchdpreg.algorithms.solve.geometry import Geometry, projected, ridge_per_row
+from torchdpreg.algorithms.solve.pooling import PublicWeights
 from torchdpreg.algorithms.solve.prior import Posterior, posterior
-from torchdpreg.algorithms.solve.state import State
+from torchdpreg.algorithms.solve.state import Estimates, State
 from torchdpreg.statistics.frame import Frame
 
 # Levels can tell many classes apart in a way that Gaussian rows cannot, by which some class would
@@ -22,7 +23,8 @@ LEAST_CURVATURE = 0.5
 class Objective:
     """Weights are (outputs, modes + 1), with the intercept last."""
 
-    def __init__(self, basis: Basis, family: Family) -> None:
+    def __init__(self, basis: Basis, family: Family, public: PublicWeights | None = None) -> None:
+        self.public = public
         self.basis, self.family, self.census = basis, family, basis.prepared.census
         # A bound on the least curvature, over the expected one.
         self.convexity = 0.0 if basis.looked_up else basis.prepared.shape.least * family.convexity
@@ -48,8 +50,27 @@ class Objective:
 
     def posterior(self, state: State) -> Posterior:
         """What the estimates so far say of the weights."""
-        size = self.family.prior_size / math.sqrt(state.concentration)
-        return posterior(self.basis, state.estimates, size, self.family.intercept_error)
+        return self._posterior(state, self.estimates(state))
+
+    def estimates(self, state: State) -> Estimates:
+        """The descent's own, pooled with the public rows' if there are any."""
+        if self.public is None:
+            return state.estimates
+        own = state.estimates
+        return self.public.pooled(own, self._posterior(state, own), self._size(state))
+
+    def refutes_public(self, state: State) -> bool:
+        """Whether the descent's own estimates show that the public labels are wrong."""
+        if self.public is None:
+            return False
+        own = state.estimates
+        return self.public.refuted(own, self._posterior(state, own), self._size(state))
+
+    def _size(self, state: State) -> float:
+        return self.family.prior_size / math.sqrt(state.concentration)
+
+    def _posterior(self, state: State, estimates: Estimates) -> Posterior:
+        return posterior(self.basis, estimates, self._size(state), self.family.intercept_error)
 
     def standard(self, state: State, weights: Tensor) -> Tensor:
         """Weights that would give the same scores on uncorrelated modes, as a family takes them."""

@@ -11,6 +11,7 @@ from torchdpreg.algorithms.protocol import Budget, clamp
 from torchdpreg.algorithms.solve.families import Clip
 from torchdpreg.algorithms.solve.objective import Objective
 from torchdpreg.algorithms.solve.state import State
+from torchdpreg.algorithms.solve.steps import Probe
 from torchdpreg.statistics.frame import Frame
 
 # The phases' shares of the budget, in proportion. Those before the second number only search: they
@@ -48,6 +49,10 @@ class Phase(NamedTuple):
     anchor: Tensor
     prior: Tensor
 
+    def without_prior(self, probe: Probe) -> Probe:
+        """A probe of the objective with this prior, as one of the objective alone."""
+        return probe._replace(gradient=probe.gradient - self.prior * (probe.point - self.anchor))
+
 
 def plan_phase(budget: Budget, objective: Objective, state: State) -> Phase:
     """The next phase, for which the `state` is made ready. Short of passes, some are left out."""
@@ -62,7 +67,7 @@ def plan_phase(budget: Budget, objective: Objective, state: State) -> Phase:
     share = left * PHASES[state.phase] / sum(PHASES[state.phase :])
 
     posterior = objective.posterior(state)
-    anchor = state.centre + posterior.kept * state.estimates.values
+    anchor = state.centre + posterior.mean
     if not objective.basis.prepared.through_origin:
         tilt = family.tilt(objective.standard(state, anchor)) * state.concentration
         tilt = tilt * objective.basis.by_kind(1.0, 0.0, 1.0, 0.0)[:-1]  # No level is Gaussian.

@@ -33,8 +33,9 @@ _ROUNDS = 4
 class Posterior(NamedTuple):
     """What the estimates say of each weight. All are (outputs, modes + 1)."""
 
-    # The part of its estimate that is kept, and the variance that is left.
+    # The part of its estimate that is kept, what that leaves of it, and the variance about that.
     kept: Tensor
+    mean: Tensor
     variance: Tensor
     # Its expected square, and its typical one, which unlikely large rungs do not inflate.
     square: Tensor
@@ -59,7 +60,7 @@ def posterior(basis: Basis, estimates: Estimates, size: float, intercept_error: 
     if basis.prepared.through_origin:  # Then a reference's effect is whatever the origin needs.
         free = basis.levels.is_reference.nonzero()[:, 0] + basis.spans[1].start
         kept[:, free], square[:, free] = 1.0, math.inf
-    return Posterior(kept, variance, square, usual + known)
+    return Posterior(kept, kept * estimates.values, variance, square, usual + known)
 
 
 def _ladders(basis: Basis, size: float) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:

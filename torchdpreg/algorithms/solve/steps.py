@@ -59,6 +59,16 @@ def energy_bounds(values: Tensor, variances: Tensor) -> tuple[float, float]:
     return max(energy - margin, 0.0), max(energy + margin, 0.0)
 
 
+def proven_curvature(first: Probe, hessian: Tensor, curvature: Tensor, size: float) -> float:
+    """The least curvature, over the `hessian`, that a gradient at the best constant allows.
+
+    With any less, a step would gain more than the whole loss of scores of this `size` (Polyak).
+    """
+    units = (hessian * curvature[:, -1:] * size**2 * len(hessian))[:, :-1]
+    least, _ = energy_bounds(first.gradient[:, :-1] / units.sqrt(), first.variance[:, :-1] / units)
+    return max(least, 1.0)
+
+
 @dataclass
 class Stepper:
     """Where a descent stands. Curvatures are relative to the diagonal `hessian` that it expects."""

@@ -12,12 +12,14 @@ import numpy as np
 import torch
 
 from torchdpreg.algorithms.protocol import Budget, Steps
+from torchdpreg.algorithms.public.survey import Given, given_readings, public_rates, public_texts
 from torchdpreg.algorithms.survey.count import COUNT_SHARE, SIGNIFICANT
 from torchdpreg.algorithms.survey.kinds import DETECTION_Z, Size
-from torchdpreg.algorithms.survey.levels import SHORTLIST, settle_columns, share_for
+from torchdpreg.algorithms.survey.levels import SHORTLIST, settle_columns, share_for, within_limits
 from torchdpreg.algorithms.survey.sizes import denoised
 from torchdpreg.algorithms.transformed import transformed
 from torchdpreg.data.design import LevelCodes
+from torchdpreg.data.public.rows import PublicRows
 from torchdpreg.data.schema import Schema
 from torchdpreg.data.transforms import FirstLook, Packed, Transform
 from torchdpreg.statistics.histograms import RowCount
@@ -38,6 +40,9 @@ SIZE_NOISE = 0.05
 STALE_PART = 0.1
 # Only to name the columns that lose rows, noise of this part of those rows is fine.
 NAMING_NOISE = 0.08
+# Levels that public rows show are counted only with less noise than this over the root of their
+# number, which is about a quarter of their own error.
+PUBLIC_ERROR = 0.1
 
 NO_ROWS = "no usable row has this level, or too few for this budget to see"
 ALL_MISSING = "nearly all its cells are missing"
@@ -56,6 +61,9 @@ class Findings:
     rates: dict[int, float] = field(default_factory=dict)
     left_out: dict[int, str] = field(default_factory=dict)
     missing: dict[int, float] = field(default_factory=dict)
+    # The open columns that are read as public rows say, and those that they proved wrong about.
+    given: list[int] = field(default_factory=list)
+    disputed: list[int] = field(default_factory=list)
 
     @property
     def rows(self) -> float:
@@ -79,14 +87,18 @@ class Findings:
 _BY_FEATURE = ("rates", "left_out", "missing")
 
 
-def survey(budget: Budget, schema: Schema, missing: str, looked_up: int) -> Steps[dict[str, Any]]:
+def survey(
+    budget: Budget, schema: Schema, missing: str, looked_up: int, public: PublicRows | None = None
+) -> Steps[dict[str, Any]]:
     """Survey a table under the rule `missing`. The result is for `Findings.from_json`.
 
     A fit may have room for many levels that are `looked_up`. Then in a column of over `FEW_LEVELS`
     features it is given a positive rate for each, and no level is left out for being rare.
     """
     if schema.is_open:
-        settled = yield from budget.stage("open columns", _settle(budget, schema, looked_up))
+        settled = yield from budget.stage(
+            "open columns", _settle(budget, schema, looked_up, public)
+        )
         found = Findings.from_json(settled)
         if schema.open_targets or set(schema.open_columns) & set(found.schema.gappy_columns):
             # Cells that were not read before may be missing.
@@ -104,8 +116,10 @@ def survey(budget: Budget, schema: Schema, missing: str, looked_up: int) -> Step
         yield from _count_missing(budget, found)
     many = set(found.schema.many_levelled if looked_up else ())
     columns = tuple(j for j, _ in schema.levels)
+    if public is not None:
+        columns = _after_public_rates(budget, found, public, columns, many)
     if has_gaps and not found.keep_missing:
-        columns += _drop_stale_rates(found, many)
+        columns += tuple(j for j in _drop_stale_rates(found, many) if j not in columns)
     if columns and budget.passes > SOLVER_PASSES:
         yield from _count_used(budget, found, columns, many)
     for j, span in enumerate(found.schema.spans):
@@ -119,7 +133,9 @@ def _count(budget: Budget, transform: Transform) -> Steps[Findings]:
     return Findings(transform.schema, released.value.tolist(), released.noise)
 
 
-def _settle(budget: Budget, schema: Schema, looked_up: int) -> Steps[dict[str, Any]]:
+def _settle(
+    budget: Budget, schema: Schema, looked_up: int, public: PublicRows | None
+) -> Steps[dict[str, Any]]:
     """Count the rows, and settle the open columns."""
     spare_pass = budget.passes > 1 + OPEN_PASSES + SOLVER_PASSES  # The one is the first count.
     untyped = tuple(j for j, reading in schema.all_readings.items() if reading.kind == "cells")
@@ -127,9 +143,13 @@ def _settle(budget: Budget, schema: Schema, looked_up: int) -> Steps[dict[str, A
     first = yield from _count(budget, look)
     all_rows = max(sum(first.counts), first.rows)
     size = Size(first.rows, first.noise, all_rows)
-    columns = yield from settle_columns(budget, first.schema, size, looked_up, spare_pass)
+    given = Given()
+    if public is not None:
+        texts = within_limits(public_texts(schema, public), schema, looked_up)
+        given = yield from given_readings(budget, schema, size, public, texts)
+    columns = yield from settle_columns(budget, schema, size, looked_up, spare_pass, given)
     schema = schema.with_readings({j: column.reading for j, column in columns.items()})
-    found = replace(first, schema=schema)
+    found = replace(first, schema=schema, given=list(given.columns), disputed=given.wrong)
     spans = schema.spans
     for j in first.schema.open_columns:
         column = columns[j]
@@ -137,6 +157,17 @@ def _settle(budget: Budget, schema: Schema, looked_up: int) -> Steps[dict[str, A
         if column.problem:
             found.left_out[spans[j].start] = column.problem
     return found.to_json()
+
+
+def _after_public_rates(
+    budget: Budget, found: Findings, public: PublicRows, declared: tuple[int, ...], many: set[int]
+) -> tuple[int, ...]:
+    """Take levels' shares from the public rows, and return the columns that are worth a count."""
+    columns = {*declared, *found.given} & found.schema.level_features.keys()
+    found.rates |= public_rates(found.schema, public, columns - public.lacking)
+    noise = math.sqrt(len(columns) / USED_SHARE) / (found.rows * budget.mu)
+    better = noise * math.sqrt(len(public.rows)) < PUBLIC_ERROR
+    return tuple(sorted(columns if better else columns & (many | public.lacking)))
 
 
 def _count_missing(budget: Budget, found: Findings) -> Steps[None]:
@@ -195,5 +226,7 @@ def _count_used(
         for feature, count in zip(spans[j], counts[1:].tolist(), strict=True):
             if count > DETECTION_Z * released.noise:
                 found.rates[feature] = count / rows
-            else:
+            elif found.rates.get(feature, math.inf) * rows > 2 * DETECTION_Z * released.noise:
+                # It was no public level that could have been missed.
+                found.rates.pop(feature, None)
                 found.left_out.setdefault(feature, NO_ROWS)

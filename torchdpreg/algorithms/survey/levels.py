@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp
+from torchdpreg.algorithms.public.survey import Given
 from torchdpreg.algorithms.survey.kinds import (
     DETECTION_Z,
     Column,
@@ -50,9 +51,10 @@ def share_for(budget: Budget, statistic: Statistic, noise: float, most: float) -
 
 
 def settle_columns(
-    budget: Budget, schema: Schema, size: Size, looked_up: int, spare_pass: bool
+    budget: Budget, schema: Schema, size: Size, looked_up: int, spare_pass: bool, given: Given
 ) -> Steps[dict[int, Column]]:
     """What each open column and target holds, numbered as in `Schema.all_readings`."""
+    schema = schema.with_readings({j: column.reading for j, column in given.columns.items()})
     readings = schema.all_readings
     unknown = tuple(j for j, reading in readings.items() if reading.kind == "cells")
     kinds = (yield from _count_kinds(budget, schema, unknown, size)) if unknown else {}
@@ -65,13 +67,13 @@ def settle_columns(
         texts = yield from _count_texts(
             budget, transform, kinds, size, looked_up > 0 and spare_pass
         )
-    texts = _within_limits(texts, schema, looked_up)
+    texts = within_limits({j: given.added_to(j, t) for j, t in texts.items()}, schema, looked_up)
     for j in wanted:
         columns[j] = by_texts(readings[j], kinds.get(j), texts[j], size, looked_up > 0)
     for j in schema.open_targets:
         unit = texts[j].unit(kinds[j]) if j in texts else None
         columns[j] = Column(replace(readings[j], kind="numbers", unit=unit))
-    return columns
+    return columns | given.columns
 
 
 def _count_kinds(
@@ -140,13 +142,13 @@ def _read(
     return found
 
 
-def _within_limits(
+def within_limits(
     found: dict[int, TextCounts], schema: Schema, looked_up: int
 ) -> dict[int, TextCounts]:
     """The commonest levels that there is room for."""
     most, room = MOST_LEVELS, MAX_FEATURES - schema.width
     if looked_up:
-        most, room = looked_up, looked_up - sum(len(levels) for _, levels in schema.levels)
+        most, room = looked_up, looked_up - sum(map(len, schema.levels_by_name.values()))
     kept = {j: replace(each, levels={}) for j, each in found.items()}
     every = [(j, *level) for j, each in found.items() for level in each.levels.items()]
     for j, text, count in sorted(every, key=lambda level: -level[2]):

@@ -101,6 +101,9 @@ def fit_weighted(
     problem = replace(
         problem, weighted=schema.weighted, mass=found.mean, lost_weight=found.lost, ridge=ridge
     )
+    if problem.public is not None and found.factors:
+        masses = vector(found.factors)[problem.public.y[:, 0].nan_to_num(0.0).long()]
+        problem = replace(problem, public=replace(problem.public, masses=masses))
     weighted = Weighted(schema, transform, found.cap, tuple(found.factors))
     result = yield from transformed(weighted, solve(budget, problem))
     if "stderr_" in result.tensors and problem.fit_intercept:
