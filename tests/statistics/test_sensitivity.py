@@ -24,6 +24,7 @@ from torchdpreg.statistics import (
     moments,
     pairs,
     scores,
+    strays,
     vectors,
 )
 from torchdpreg.statistics.base import BLOCK_ROWS, Total
@@ -79,6 +80,7 @@ CASES = [
     (histograms.OutlierHistogram(COLUMNS, 64, origin=ONES, near=ONES * 1e-3), Usable()),
     (moments.ColumnMoments(COLUMNS, ONES, ONES * 1e-2, 2.0), Usable()),
     (histograms.RangeHistogram(COLUMNS, ONES, 6, low=-ONES, width=ONES * 1e-3), Usable()),
+    (strays.Strays(COLUMNS, -ONES, ONES, ONES * 1e-2), Usable()),
     (moments.FirstMoment(2.0, 3), frame()),
     (knots.KnotCounts(COLUMNS[:2], vector([[-1, 0, 1, 1e300], [0, 1, 1, 1]]), ONES[:2]), Usable()),
     (gradients.Gradient(2.0, replace(SQUARED, weights=MANY[:1])), BENT),

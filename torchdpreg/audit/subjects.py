@@ -102,7 +102,7 @@ def neighbouring(data: list[np.ndarray], row: list[Any], kind: str) -> tuple[lis
     return planted, data if kind == "replace" else [part[1:] for part in data]
 
 
-def _hostile_rows(data: list[np.ndarray]) -> list[list[Any]]:
+def hostile_rows(data: list[np.ndarray]) -> list[list[Any]]:
     """Rows that are near enough to be kept and far enough to be clipped; and rows of extremes."""
     x, y = data[0], data[-1]
     signs = np.resize([1.0, -1.0], x.shape[1])
@@ -123,7 +123,7 @@ def _hostile_rows(data: list[np.ndarray]) -> list[list[Any]]:
 
 def _check(subject: Subject, kind: str, trial: Trial) -> None:
     data, make = subject.data(), subject.make(kind)
-    pairs = [neighbouring(data, row, kind) for row in _hostile_rows(data)]
+    pairs = [neighbouring(data, row, kind) for row in hostile_rows(data)]
     if kind != subject.neighbours[0]:  # What extremes do does not depend on the kind.
         pairs = pairs[:2]
     trial.neighbours(lambda rows: make().fit(*rows), pairs[0][1], *(pair[0] for pair in pairs))
@@ -132,7 +132,7 @@ def _check(subject: Subject, kind: str, trial: Trial) -> None:
 def _several_rows(kind: str, trial: Trial) -> None:
     data, make = LINEAR.data(), LINEAR.make(kind, rows_per_person=3)
     planted = [part.copy() for part in data]
-    planted[0][:3], planted[1][:3] = _hostile_rows(data)[0]
+    planted[0][:3], planted[1][:3] = hostile_rows(data)[0]
     without = data if kind == "replace" else [part[3:] for part in data]
     trial.neighbours(lambda rows: make().fit(*rows), without, planted)
 
@@ -145,15 +145,15 @@ def _several_rows_in_the_paper(trial: Trial) -> None:
 
 def _options(subject: Subject, arguments: dict[str, Any], trial: Trial) -> None:
     data, kind = subject.data(), subject.neighbours[0]
-    planted, without = neighbouring(data, _hostile_rows(data)[0], kind)
+    planted, without = neighbouring(data, hostile_rows(data)[0], kind)
     trial.neighbours(lambda rows: subject.make(kind, **arguments)().fit(*rows), without, planted)
 
 
 def _embedded(trial: Trial) -> None:
     """A head on a backbone sums in float64, and at a small budget scales its logits at the end."""
-    subject = _NAMED["PrivateLogisticRegression, wide"]
+    subject = NAMED["PrivateLogisticRegression, wide"]
     data, make = subject.data(), subject.make("add-remove", epsilon=4.0)
-    planted, without = neighbouring(data, _hostile_rows(data)[0], "add-remove")
+    planted, without = neighbouring(data, hostile_rows(data)[0], "add-remove")
     trial.neighbours(lambda rows: make().fit(*rows, backbone=nn.Identity()), without, planted)
 
 
@@ -164,7 +164,7 @@ def _writer(trial: Trial) -> None:
         return {"model": model, "TensorBoard log": str(writer.mock_calls)}
 
     data = LINEAR.data()
-    trial.neighbours(fit, *neighbouring(data, _hostile_rows(data)[0], "add-remove"))
+    trial.neighbours(fit, *neighbouring(data, hostile_rows(data)[0], "add-remove"))
 
 
 def _sampled(trial: Trial) -> None:
@@ -173,7 +173,7 @@ def _sampled(trial: Trial) -> None:
     trial.neighbours(lambda rows: make().fit(rows[:, 1:], rows[:, 0] + rows[:, 1]), x, x[1:])
 
 
-_NAMED = {subject.name: subject for subject in SUBJECTS}
+NAMED = {subject.name: subject for subject in SUBJECTS}
 _OPTIONS: dict[str, dict[str, Any]] = {
     "PrivateLinearRegression": {"fit_intercept": False, "ridge": 5.0, "delta": 1e-9},
     "PrivateLogisticRegression": {"fit_intercept": False, "ridge": 5.0},
@@ -190,12 +190,12 @@ CHECKS = (
     *(Check(f"three rows a person ({kind})", partial(_several_rows, kind)) for kind in NEIGHBOURS),
     Check("three rows a person (the paper)", _several_rows_in_the_paper),
     *(
-        Check(f"{name} with {', '.join(arguments)}", partial(_options, _NAMED[name], arguments))
+        Check(f"{name} with {', '.join(arguments)}", partial(_options, NAMED[name], arguments))
         for name, arguments in _OPTIONS.items()
     ),
     Check(
         "a classifier with curves",
-        partial(_options, _NAMED["PrivateLogisticRegression"], {"curves": True}),
+        partial(_options, NAMED["PrivateLogisticRegression"], {"curves": True}),
     ),
     Check("a head on a backbone", _embedded),
     Check("a TensorBoard writer", _writer),

@@ -18,6 +18,7 @@ from torchdpreg.audit import (
     levels,
     loaders,
     processes,
+    public,
     subjects,
     tables,
     trainers,
@@ -31,7 +32,7 @@ from torchdpreg.audit.trial import Check, Command, Evidence, Trial
 CHECKS = tuple(
     check
     for group in (
-        *(subjects, frames, files, tables, levels, dtypes, weights),
+        *(subjects, frames, files, tables, levels, dtypes, weights, public),
         *(loaders, backbones, trainers, processes),
     )
     for check in group.CHECKS

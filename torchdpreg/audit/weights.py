@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchdpreg.audit.subjects import ROWS, SUBJECTS, Subject, neighbouring
+from torchdpreg.audit.subjects import NAMED, ROWS, Subject, neighbouring
 from torchdpreg.audit.trial import Check, Trial
 
 # Far above any cap, so that a row whose weight escaped it would show; and then bad ones.
@@ -46,9 +46,8 @@ def _column(trial: Trial) -> None:
     trial.neighbours(fit, *_neighbours(_LINEAR, "add-remove", (HEAVY, math.nan)))
 
 
-_NAMED = {subject.name: subject for subject in SUBJECTS}
-_LINEAR, _BINARY = _NAMED["PrivateLinearRegression"], _NAMED["PrivateLogisticRegression"]
-_THREE = _NAMED["PrivateLogisticRegression, three classes"]
+_LINEAR, _BINARY = NAMED["PrivateLinearRegression"], NAMED["PrivateLogisticRegression"]
+_THREE = NAMED["PrivateLogisticRegression, three classes"]
 CHECKS = (
     Check("sample weights", partial(_array, _LINEAR, "add-remove", (HEAVY, *HOSTILE), {})),
     Check(
