@@ -177,7 +177,8 @@ def by_size() -> dict[str, list[Task]]:
     }
 
 
-def _cells(pair: Sequence[Results], tasks: Sequence[Task]) -> list[str]:
+def cells(pair: Sequence[Results], tasks: Sequence[Task]) -> list[str]:
+    """The score and the ruined part, each at every epsilon."""
     return [
         " / ".join(f"{score(results, tasks):.3f}" for results in pair),
         " / ".join(f"{ruined(results, tasks):.1%}" for results in pair),
@@ -225,12 +226,12 @@ def publish_forms() -> None:
     rows = [
         [
             FORMS[form],
-            *_cells(pair, list(pair[0])),
+            *cells(pair, list(pair[0])),
             sum(r.silently_bad for each in pair for runs in each.values() for r in runs),
         ]
         for form, pair in forms.items()
     ]
-    rows.append(["The oracle, on CLEAN", *_cells(theirs, CORPUS), ""])
+    rows.append(["The oracle, on CLEAN", *cells(theirs, CORPUS), ""])
     publish("corpus", table(["Form", "Score", "Ruined", "Training R² under -1 in silence"], rows))
     parts = {f"The {name} half": tasks for name, tasks in HALVES.items()}
     parts |= {
@@ -239,7 +240,7 @@ def publish_forms() -> None:
     }
     parts |= {f"{name} rows": tasks for name, tasks in groups.items()}
     rows = [
-        [name, len(tasks), *_cells(forms["clean"], tasks), *_cells(theirs, tasks)]
+        [name, len(tasks), *cells(forms["clean"], tasks), *cells(theirs, tasks)]
         for name, tasks in parts.items()
     ]
     publish(

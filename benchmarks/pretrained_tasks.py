@@ -98,3 +98,13 @@ def load(task: Task) -> tuple[Split, Split]:
         CACHE.mkdir(exist_ok=True)
         torch.save(((x[train], y[train]), (x[~train], y[~train])), path)
     return torch.load(path, weights_only=True)
+
+
+def class_names(task: Task) -> Tensor:
+    """The embedding of each class's name, with spaces for its underscores."""
+    path = CACHE / f"{task.name}-{task.model}-names.pt"
+    if not path.exists():
+        names = read(task.name)["label"].drop_duplicates().sort_values().str.replace("_", " ")
+        CACHE.mkdir(exist_ok=True)
+        torch.save(_of_texts(task.backbone, names), path)
+    return torch.load(path, weights_only=True)
