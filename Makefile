@@ -19,11 +19,13 @@ bench: $(VENV)/bench.installed
 			classes; do \
 		$(RUN) -m benchmarks.$$name || exit; \
 	done
+	$(RUN) -m benchmarks.public tables
 
 # It needs HEAD_TASKS: see docs/benchmarks.md.
 bench-heads: $(VENV)/bench.installed
 	$(RUN) -m benchmarks.pretrained
 	$(RUN) -m benchmarks.backbones
+	$(RUN) -m benchmarks.public heads
 
 bench-scattering: $(VENV)/bench.installed
 	$(RUN) -m benchmarks.scattering

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from sklearn.linear_model import LogisticRegression, RidgeCV
 from torch import Tensor
 from torch.nn.functional import normalize
 
@@ -20,14 +21,14 @@ from benchmarks.descent import DELTA, score
 from benchmarks.tasks import non_private, r_squared
 from torchdpreg import PrivateLinearRegression, PrivateLogisticRegression
 
-SMALL, MOVED, RUNS = 2000, 50, 9
-HEAD_EPSILONS, HEAD_RUNS = (0.1, 0.3, 1.0, 3.0), 10
+SMALL, MOVED, RUNS = 2000, 50, 15
+HEAD_EPSILONS, HEAD_RUNS = (0.1, 0.3, 1.0, 3.0), 20
 # What is passed as `public`, from the moved rows' X and y. They come in a random order.
 PUBLIC: dict[str, Callable[[np.ndarray, np.ndarray], Any]] = {
     "None": lambda x, y: None,
     f"{MOVED} rows": lambda x, y: (x, y),
     f"{MOVED} rows without labels": lambda x, y: x,
-    "Their least and greatest values": lambda x, y: np.stack([x.min(axis=0), x.max(axis=0)]),
+    "Their least and greatest values alone": lambda x, y: np.stack([x.min(axis=0), x.max(axis=0)]),
     f"{MOVED} rows with every column times 1,000": lambda x, y: (1000 * x, y),
     f"{MOVED} rows with shuffled labels": lambda x, y: (x, np.roll(y, 1)),
 }
@@ -50,11 +51,21 @@ def table_runs(task: corpus_tasks.Task, epsilon: float, given: str) -> list[Run]
     return found
 
 
-def alone_runs(task: corpus_tasks.Task) -> list[Run]:
-    """The non-private fit to the moved rows."""
+def with_ridge(x: np.ndarray, y: np.ndarray, binary: bool) -> tuple[np.ndarray, float]:
+    """On z-scored columns: RidgeCV, or a logistic fit with slopes of prior variance 1 / columns."""
+    mean, scale = x.mean(axis=0), np.where(x.std(axis=0) > 0, x.std(axis=0), 1.0)
+    if binary and not y.std():
+        return np.zeros_like(mean), float((2 * y[0] - 1) * np.log(2 * len(y)))
+    model = LogisticRegression(C=1 / len(mean)) if binary else RidgeCV(np.logspace(-2, 4, 13))
+    coef = model.fit((x - mean) / scale, y).coef_.ravel() / scale
+    return coef, float(np.ravel(model.intercept_)[0] - coef @ mean)
+
+
+def alone_runs(task: corpus_tasks.Task, fit: Callable[..., Any]) -> list[Run]:
+    """A non-private fit to the moved rows."""
     data = corpus_tasks.load(task)
     parts = (moved_rows(data, run) for run in range(RUNS))
-    fits = (non_private(data.x[moved], data.y[moved], task.binary) for moved in parts)
+    fits = (fit(data.x[moved], data.y[moved], task.binary) for moved in parts)
     return [share_of(data.test_x @ coef + intercept, task) for coef, intercept in fits]
 
 
@@ -76,9 +87,11 @@ def publish_tables() -> None:
         [given, *corpus.cells([measured(table_runs, e, given) for e in corpus.EPSILONS], tasks)]
         for given in PUBLIC
     ]
-    rows.append(
-        [f"The {MOVED} rows alone, not private", *corpus.cells([measured(alone_runs)], tasks)]
-    )
+    for name, fit in (
+        (f"A non-private fit to the {MOVED} rows", non_private),
+        ("The same with a ridge", with_ridge),
+    ):
+        rows.append([name, *corpus.cells([measured(alone_runs, fit)], tasks)])
     publish("public-tables", table(["Public", "Score", "Ruined"], rows))
 
 
@@ -97,7 +110,11 @@ def publish_heads() -> None:
     for task in pretrained_tasks.CLASSIFICATIONS[:3]:
         names, (test_x, test_y) = pretrained_tasks.class_names(task), pretrained_tasks.load(task)[1]
         right = torch.arange(len(names))
-        jobs = [(task, e, labels) for labels in (None, right, right.roll(1)) for e in HEAD_EPSILONS]
+        jobs = [
+            (task, e, labels)
+            for labels in (None, right, right.roll(len(names) // 2))
+            for e in HEAD_EPSILONS
+        ]
         found = 100 * np.reshape(in_parallel(head_accuracy, jobs), (3, -1))
         alone = 100 * score(test_x @ normalize(names).T, test_y)
         cells = [" / ".join(f"{each:.1f}" for each in line) for line in found]
