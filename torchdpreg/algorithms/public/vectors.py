@@ -60,15 +60,15 @@ def focused(budget: Budget, source: Source, shape: Shape, public: Rows) -> Steps
     Noise is alike in all directions, and an embedding's many narrow ones carry little signal.
     """
     z, before = directions_of(public, shape.frame), shape.mean_square - 1
-    _, roots, axes = torch.linalg.svd(z, full_matrices=False)
     width = z.shape[1]
     number = min(len(z) - 1, width // 2, MOST_DIRECTIONS)
-    if not number or not roots.any():
+    if not number or not z.any():
         return shape
-    own = (roots[:number].square() * width + PSEUDO_ROWS) / (roots.square().sum() + PSEUDO_ROWS)
+    squares, axes = torch.linalg.eigh(z.T @ z)
+    own = (squares[-number:] * width + PSEUDO_ROWS) / (squares.sum() + PSEUDO_ROWS)
     variances = torch.cat([own, (width - own.sum(dim=0, keepdim=True)) / (width - number)])
     gains = variances / (variances + NARROW) / (1 + variances / WIDEST)
-    after, axes = variances * gains, axes[:number]
+    after, axes = variances * gains, axes.T[-number:].contiguous()
     unit = width / float(after[:-1].sum() + after[-1] * (width - number))
     gains, after = (gains * unit).sqrt(), after * unit
     frame = shape.frame.moved(z[0] * 0, SpikeMap(axes, gains[:-1], float(gains[-1])))

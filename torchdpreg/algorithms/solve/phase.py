@@ -51,7 +51,8 @@ class Phase(NamedTuple):
 
     def without_prior(self, probe: Probe) -> Probe:
         """A probe of the objective with this prior, as one of the objective alone."""
-        return probe._replace(gradient=probe.gradient - self.prior * (probe.point - self.anchor))
+        point, gradient, variance = probe
+        return Probe(point, gradient - self.prior * (point - self.anchor), variance)
 
 
 def plan_phase(budget: Budget, objective: Objective, state: State) -> Phase:
