@@ -20,7 +20,7 @@ from torchdpreg.data.declared import Levels, NaValues, check_levels
 from torchdpreg.data.inputs import are_paths
 from torchdpreg.data.labels import by_name
 from torchdpreg.data.public.forms import as_pair
-from torchdpreg.data.public.sameness import identities, refuse_same
+from torchdpreg.data.public.sameness import Holders
 from torchdpreg.data.reader import label_positions, without_lone_column
 from torchdpreg.data.widths import is_vector_target
 from torchdpreg.estimators.class_weight import ClassWeight
@@ -84,7 +84,9 @@ class _Wrapper(BaseEstimator):  # type: ignore[misc]
                 "all processes then charge one file."
             )
         if public is not None:  # Here, since converting X would hide that it is the same.
-            refuse_same(identities(X, y), *as_pair(public))
+            examples, labels = as_pair(public)
+            Holders(X, y).refuse(examples, labels)
+            public = _features(examples) if isinstance(examples, np.ndarray) else examples, labels
         X, y = _features(X), y if are_paths(X) else self._targets(_array_like(y))
         model = self._unfitted(self.get_params(deep=False) | {"ledger": self.ledger_})
         options |= {"categorical": categorical, "na_values": na_values, "public": public}

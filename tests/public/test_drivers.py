@@ -52,6 +52,8 @@ def test_a_head_resumes_though_its_backbone_rounds_anew(monkeypatch):
     options = {"data": data, "backbone": nn.Identity()}
     with pytest.raises(OSError, match="crash"):
         run(head(), heads.NAMES, callbacks=[Crash(8, batch=0)], **options)
+    with pytest.raises(StateError, match="public rows"):
+        run(head(), (heads.NAMES[0][::-1].copy(), heads.NAMES[1]), resume="crash.ckpt", **options)
     rounded = heads.NAMES[0].astype(np.float32), heads.NAMES[1]
     model = run(head(), rounded, resume="crash.ckpt", **options)
     assert len(model.ledger.entries) == 1

@@ -11,7 +11,7 @@ import pytest
 import torch
 from sklearn.pipeline import make_pipeline
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import ConcatDataset, DataLoader, Subset, TensorDataset, random_split
 
 from tests.helpers import assert_same_model, binary_data, linear_data, tensors
 from tests.public.rows import PRIVATE, PUBLIC, complaints, new, r2
@@ -180,6 +180,12 @@ SAME = {
     "the labels": lambda: ((X, Y), (X + 1, Y)),
     "a data set in another loader": lambda: ((DataLoader(SET, 64),), DataLoader(SET, 8)),
     "a data set's tensor": lambda: ((SET,), SET.tensors[0]),
+    "a list of batches": lambda: ((X, Y), [(X, Y)]),
+    "a batch": lambda: (([(X, Y)],), (X, Y)),
+    "the same memory": lambda: (tensors(X, Y), X[:]),
+    "a frame's column": lambda: ((PRIVATE[["age", "town"]], PRIVATE["cost"]), PRIVATE),
+    "the data set of a part": lambda: ((DataLoader(Subset(SET, range(500)), 64),), SET),
+    "a part": lambda: ((SET,), ConcatDataset([Subset(SET, range(50))])),
     "a file": lambda: (("private.csv", "cost"), os.path.abspath("private.csv")),
     "a link": lambda: (("private.csv", "cost"), linked()),
     "its folder": lambda: (("private.csv", "cost"), "."),
@@ -197,6 +203,27 @@ def test_the_private_rows_themselves_are_refused(form):
     with pytest.raises(ValueError, match="very same object or file"):
         model.fit(*data, public=public)
     assert not model.ledger.entries
+
+
+def test_other_rows_of_the_same_origin_are_not_refused():
+    targets, (private, public) = ["cost", "age"], random_split(SET, [750, 50])
+    assert new().fit(PRIVATE, targets, public=(PUBLIC, targets)).report().public_labels == 60
+    assert new().fit(private, public=public).report().public_labels == 50
+    assert new().fit(PRIVATE[50:], "cost", public=PRIVATE[:50]).report().public_labels == 50
+
+
+def test_a_file_may_have_a_dialect_of_its_own():
+    private, options = saved(PRIVATE, "private.csv", sep=";", decimal=","), {"delimiter": ";"}
+    model = new().fit(private, "cost", decimal=",", public=saved(PUBLIC, "open.csv"), **options)
+    assert model.report().public_labels == 60 and r2(model) > 0.8
+
+
+def test_vectors_of_another_width_are_refused():
+    private, public = (
+        t.assign(v=list(np.ones((len(t), k)))) for t, k in ((PRIVATE, 4), (PUBLIC, 3))
+    )
+    with pytest.raises(ValueError, match="'v' must have 4 numbers"):
+        new().fit(private, "cost", public=public)
 
 
 def test_only_the_default_estimators_take_them():
@@ -219,6 +246,9 @@ def test_scikit_learn_takes_them(from_frame):
     pipeline = make_pipeline(PrivateRegressor(epsilon=1.0, seed=0))
     pipeline.fit(x, y, privateregressor__public=(FEATURES, PUBLIC["cost"]))
     assert_same_model(pipeline[0].model_, from_frame)
+    objects = PrivateRegressor(epsilon=1.0, seed=0)
+    objects.fit(x.to_numpy(), y, public=(FEATURES.to_numpy(), PUBLIC["cost"]))
+    assert objects.report().public_labels == 60
     with pytest.raises(ValueError, match="very same"):
         PrivateClassifier(epsilon=1.0).fit(rows := X.tolist(), Y > 4, public=rows)
 

@@ -88,6 +88,11 @@ def test_texts_go_through_a_real_backbone():
     head = fitted((names, names))
     assert list(head.predict(rows, backbone=backbone)) == list(rows["label"])
     (table := pd.DataFrame({"label": names, "text": names})).to_csv("names.csv", index=False)
-    for public in (table, "names.csv", datasets.Dataset.from_pandas(table)):
+    for public in (
+        table,
+        ["names.csv"],
+        datasets.Dataset.from_pandas(table),
+        [(k, k) for k in names],
+    ):
         assert_same_model(fitted(public), head, rtol=1e-3)
     assert fitted(names).report().public_labels == 0

@@ -1,15 +1,17 @@
 """What public rows give a table's fit, and how little wrong ones take from it.
 
-Each figure is a median over five seeds. The true model's R squared on these rows is 0.856.
+Each figure is a median over five seeds. The true model's R squared on these rows is 0.85.
 """
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 from tests.helpers import COEF, binary_data, linear_data
 from tests.public.rows import PRIVATE, PUBLIC, TEST, complaints, new, people, r2
 from torchdpreg import PrivateGaussian, PrivateLogisticRegression
+from torchdpreg.algorithms.solve.steps import Stepper
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchdpreg.FitWarning")
 SEEDS = range(5)
@@ -80,6 +82,9 @@ def test_the_private_rows_win_as_the_budget_grows():
 WRONG = {
     "another unit": (PUBLIC.assign(income=PUBLIC["income"] * 1000), "in 'income'"),
     "a smaller unit": (PUBLIC.assign(income=PUBLIC["income"] / 1000), "in 'income'"),
+    "a near unit": (PUBLIC.assign(age=PUBLIC["age"] * 1.6), "in 'age'"),
+    "a slip in a feature": (PUBLIC.assign(age=PUBLIC["age"].where(PUBLIC.index > 0, 550)), None),
+    "a summary": (PUBLIC.describe(), None),
     "another target": (PUBLIC.assign(cost=PUBLIC["cost"] * 100), "in the target"),
     "other people": (PUBLIC.assign(age=PUBLIC["age"] / 4), "in 'age'"),
     "other levels": (PUBLIC.assign(town=PUBLIC["town"].str[0]), "in 'town'"),
@@ -100,6 +105,20 @@ def test_wrong_rows_cost_little_and_are_named(fault, without):
     found, said = complaints(lambda: score(public, 1.0))
     assert found > without - 0.02
     assert named is None or said.count(named) == len(SEEDS)
+
+
+def test_a_code_that_only_they_have_costs_no_column():
+    public = people(200, seed=1).assign(age=lambda rows: rows["age"].where(rows.index > 9, 999))
+    rows = people(10_000)
+    assert score(public, 3.0, rows) > score(None, 3.0, rows) - 0.005
+
+
+def test_the_first_step_goes_to_their_fit_unless_that_is_hardly_a_step():
+    start, step = torch.zeros(1, 2), torch.ones(1, 2)
+    for end, taken in ((-step, -step), (step * 1e-8, step)):
+        stepper = Stepper(step, step)
+        stepper.leap(start, end, hessian=step)
+        assert torch.equal(stepper.ahead, taken)
 
 
 def test_right_rows_draw_no_complaint():

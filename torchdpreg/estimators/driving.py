@@ -13,7 +13,7 @@ from torchdpreg.algorithms.transformed import transformed
 from torchdpreg.data.design import Features
 from torchdpreg.data.feed import Feed
 from torchdpreg.data.public.reading import read_public
-from torchdpreg.data.public.rows import PublicRows
+from torchdpreg.data.public.rows import PublicRows, are_alike
 from torchdpreg.data.schema import Schema
 from torchdpreg.errors import FitWarning
 from torchdpreg.estimators.report import FitRecord, Report
@@ -123,6 +123,8 @@ def open_public(
 
     mine: list[PublicRows | None] = []
     try:
+        if len(set(group.from_each(lambda: public is None))) > 1:
+            raise ValueError("Pass the same public rows on every rank.")
         group.from_each(lambda: mine.append(read()))  # Any rank's may be its own private rows.
         return group.from_leader(lambda: mine[0])
     except BaseException:
@@ -135,8 +137,17 @@ def with_public(job: Job, public: PublicRows | None, exact: bool) -> Job:
     if public is None:
         return job
     facts = {"public_rows": len(public.rows), "public_labels": public.labels}
-    settings = job.settings | facts | {"public_crc32": public.checksum(features=exact)}
-    return replace(job, public=public, settings=settings)
+    facts["public_crc32"] = public.checksum(features=exact)
+    sketch = {} if exact else {"public_sketch": public.sketch()}
+    return replace(job, public=public, settings=job.settings | facts | sketch)
+
+
+def same_settings(saved: dict[str, Any], job: Job) -> bool:
+    """Whether a checkpoint's settings are the `job`'s, its public rows included."""
+    theirs, ours = dict(saved), dict(job.settings)
+    return (
+        are_alike(theirs.pop("public_sketch", []), ours.pop("public_sketch", [])) and theirs == ours
+    )
 
 
 def start(

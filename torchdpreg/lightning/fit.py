@@ -185,7 +185,9 @@ class PrivateFit(LightningModule):
             least = job.least_passes(self._schema) + PUBLIC_PASSES * (job.public is not None)
             self._extra_passes = max(least - self._passes, 0)
             self._passes += self._extra_passes
-        if progress and (progress.schema, progress.settings) != (self._schema, job.settings):
+        if progress and (
+            progress.schema != self._schema or not driving.same_settings(progress.settings, job)
+        ):
             raise StateError(
                 "The checkpoint is of a fit with other columns, arguments or public rows. Use the "
                 "same ones."

@@ -30,20 +30,18 @@ def refine(
     columns: dict[int, Column],
     factor: float,
     once: bool,
-    error: float = ROUGH,
 ) -> Steps[dict[int, Column]]:
     """The `columns`, measured again until none moves far, or just `once`.
 
-    `factor` scales the greatest share of a round. So does the columns' own `error`, in scales.
+    `factor` scales the greatest share of a round.
     """
     # The noise, for the whole budget and a radius of one root mean squared length.
     unit = math.sqrt(len(columns) or 1) / (source.rows * budget.mu)
-    most = min(factor * SHARES[1] * (error / ROUGH), budget.left / 8)
-    share = min(clamp((RADII[1] * unit / NOISE) ** 2, *SHARES), most)
+    share = min(clamp((RADII[1] * unit / NOISE) ** 2, *SHARES), factor * SHARES[1], budget.left / 8)
     lengths = clamp(NOISE * math.sqrt(share) / unit, *RADII)
-    if not columns or lengths * unit / math.sqrt(share) > error / 2:
+    if not columns or lengths * unit / math.sqrt(share) > ROUGH / 2:
         return columns
-    errors, first = np.full(len(columns), error), columns
+    errors, first = np.full(len(columns), ROUGH), columns
     rounds = budget.allows(source.view, int(ROUNDS_SHARE * budget.left / share), reserve=6)
     unseen = np.zeros(len(columns), dtype=bool)
     for turn in range(rounds):
@@ -52,8 +50,8 @@ def refine(
         statistic = ColumnMoments(torch.tensor(list(columns)), centre, scale, radius)
         released = yield from budget.one("locate", source.view, statistic, share)
         moments, noise = released.value.reshape(2, -1) / source.rows, released.noise / source.rows
-        columns, errors, farthest, unseen = _updated(columns, errors, moments, noise)
-        columns = {j: _with_reach(column, first[j]) for j, column in columns.items()}
+        columns, errors, farthest, unseen = updated(columns, errors, moments, noise)
+        columns = {j: with_reach(column, first[j]) for j, column in columns.items()}
         if once or farthest < ROUGH * (2 if turn else 1 / factor):
             break
     return {
@@ -67,7 +65,7 @@ def _was_false(column: Column, first: Column) -> bool:
     return column.deviation < first.deviation / SCALES
 
 
-def _updated(
+def updated(
     columns: dict[int, Column], errors: np.ndarray, moments: np.ndarray, noise: float
 ) -> tuple[dict[int, Column], np.ndarray, float, np.ndarray]:
     """A Kalman step: the columns, their errors, the farthest move, and which show no spread."""
@@ -85,7 +83,7 @@ def _updated(
     return moved, errors, float(moves.max()), sizes**2 - means**2 < hidden
 
 
-def _with_reach(column: Column, first: Column) -> Column:
+def with_reach(column: Column, first: Column) -> Column:
     """Cells that at `first` overstated the deviation overstated the reach too."""
     return replace(column, reach=first.reach * min(2 * column.deviation / first.deviation, 1.0))
 

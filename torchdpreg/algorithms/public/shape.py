@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdpreg.algorithms.protocol import clamp
-from torchdpreg.algorithms.public.columns import SAMPLE
+from torchdpreg.algorithms.public.samples import SAMPLE
 from torchdpreg.algorithms.shape.shape import WIDE, Shape
 from torchdpreg.algorithms.shape.spectrum import trust
 from torchdpreg.algorithms.shape.whiten import flattening

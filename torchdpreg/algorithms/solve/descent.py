@@ -119,7 +119,7 @@ def _steps(
         )
         if objective.public is not None and not probes and not state.phase:
             # The first step is to the public labels' fit, so that the next gradient checks it.
-            stepper.weights = stepper.ahead = objective.feasible(phase.anchor, 1 / hessian)
+            stepper.leap(point, objective.feasible(phase.anchor, 1 / hessian), hessian)
         state.duration += time / state.concentration
         probes.append(probe)
         profiles.append(profile)

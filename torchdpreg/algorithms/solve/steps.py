@@ -103,6 +103,12 @@ class Stepper:
             self.weights, self.run = probe.point, 0
         return probe, most
 
+    def leap(self, start: Tensor, end: Tensor, hessian: Tensor) -> None:
+        """Have the last step, from `start`, go to `end`. A far shorter one would measure noise."""
+        taken, offered = (((each - start).square() * hessian).sum() for each in (self.weights, end))
+        if 4 * offered > taken:
+            self.weights = self.ahead = end
+
     def advance(
         self, probe: Probe, hessian: Tensor, time: float, limits: Tensor, convexity: float
     ) -> float:

@@ -1,5 +1,6 @@
 """Whatever a fit takes, as batches of public rows that may lack columns and labels."""
 
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -17,7 +18,7 @@ from torchdpreg.data.feed import Feed
 from torchdpreg.data.formats.dialect import TextOptions
 from torchdpreg.data.formats.files import File, FileRows, list_files, open_file
 from torchdpreg.data.formats.selection import Selection
-from torchdpreg.data.inputs import are_paths, are_text_files, names_columns, names_targets
+from torchdpreg.data.inputs import are_paths, names_columns, names_targets
 from torchdpreg.data.labels import by_name
 from torchdpreg.data.loading.batches import CollateAlone, Pair, inputs_and_target
 from torchdpreg.data.loading.forms import batches_of
@@ -25,7 +26,7 @@ from torchdpreg.data.loading.probe import takes_text
 from torchdpreg.data.loading.source import Source
 from torchdpreg.data.loading.texts import TEXT_KEY
 from torchdpreg.data.loading.wrappers import unwrap
-from torchdpreg.data.public.sameness import identities, refuse_same
+from torchdpreg.data.public.sameness import Holders
 from torchdpreg.data.shards import Shardable
 
 
@@ -37,16 +38,20 @@ def as_pair(public: Any) -> Pair:
 def pairs_of(public: Any, feed: Feed, given: Iterable[Any]) -> Iterator[Pair]:
     """The batches (X, y), with None for no y. `given` is what the private rows were passed as."""
     x, y = as_pair(public)
+    if isinstance(y, str | os.PathLike) and are_paths(x) and os.path.isfile(y):
+        raise TypeError("A tuple of two is X and y. Pass several files as a list.")
     if y is not None and not feed.schema.targets:
         raise TypeError("This estimator has no target. Pass the rows alone.")
-    private = identities(*given, feed.source.dataset)
-    refuse_same(private, x, y)
-    if are_paths(x) if feed.backbone is None else are_text_files(x, feed.text_column):
+    private = Holders(*given, feed.source.dataset)
+    private.refuse(x, y)
+    if are_paths(x) if feed.backbone is None else _are_text_files(x):
         for path in list_files(x):
-            refuse_same(private, path)
+            private.refuse(path)
             for table in _opened(path, y, feed).tables(0, 1):
                 yield _split(table, y, feed)
         return
+    if y is None and feed.backbone is not None and _are_labelled_texts(x, feed):
+        x, y = map(list, zip(*x, strict=True))
     if y is not None or feed.schema.names or feed.text_column:
         x = as_table(x)
     if isinstance(x, Mapping) and present(feed.schema.names or (), list(map(str, x))):
@@ -61,7 +66,7 @@ def pairs_of(public: Any, feed: Feed, given: Iterable[Any]) -> Iterator[Pair]:
         "backbone": feed.backbone is not None,
     }
     data = unwrap(batches_of(x, y, supervised=y is not None, text=text, **forms))[0]
-    refuse_same(private, data)  # A data module shows its rows only now.
+    private.refuse(data)  # A data module shows its rows only now.
     dataset = data.dataset if isinstance(data, DataLoader) else data
     for x, y in _batches(data, CollateAlone(True, feed.classes is not None, text=text)):
         x, y = _split(x, None, feed) if y is None and is_table(x) else (x, y)
@@ -77,6 +82,19 @@ def _batches(data: Any, collate: CollateAlone) -> Iterable[Pair]:
         source.first()
         return source
     return Source(data, replace(collate, supervised=False), 0, 1, shared=False)
+
+
+def _are_text_files(x: Any) -> bool:
+    """A list of strings is texts for a backbone, unless one is a file with a suffix."""
+    if not are_paths(x) or not isinstance(x, list | tuple):
+        return are_paths(x)
+    return any(os.path.splitext(item)[1] and os.path.isfile(item) for item in x)
+
+
+def _are_labelled_texts(x: Any, feed: Feed) -> bool:
+    """Whether `x` is a list of (text, class)."""
+    pairs = isinstance(x, list) and all(_are_texts(each) and len(each) == 2 for each in x)
+    return pairs and any(label in (feed.classes or ()) for _, label in x)
 
 
 def _are_texts(batch: Any) -> bool:
@@ -130,7 +148,8 @@ def _opened(path: Path, y: Any, feed: Feed) -> File:
     )
     if not isinstance(private, FileRows):
         return open_file(path, selection, TextOptions())
-    if private.selection.names is not None:
-        with suppress(ValueError):  # It may have a header, though the private files have none.
-            return open_file(path, selection, private.options)
+    # It may have a header though the private files have none, and a dialect of its own.
+    for options in (private.options, TextOptions()):
+        with suppress(ValueError):
+            return open_file(path, selection, options)
     return open_file(path, replace(selection, names=private.selection.names), private.options)

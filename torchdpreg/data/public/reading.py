@@ -14,6 +14,7 @@ from torchdpreg.data.columns.containers import columns_of, is_table
 from torchdpreg.data.columns.convert import to_arrow, to_vectors
 from torchdpreg.data.columns.features import is_gap
 from torchdpreg.data.columns.names import find_columns, listed, present
+from torchdpreg.data.columns.vectors import lengths_of
 from torchdpreg.data.feed import Feed
 from torchdpreg.data.loading.backbone import embed_rows
 from torchdpreg.data.loading.batches import only_entry, rows_in
@@ -102,6 +103,10 @@ def _in_order(schema: Schema, x: Any) -> Any:
     empty = pa.nulls(len(x), pa.float64())
     cells = (columns[found[name]] if name in found else empty for name in schema.names)
     converted = [(to_vectors if j in schema.vectors else to_arrow)(c) for j, c in enumerate(cells)]
+    for j in schema.vectors:
+        lengths, width = lengths_of(converted[j]), len(schema.entries[j])
+        if (lengths > 0).any() and width not in lengths:
+            raise ValueError(f"The vectors in {schema.names[j]!r} must have {width} numbers.")
     return pa.table(converted, list(schema.names))
 
 

@@ -1,5 +1,6 @@
 """Public rows as a fit holds them, and as its solver sees them."""
 
+import math
 import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -9,6 +10,9 @@ import torch
 from torchdpreg.data.design import Design
 from torchdpreg.data.reader import settled_rows
 from torchdpreg.rows import Rows
+
+# The projections in a sketch, and the part by which half precision may change them.
+SKETCHED, ROUNDING = 8, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,3 +52,19 @@ class PublicRows:
         text = "" if self.rows.cells is None else ascii(self.rows.cells.to_pydict())
         values = torch.cat(parts, dim=1).nan_to_num().numpy().astype("<f8")
         return zlib.crc32(values.tobytes(), zlib.crc32(text.encode()))
+
+    def sketch(self) -> list[list[float]]:
+        """Fixed projections of the features' mean and of the rest, which rounding hardly moves."""
+        x = self.rows.x.nan_to_num(0.0, 0.0, 0.0).clamp(-1e100, 1e100)
+        down, across = (
+            torch.arange(1, SKETCHED * size + 1).double().square().sin().reshape(SKETCHED, size)
+            for size in x.shape
+        )
+        mean = x.mean(dim=0)
+        return [(across @ mean).tolist(), (down @ (x - mean) * across).sum(dim=1).tolist()]
+
+
+def are_alike(one: list[list[float]], other: list[list[float]]) -> bool:
+    """Whether two sketches differ by no more than a backbone's rounding could make them."""
+    pairs = zip(one, other, strict=False)
+    return all(math.dist(a, b) <= ROUNDING * math.hypot(*a) for a, b in pairs)
