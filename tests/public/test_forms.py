@@ -87,6 +87,7 @@ def test_each_form_of_an_array_gives_the_same_fit(form, labelled):
         (PUBLIC[["town", "cost"]], 60, 60),
         (PUBLIC.assign(cost=PUBLIC["cost"].where(PUBLIC.index < 25)), 60, 25),
         (PUBLIC.mask(np.random.default_rng(0).random(PUBLIC.shape) < [0.3, 0.3, 0.3, 0]), 60, 60),
+        ({"age": [0, 95], "town": ["Hull", "Leeds", "York"]}, 3, 0),
         (PUBLIC[:1], 1, 1),
         (PUBLIC[:2], 2, 2),
     ],

@@ -55,7 +55,7 @@ def pairs_of(public: Any, feed: Feed, given: Iterable[Any]) -> Iterator[Pair]:
     if y is not None or feed.schema.names or feed.text_column:
         x = as_table(x)
     if isinstance(x, Mapping) and present(feed.schema.names or (), list(map(str, x))):
-        x = pa.table([to_arrow(split_columns(each)[0]) for each in x.values()], list(map(str, x)))
+        x = _padded(x)
     if is_table(x):
         x, y = _split(x, y, feed)
     elif isinstance(x, Mapping) and y is None and feed.schema.targets:
@@ -82,6 +82,14 @@ def _batches(data: Any, collate: CollateAlone) -> Iterable[Pair]:
         source.first()
         return source
     return Source(data, replace(collate, supervised=False), 0, 1, shared=False)
+
+
+def _padded(columns: Mapping[Any, Any]) -> Any:
+    """A dict of columns as a table. In a codebook their lengths differ."""
+    cells = [to_arrow(split_columns(each)[0]) for each in columns.values()]
+    rows = max(map(len, cells))
+    padded = [pa.concat_arrays([own, pa.nulls(rows - len(own), own.type)]) for own in cells]
+    return pa.table(padded, list(map(str, columns)))
 
 
 def _are_text_files(x: Any) -> bool:

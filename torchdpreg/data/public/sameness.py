@@ -10,7 +10,7 @@ import pyarrow as pa
 import torch
 from torch.utils.data import ConcatDataset, DataLoader, Subset, TensorDataset
 
-from torchdpreg.data.columns.containers import columns_of, is_table, library_of
+from torchdpreg.data.columns.containers import as_column, columns_of, is_table, library_of
 from torchdpreg.data.formats.files import FileRows
 from torchdpreg.data.inputs import are_paths, names_columns, names_targets
 from torchdpreg.data.loading.wrappers import unwrap
@@ -59,7 +59,7 @@ def _holders(*given: Any) -> Iterator[Any]:
     for data in given:
         if data is None or isinstance(data, str | int):  # The name of a column holds no row.
             continue
-        yield (data := unwrap(data)[0])
+        yield (data := as_column(unwrap(data)[0]))
         yield from _holders(*_inside(data))
 
 
