@@ -105,20 +105,25 @@ def head_accuracy(task: pretrained_tasks.Task, epsilon: float, labels: Tensor | 
     return float(np.mean([score(chances, test_y) for chances in runs]))
 
 
+def names_alone(task: pretrained_tasks.Task) -> float:
+    """The accuracy of the nearest name, once texts and names each have their own mean taken off."""
+    (x, _), (test_x, test_y) = pretrained_tasks.load(task)
+    names = pretrained_tasks.class_names(task)
+    return score((test_x - x.mean(dim=0)) @ normalize(names - names.mean(dim=0)).T, test_y)
+
+
 def publish_heads() -> None:
     rows = []
     for task in pretrained_tasks.CLASSIFICATIONS[:3]:
-        names, (test_x, test_y) = pretrained_tasks.class_names(task), pretrained_tasks.load(task)[1]
-        right = torch.arange(len(names))
+        right = torch.arange(len(pretrained_tasks.class_names(task)))
         jobs = [
             (task, e, labels)
-            for labels in (None, right, right.roll(len(names) // 2))
+            for labels in (None, right, right.roll(len(right) // 2))
             for e in HEAD_EPSILONS
         ]
         found = 100 * np.reshape(in_parallel(head_accuracy, jobs), (3, -1))
-        alone = 100 * score(test_x @ normalize(names).T, test_y)
         cells = [" / ".join(f"{each:.1f}" for each in line) for line in found]
-        rows.append([f"{task.name}, {task.model}", *cells, f"{alone:.1f}"])
+        rows.append([f"{task.name}, {task.model}", *cells, f"{100 * names_alone(task):.1f}"])
     header = [
         "Task",
         "No public rows",

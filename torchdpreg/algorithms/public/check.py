@@ -19,8 +19,6 @@ NOISE, SHARES = 0.1, (0.01, 0.04)
 MOST_NOISE = 0.16
 # The public rows are wrong, and not just few, if this part of the rows stray beyond the usual.
 GROSS = 0.25
-# Unless this part of the columns then prove right, those that seem to are put down to luck.
-MOSTLY_RIGHT = 0.6
 
 WRONG_LABELS = (
     "A fit to the public labels does not predict the private ones, so it was not relied on. Check "
@@ -63,6 +61,5 @@ def check(
     doubted = together or (excess > max(margin, GROSS)).any()
     # Once some column is wrong, each other must show that it is not. So must a likely one.
     proved = (exposed > 2 * margin) & (parts < exposed / 4)
-    proved &= not doubted or proved.mean() >= MOSTLY_RIGHT
     trusted = (parts < margin) & (proved | ~(doubted | (usual > 2 * GROSS)))
     return Verdict(trusted, doubted & ~trusted & ~proved, parts, noise)
