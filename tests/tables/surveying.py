@@ -36,8 +36,8 @@ class Surveyed:
 def survey_job(looks_up=True, **arguments):
     """A regression's job that ends with its survey, by default at epsilon 1."""
 
-    def algorithm(budget, schema):
-        found = yield from survey(budget, schema, "auto", MAX_LEVELS * looks_up)
+    def algorithm(budget, schema, public):
+        found = yield from survey(budget, schema, "auto", MAX_LEVELS * looks_up, public)
         return Result({}, settings={"found": found, "passes": budget.passes_used})
 
     model = PrivateLinearRegression(**{"epsilon": 1.0, "seed": 0} | arguments)
