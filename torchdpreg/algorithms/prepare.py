@@ -73,9 +73,9 @@ class Prepared:
             keep = keep or entries * dtype.itemsize <= budget.spare_bytes
         return replace(frame, parent=source.view, keep=keep and reused, dtype=dtype)
 
-    def public_rows(self, labelled: bool) -> Rows | None:
-        """The public rows, or those of them that are `labelled`, if there are any."""
-        return usable_rows(self.problem, self.features, self.targets, labelled)
+    def labelled_public(self) -> Rows | None:
+        """The public rows that have labels, if any do."""
+        return usable_rows(self.problem, self.features, self.targets, labelled=True)
 
     def covariance(self) -> torch.Tensor:
         """The features' covariance in their own units. Columns left out have variance zero."""

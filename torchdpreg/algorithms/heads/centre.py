@@ -82,10 +82,8 @@ def locate_vector(
 
 def vector_columns(shared: list[int], centre: Tensor, lengths: Tensor) -> dict[int, Column]:
     """The columns of a vector, each in the unit that gives a usual row one of these `lengths`."""
-    places, root = (
-        zip(shared, centre.tolist(), lengths.tolist(), strict=True),
-        math.sqrt(len(shared)),
-    )
+    root = math.sqrt(len(shared))
+    places = zip(shared, centre.tolist(), lengths.tolist(), strict=True)
     return {j: Column(at, length / root, span=RANGE * length) for j, at, length in places}
 
 

@@ -45,11 +45,7 @@ def refine(
     rounds = budget.allows(source.view, int(ROUNDS_SHARE * budget.left / share), reserve=6)
     unseen = np.zeros(len(columns), dtype=bool)
     for turn in range(rounds):
-        centre, scale = vector([(c.centre, c.scale) for c in columns.values()]).T
-        radius = lengths * math.sqrt(len(columns))
-        statistic = ColumnMoments(torch.tensor(list(columns)), centre, scale, radius)
-        released = yield from budget.one("locate", source.view, statistic, share)
-        moments, noise = released.value.reshape(2, -1) / source.rows, released.noise / source.rows
+        moments, noise = yield from moments_of(budget, "locate", source, columns, share, lengths)
         columns, errors, farthest, unseen = updated(columns, errors, moments, noise)
         columns = {j: with_reach(column, first[j]) for j, column in columns.items()}
         if once or farthest < ROUGH * (2 if turn else 1 / factor):
@@ -58,6 +54,22 @@ def refine(
         j: replace(column, problem=CONSTANT) if flat and _was_false(column, first[j]) else column
         for (j, column), flat in zip(columns.items(), unseen, strict=True)
     }
+
+
+def moments_of(
+    budget: Budget,
+    stage: str,
+    source: Source,
+    columns: dict[int, Column],
+    share: float,
+    lengths: float,
+) -> Steps[tuple[np.ndarray, float]]:
+    """The mean `ColumnMoments` (2, columns) at a radius of so many `lengths`, and their noise."""
+    centre, scale = vector([(c.centre, c.scale) for c in columns.values()]).T
+    radius = lengths * math.sqrt(len(columns))
+    statistic = ColumnMoments(torch.tensor(list(columns)), centre, scale, radius)
+    released = yield from budget.one(stage, source.view, statistic, share)
+    return released.value.reshape(2, -1) / source.rows, released.noise / source.rows
 
 
 def _was_false(column: Column, first: Column) -> bool:

@@ -30,7 +30,7 @@ PROBES = 128
 def public_weights(budget: Budget, basis: Basis) -> PublicWeights | None:
     """What the public labels say of the weights, if there are any."""
     prepared, gains = basis.prepared, basis.most_gains(1.0)
-    if (rows := prepared.public_rows(labelled=True)) is None:
+    if (rows := prepared.labelled_public()) is None:
         return None
     for view in basis.view(budget, gains, everything=True, reused=False).chain():
         rows = view.apply(rows)

@@ -67,7 +67,7 @@ def with_strong_intercept(prepared: Prepared) -> Prepared:
 
 def public_classifier(prepared: Prepared) -> Tensor | None:
     """A ridge classifier's weights (classes, width), with each class's slopes of one length."""
-    if (rows := prepared.public_rows(labelled=True)) is None:
+    if (rows := prepared.labelled_public()) is None:
         return None
     labels = one_hot(rows.y[:, 0].long(), prepared.problem.classes).double()
     if labels.any(dim=0).sum() < 2:

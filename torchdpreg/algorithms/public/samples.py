@@ -4,12 +4,11 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from torchdpreg.algorithms.locate.column import CONSTANT, Column, column_of
 from torchdpreg.algorithms.locate.density import Cells
-from torchdpreg.algorithms.locate.refine import NOISE, RADII, updated, with_reach
-from torchdpreg.algorithms.protocol import Budget, Steps, clamp, vector
+from torchdpreg.algorithms.locate.refine import NOISE, RADII, moments_of, updated, with_reach
+from torchdpreg.algorithms.protocol import Budget, Steps, clamp
 from torchdpreg.algorithms.survey.count import Source
 from torchdpreg.algorithms.survey.kinds import DETECTION_Z
 from torchdpreg.statistics.moments import ColumnMoments
@@ -53,14 +52,10 @@ def from_samples(
     affordable = tried and RADII[0] * unit < MOST_NOISE * math.sqrt(share)
     if not affordable or not budget.allows(source.view, 1, reserve=6):
         return columns
-    centre, scale, deviation = np.array(
-        [(c.centre, c.scale, c.deviation) for c in tried.values()]
-    ).T
-    radius = clamp(NOISE * math.sqrt(share) / unit, *RADII) * math.sqrt(len(tried))
-    statistic = ColumnMoments(torch.tensor(list(tried)), vector(centre), vector(scale), radius)
-    released = yield from budget.one("public", source.view, statistic, share)
-    moments, noise = released.value.reshape(2, -1) / source.rows, released.noise / source.rows
+    lengths = clamp(NOISE * math.sqrt(share) / unit, *RADII)
+    moments, noise = yield from moments_of(budget, "public", source, tried, share, lengths)
 
+    scale, deviation = np.array([(c.scale, c.deviation) for c in tried.values()]).T
     shifts, sizes = np.abs(moments[0]), moments[1] + ColumnMoments.TYPICAL
     usual = [np.abs(bodies[j] - c.centre).mean() * present.get(j, 1.0) for j, c in tried.items()]
     # The rows' mean distance from their own centre is about this, unless noise hides more of it.
