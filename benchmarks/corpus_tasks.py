@@ -56,7 +56,8 @@ HALVES = {"tuning": CORPUS[::2], "held out": CORPUS[1::2]}
 @cache
 def load(task: Task, raw: bool = False) -> Split:
     """The CLEAN form (complete rows, one-hot text) as arrays, or the RAW form as frames."""
-    stored = CACHE / "corpus" / f"{task.table.replace('/', '-')}-{'raw' if raw else 'clean'}.pickle"
+    name = f"{task.table.replace('/', '-')}-{task.target}-{'raw' if raw else 'clean'}"
+    stored = CACHE / "corpus" / f"{name}.pickle"
     if not stored.exists():
         stored.parent.mkdir(parents=True, exist_ok=True)
         stored.write_bytes(pickle.dumps(_make(task, raw)))

@@ -11,9 +11,11 @@ __all__ = [
     "FitWarning",
     "NotFittedError",
     "PrivacyLedger",
+    "PrivateGLM",
     "PrivateGaussian",
     "PrivateLinearRegression",
     "PrivateLogisticRegression",
+    "PrivateQuantileRegression",
     "StateError",
     "plan",
 ]
@@ -21,16 +23,20 @@ __all__ = [
 # Imported on first use, since torch takes seconds and `--help` and `plan` do not need it.
 _HOMES = {
     "PrivacyLedger": "privacy.ledger",
+    "PrivateGLM": "estimators.glm",
     "PrivateGaussian": "estimators.gaussian",
     "PrivateLinearRegression": "estimators.linear",
     "PrivateLogisticRegression": "estimators.logistic",
+    "PrivateQuantileRegression": "estimators.quantile",
     "plan": "planning",
 }
 
 if TYPE_CHECKING:
     from torchdpreg.estimators.gaussian import PrivateGaussian
+    from torchdpreg.estimators.glm import PrivateGLM
     from torchdpreg.estimators.linear import PrivateLinearRegression
     from torchdpreg.estimators.logistic import PrivateLogisticRegression
+    from torchdpreg.estimators.quantile import PrivateQuantileRegression
     from torchdpreg.planning import plan
     from torchdpreg.privacy.ledger import PrivacyLedger
 else:

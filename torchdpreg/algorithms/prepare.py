@@ -9,6 +9,7 @@ import torch
 from torchdpreg.algorithms.heads.faint import drop_faint
 from torchdpreg.algorithms.locate.column import CONSTANT, LOOKED_UP, SCALES, Column, is_vector
 from torchdpreg.algorithms.locate.find import find_columns
+from torchdpreg.algorithms.locate.targets import framed_ridge, target_axes
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, vector
 from torchdpreg.algorithms.public.columns import usable_rows
@@ -35,6 +36,7 @@ class Prepared:
     features: list[Column]
     targets: list[Column]
     shape: Shape
+    exposure: Column | None = None
 
     @property
     def is_vector(self) -> bool:
@@ -46,6 +48,10 @@ class Prepared:
         """The problem's levels, unless nothing is to be fitted."""
         given = self.problem.levels.items()
         return {j: rates for j, rates in given if self.features[j].problem == LOOKED_UP}
+
+    @property
+    def _outcomes(self) -> list[Column]:
+        return self.targets if self.exposure is None else [*self.targets, self.exposure]
 
     @property
     def stand_in(self) -> int | None:
@@ -75,7 +81,7 @@ class Prepared:
 
     def labelled_public(self) -> Rows | None:
         """The public rows that have labels, if any do."""
-        return usable_rows(self.problem, self.features, self.targets, labelled=True)
+        return usable_rows(self.problem, self.features, self._outcomes, labelled=True)
 
     def covariance(self) -> torch.Tensor:
         """The features' covariance in their own units. Columns left out have variance zero."""
@@ -97,12 +103,13 @@ class Prepared:
         found |= {"low_": centre - reach, "high_": centre + reach, "fill_": centre}
         result = Result(found | tensors)
         result.left_out = {j: c.problem for j, c in enumerate(self.features) if c.problem}
-        result.disputed = [j for j, c in enumerate(self.features + self.targets) if c.disputed]
+        result.disputed = [j for j, c in enumerate(self.features + self._outcomes) if c.disputed]
         drop_faint(result, self.features, self.problem.fit_intercept)
         if self.problem.weighted:
             target_problem = f"their weight is negative or no finite number, or {target_problem}"
         result.warnings = self.census.warnings(target_problem)
-        fenced = self.targets if self.problem.curves else [*self.features, *self.targets]
+        fenced = self.features * (not self.problem.curves)
+        fenced += self._outcomes * (self.problem.quantile is None)
         if any(column.has_codes for column in fenced):
             result.notes.append(
                 "A few rows hold values far from all others, such as missing-value codes, and "
@@ -128,14 +135,16 @@ def prepare(budget: Budget, problem: Problem) -> Steps[Prepared]:
         features = [
             replace(column, disputed=True) if column.span else column for column in features
         ]
-    return Prepared(problem, census, features, targets, Shape.restored(plain, source.view))
+    shape, exposure = Shape.restored(plain, source.view), targets.pop() if problem.exposed else None
+    problem = replace(problem, ridge=framed_ridge(problem, shape.frame))
+    return Prepared(problem, census, features, targets, shape, exposure)
 
 
 def _shape(
     budget: Budget, source: Source, problem: Problem, features: list[Column], targets: list[Column]
 ) -> Steps[dict[str, Any]]:
     used = [j for j, column in enumerate(features) if column.problem is None]
-    columns, scaled = [features[j] for j in used], targets or [Column()] * problem.targets
+    columns = [features[j] for j in used]
     centre = vector([column.centre for column in columns])
     frame = Frame(
         parent=source.view,
@@ -143,10 +152,8 @@ def _shape(
         centre=centre,
         scale=vector([column.scale for column in columns]),
         fence=vector([column.fence for column in columns]),
-        target_centre=vector([target.centre for target in scaled]),
-        target_scale=vector([target.scale for target in scaled]),
-        target_fence=vector([target.fence for target in scaled]),
         fill=centre if problem.keep_missing else None,
+        **target_axes(problem, targets or [Column()] * problem.targets, source.rows),
     )
     shape = unwhitened(frame, columns)
     given: Shape | None = shape

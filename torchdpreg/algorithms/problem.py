@@ -44,3 +44,14 @@ class Problem:
     lost_weight: float = 0.0
     # Public rows, with NaN for the cells and labels that they lack.
     public: Rows | None = None
+    # With a log link, the power of the mean that the variance follows, and whether y has each
+    # row's exposure after the target.
+    power: float | None = None
+    exposed: bool = False
+    # The quantile, if one is fitted in place of the mean.
+    quantile: float | None = None
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the loss is that of a linear regression."""
+        return not self.classes and self.power is None and self.quantile is None

@@ -14,6 +14,7 @@ from torchdpreg.algorithms.protocol import Budget, Result, Steps, vector
 from torchdpreg.algorithms.public.check import WRONG_LABELS
 from torchdpreg.algorithms.public.estimates import public_weights
 from torchdpreg.algorithms.solve.basis import Basis, line_basis, with_curves
+from torchdpreg.algorithms.solve.calibration import calibrate, calibration_share
 from torchdpreg.algorithms.solve.descent import descend, shrunk_weights
 from torchdpreg.algorithms.solve.families import family_of
 from torchdpreg.algorithms.solve.knots import Knots, place_knots
@@ -37,8 +38,9 @@ def fit_regression(budget: Budget, problem: Problem) -> Steps[Result]:
     found, weak = yield from solve(budget, prepared)
     if problem.classes and not problem.curves:
         found.tensors = dict.fromkeys(("accuracy_", "log_loss_"), vector(math.nan)) | found.tensors
-    reason = UNKNOWN_LABEL if problem.classes else "a target is missing or infinite"
-    result = prepared.result(found.tensors, reason)
+    if problem.power is not None and not problem.curves:
+        found.tensors = {"d2_": vector(math.nan)} | found.tensors
+    result = prepared.result(found.tensors, _why_unusable(problem))
     result.notes += found.notes
     result.warnings += found.warnings
     result.settings |= found.settings
@@ -49,24 +51,37 @@ def fit_regression(budget: Budget, problem: Problem) -> Steps[Result]:
     return result
 
 
+def _why_unusable(problem: Problem) -> str:
+    if problem.classes:
+        return UNKNOWN_LABEL
+    if problem.power is None:
+        return "a target is missing or infinite"
+    outside = "not positive" if problem.power == 2 else "negative"
+    exposure = ", or their exposure is not a positive number" * problem.exposed
+    return f"their target is missing, infinite or {outside}{exposure}"
+
+
 def _solve_table(budget: Budget, prepared: Prepared) -> Steps[tuple[Result, bool]]:
     """The fit, and whether it is mostly noise."""
     problem, basis = prepared.problem, (yield from _basis(budget, prepared))
     reserve = 0.0 if problem.curves else inference_share(budget, prepared)
     family = family_of(prepared, prepared.census.everything.rows * budget.mu)
     objective = Objective(basis, family, public_weights(budget, basis))
-    state = yield from descend(budget, objective, reserve, earlier_weights(budget, basis))
+    share = calibration_share(budget, objective)
+    state = yield from descend(budget, objective, reserve + share, earlier_weights(budget, basis))
     weights, variances = shrunk_weights(objective, state)
+    shift = yield from calibrate(budget, objective, state, weights, share)
+    weights[:, -1] += shift.value
     lost = [k for k, target in enumerate(prepared.targets) if target.problem]
     weights[lost], variances[lost] = 0.0, 0.0
     weak = objective.estimates(state).are_noise()
     if problem.curves:
         result = tabulate(basis, weights, variances)
     else:
-        optimum = optimum_of(budget, objective, state, weights)
+        optimum = optimum_of(budget, objective, state, weights, shift)
         result = yield from describe(budget, prepared, optimum)
     result.warnings += [WRONG_LABELS] * objective.refutes_public(state)
-    if not (problem.classes or problem.curves):
+    if problem.is_least_squares and not problem.curves:
         covariance, slopes = prepared.covariance(), result.tensors["coef_"]
         cross = slopes @ covariance + slopes * (problem.ridge / prepared.census.everything.rows)
         result.tensors |= {"covariance_": covariance, "cross_covariance_": cross}

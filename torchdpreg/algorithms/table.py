@@ -79,7 +79,7 @@ def fit_table(
     if problem.classes and found.counts[2] > max(SIGNIFICANT * found.noise, 0.5):
         _withhold_perfect_scores(result.tensors)
     unusable = found.counts[2] > max(found.rows, SIGNIFICANT * found.noise)
-    if unusable and not problem.classes and not schema.weighted:
+    if unusable and not problem.classes and problem.power is None and not schema.weighted:
         result.warnings.append(
             "Most targets are not numbers. If they are text labels, fit "
             "PrivateLogisticRegression(classes=...), or on the command line pass --classes."

@@ -38,7 +38,7 @@ from torchdpreg.data.loading.tokens import (
 )
 from torchdpreg.data.loading.wrappers import unwrap
 from torchdpreg.data.reader import blank_row, read_rows, schema_of
-from torchdpreg.data.sample_weights import SampleWeights, with_weights
+from torchdpreg.data.extras import Extras, with_extras
 from torchdpreg.data.schema import Schema
 from torchdpreg.data.shards import InMemory, Shardable
 from torchdpreg.data.spool import BlockFile, Cache, Spool
@@ -58,6 +58,8 @@ class Feed:
         survey: bool = False,
         public_count: bool = False,
         declared: Declared | None = None,
+        least_target: float | None = None,
+        exposure: Any = None,
         sample_weight: Any = None,
         backbone: Any = None,
         cache: Cache | None = None,
@@ -69,9 +71,9 @@ class Feed:
         if not isinstance(cache, bool | str | os.PathLike | None):
             raise TypeError("cache must be True (in memory), False or a folder.")
         self._supervised, self.classes = supervised, classes
-        self._weights = None if sample_weight is None else SampleWeights(sample_weight)
-        if self._weights is not None and y is None:
-            self._weights.check_stream()
+        self.extras, self.least_target = Extras(exposure, sample_weight), least_target
+        if y is None:
+            self.extras.check_stream()
         self._draws = SecretDraws([] if backbone is None else generators_of(backbone), new_key())
         with self._draws.active():
             self._text = self.backbone is not None and takes_text(self.backbone, x)
@@ -84,7 +86,7 @@ class Feed:
             y,
             supervised=supervised,
             labelled=classes is not None,
-            weights=self._weights,
+            extras=self.extras,
             backbone=backbone is not None,
             text=self._text,
             declared=declared,
@@ -129,8 +131,7 @@ class Feed:
             self.declared = self.declared.checked([*names_of(x), *names_of(y)])
         if self.person is not None:
             x = self._without_person(x)
-        if self._weights is not None:
-            x, y, _ = self._weights.detach(x, y, None)
+        x, y, _ = self.extras.detach(x, y, self.declared)
         self.target_names = self.declared.targets or tuple(names_of(y))
         if self.backbone is None:
             x = only_entry(x)
@@ -147,7 +148,8 @@ class Feed:
             read_rows(schema, x, y, self.classes)
         if (self._spool is None or self.person is not None) and not self.source.restarts():
             raise self._one_shot()
-        return replace(schema, person=self.person, weighted=self._weights is not None)
+        extras = self.extras
+        return replace(schema, person=self.person, weighted=extras.weighted, exposed=extras.exposed)
 
     @property
     def text_column(self) -> str | None:
@@ -242,10 +244,8 @@ class Feed:
         x, y = pair
         if x is None:
             return blank_row(self.schema)
-        if self._weights is None:
-            return self._rows(x, y)
-        x, y, weights = self._weights.detach(x, y, self.declared.marks_of(self._weights.column))
-        return with_weights(self._rows(x, y), weights)
+        x, y, extras = self.extras.detach(x, y, self.declared)
+        return with_extras(self._rows(x, y), self.least_target, **extras)
 
     def _rows(self, x: Any, y: Any) -> Rows:
         if self.backbone is None:

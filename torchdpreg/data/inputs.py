@@ -40,12 +40,11 @@ class Columns:
         for option, value in vars(self).items():
             object.__setattr__(self, option, check_names(option, value))
 
-    def including(self, name: object) -> "Columns":
-        """A choice under which X also keeps the column `name`, if that is a name."""
-        if not isinstance(name, str):
-            return self
-        features = None if self.features is None else [*self.features, name]
-        exclude = None if self.exclude is None else [c for c in self.exclude if c != name]
+    def including(self, *given: object) -> "Columns":
+        """A choice under which X also keeps the columns that any of the `given` name."""
+        names = list(dict.fromkeys(name for name in given if isinstance(name, str)))
+        features = None if self.features is None else [*self.features, *names]
+        exclude = None if self.exclude is None else [c for c in self.exclude if c not in names]
         return replace(self, features=features, exclude=exclude)
 
 

@@ -156,7 +156,7 @@ def read_rows(schema: Schema, x: Any, y: Any, classes: Sequence[Level] | None) -
 
 def blank_row(schema: Schema) -> Rows:
     """One row in which everything is missing."""
-    widths = (schema.packed_width, schema.targets + schema.weighted)
+    widths = (schema.packed_width, schema.targets + schema.exposed + schema.weighted)
     x, y = (torch.full((1, n), math.nan, device="cpu") for n in widths)
     text = {str(j): pa.nulls(1, pa.string()) for j in (*schema.open_columns, *schema.open_targets)}
     return Rows(x, y, cells=pa.table(text) if text else None)

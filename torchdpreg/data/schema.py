@@ -42,6 +42,8 @@ class Schema:
     target_readings: Readings = ()
     # Whether the fit saw no gap, so that one in a new row is worth a warning.
     complete: bool = False
+    # Whether a feed adds each row's exposure to y, after the targets and before any weight.
+    exposed: bool = False
 
     @staticmethod
     def from_json(data: dict[str, Any]) -> "Schema":
@@ -63,6 +65,7 @@ class Schema:
             bool(data.get("weighted")),
             targets,
             bool(data.get("complete")),
+            bool(data.get("exposed")),
         )
 
     @property

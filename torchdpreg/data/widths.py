@@ -109,7 +109,7 @@ class TypedVectors:
 
 
 def _columns(x: Any, y: Any) -> dict[str | int, Any]:
-    y = y[0] if isinstance(y, tuple) else y  # A weighted fit's y is a pair.
+    y = y[0] if isinstance(y, tuple) else y  # With arrays of extras, y is a pair.
     lone = [(key, part) for key, part in ((LONE_X, x), (LONE_Y, y)) if is_column(part)]
     names, columns = columns_of(x) if is_table(x) else ([], [])
     uses = Counter(names)

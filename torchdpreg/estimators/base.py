@@ -34,8 +34,8 @@ class Estimator(Released, ScikitHooks):
     _SUPERVISED: ClassVar[bool] = True
     # Whether a fit finds out what its text columns hold. Otherwise they must be declared.
     _SURVEYS: ClassVar[bool] = False
-    # Whether a fit takes sample weights.
-    _WEIGHS: ClassVar[bool] = False
+    # Which of `sample_weight` and `exposure` a fit takes.
+    _EXTRAS: ClassVar[tuple[str, ...]] = ()
     # The fewest passes over the data with which a fit can finish.
     _LEAST_PASSES: ClassVar[int] = 12
 
@@ -60,6 +60,7 @@ class Estimator(Released, ScikitHooks):
         y: Any = None,
         *,
         sample_weight: Any = None,
+        exposure: Any = None,
         public: Any = None,
         features: Sequence[Column] | None = None,
         exclude: Sequence[Column] | None = None,
@@ -88,8 +89,10 @@ class Estimator(Released, ScikitHooks):
                 `(X, y)` batches each time it is iterated. For a backbone, also a list or column of
                 texts, or a dict of tensors such as a tokeniser's output.
             y: the targets or labels, or the name of their column in X.
-            sample_weight: for the two regressions, a weight for each row, or the name of their
+            sample_weight: for the regressions, a weight for each row, or the name of their
                 column. They are private, and need no bound; see docs/weights.md.
+            exposure: for `PrivateGLM`, what each row's mean is in proportion to, such as the time
+                at risk. It is given as weights are, and is as private; see docs/counts.md.
             public: rows that anyone may see, which make a small budget go further: whatever X may
                 be, or a pair (X, y). They may lack labels and columns. No guarantee covers them;
                 see docs/public.md.
@@ -117,7 +120,7 @@ class Estimator(Released, ScikitHooks):
         opened: list[tuple[Any, Any, Declared | None]] = []
 
         def open_data() -> None:
-            columns = Columns(features, exclude, names).including(sample_weight)
+            columns = Columns(features, exclude, names).including(exposure, sample_weight)
             declared = Declared.of(levels, categorical, na_values, person, day_first)
             target = None if not self._SUPERVISED else "label" if self._classes() else "number"
             dialect = TextOptions(encoding, delimiter, decimal)
@@ -125,7 +128,8 @@ class Estimator(Released, ScikitHooks):
 
         group.from_each(open_data)  # If one rank raises, all do.
         x, targets, declared = opened[0]
-        options = {"declared": declared, "sample_weight": sample_weight, "backbone": backbone}
+        options = {"declared": declared, "backbone": backbone}
+        options |= {"sample_weight": sample_weight, "exposure": exposure}
         options["cache"] = None if are_paths(X) and not frozen else cache  # A reader caches files.
         job = job_of(self)
         driving.check_ledgers(job, group)
@@ -161,6 +165,10 @@ class Estimator(Released, ScikitHooks):
     def _classes(self) -> tuple[Level, ...] | None:
         return None
 
+    def _least_target(self) -> float | None:
+        """The value under which a target makes its row unusable, if there is one."""
+        return None
+
     def _settings(self) -> dict[str, Any]:
         """The arguments that later calls on the fitted model depend on."""
         return {}
@@ -174,7 +182,7 @@ class Estimator(Released, ScikitHooks):
             raise ValueError(
                 f"{type(self).__name__} takes at most {MAX_FEATURES:,} features, and each level "
                 f"but a column's first is one, which makes {schema.width:,}. Declare fewer levels, "
-                "or leave that column out. Only the two default regressions take more."
+                "or leave that column out. Only the default regressions take more."
             )
 
     def _terms(self) -> Terms:
@@ -207,8 +215,8 @@ def job_of(model: Estimator) -> Job:
         delta=float(model.delta),
         settings=model._settings(),
         device=model._anchor.device,
-        feed_options=takes,
-        weighs=model._WEIGHS,
+        feed_options=takes | {"least_target": model._least_target()},
+        extras=model._EXTRAS,
         check_schema=model._check_schema,
         least_passes=model._least_passes,
         algorithm=model._algorithm,

@@ -52,7 +52,7 @@ class Job:
     settings: dict[str, Any]
     device: torch.device
     feed_options: dict[str, Any]
-    weighs: bool
+    extras: tuple[str, ...]
     check_schema: Callable[[Schema], None]
     least_passes: Callable[[Schema | None], int]
     algorithm: Callable[[Budget, Schema, PublicRows | None], Steps[Result]]
@@ -92,8 +92,9 @@ def open_feed(job: Job, x: Any, y: Any, group: Ranks, mode: RankMode, **options:
     """Check the data's form. Nothing is spent."""
     if mode not in ("auto", "sharded", "replicated", "local"):
         raise ValueError(f"ranks must be 'auto', 'sharded', 'replicated' or 'local', not {mode!r}.")
-    if options.get("sample_weight") is not None and not job.weighs:
-        raise TypeError(f"{job.kind.__name__} takes no sample_weight.")
+    for option, advice in (("sample_weight", ""), ("exposure", " PrivateGLM does.")):
+        if options.get(option) is not None and option not in job.extras:
+            raise TypeError(f"{job.kind.__name__} takes no {option}.{advice}")
     terms = job.terms
     options |= job.feed_options | {"public_count": terms.neighbours == "replace"}
     options |= {"rank": group.rank, "size": group.size, "split": mode == "replicated"}

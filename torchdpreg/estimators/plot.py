@@ -85,7 +85,10 @@ class Picture:
         return [str(classes[k]) if len(classes) > 2 else f"target {k}" for k in range(count)]
 
     def _unit(self) -> str:
-        return "log-odds" if "classes" in self.record.settings else "prediction"
+        settings = self.record.settings
+        if "quantile" in settings:
+            return f"{settings['quantile']:g} quantile"
+        return "log-odds" if "classes" in settings else "log mean" if "power" in settings else "prediction"
 
     def _table(self, name: str) -> np.ndarray:
         """A buffer with the outputs that are drawn as its first axis."""

@@ -37,7 +37,8 @@ SEE_BANDS = "plot() draws them with their bands; for a table of intervals, fit w
 class Regression(LinearModel):
     """A linear model with an optional intercept and ridge penalty."""
 
-    _SURVEYS = _WEIGHS = True
+    _SURVEYS = True
+    _EXTRAS: ClassVar[tuple[str, ...]] = ("sample_weight",)
     # For a module that was saved whole before there was a choice.
     missing, curves = "auto", False
     # (outputs, features + 1), the intercept last: the estimates before any shrinkage, and their

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from torchdpreg.algorithms.describe.caveats import EXPLANATIONS, Caveat
@@ -22,6 +23,11 @@ _SHOWN = 8
 _PLAIN_DIGITS = 7
 # Users may take these by position, so a new one goes last.
 _FRAME_COLUMNS = ("coef", "std_err", "z", "p_value", "low", "high", "note", "unshrunk")
+_RATIO_COLUMNS = ("rate_ratio", "ratio_low", "ratio_high")
+_RATIOS = (
+    "The rate ratio is exp(coef): what one more unit, or a level, multiplies the mean by. The "
+    "intercept's is the mean where every feature is zero."
+)
 _UNSHRUNK = (
     "coef is what the model predicts with. unshrunk is the estimate before shrinkage and ridge: z "
     "is unshrunk / std err, and the interval is centred on unshrunk and widened to hold coef."
@@ -83,11 +89,19 @@ class Term:
             "high": self.high,
         }
 
-    def cells(self) -> list[str]:
+    def ratios(self) -> dict[str, float]:
+        """What the term multiplies the mean by under a log link, and the interval of that."""
+        logs = np.array([self.coef, self.low, self.high])
+        with np.errstate(over="ignore"):
+            return dict(zip(_RATIO_COLUMNS, np.exp(logs).tolist(), strict=True))
+
+    def cells(self, ratios: bool = False) -> list[str]:
         """The name and the numbers, with the digits that the error supports."""
         numbers = self.numbers()
         cells = {name: to_precision(value, self.error) for name, value in numbers.items()}
         cells |= {"z": f"{numbers['z']:.1f}", "p_value": f"{numbers['p_value']:.3f}"}
+        if ratios:
+            cells |= {name: to_precision(v, v * self.error) for name, v in self.ratios().items()}
         return [printable(self.name), *cells.values()]
 
 
@@ -122,6 +136,8 @@ class Summary:
     scores: list[list[Score]]
     # The terms that only `to_frame` has.
     unshown: Unshown = Unshown()
+    # Whether the link is a logarithm, so that exp(coef) multiplies the mean.
+    ratios: bool = False
 
     @property
     def text(self) -> str:
@@ -143,7 +159,8 @@ class Summary:
         """A pandas frame in full precision, by term; or with several targets, by target and term.
 
         Its columns are coef, std_err, z, p_value, low, high, a note on an infinite end, and
-        unshrunk: the estimate before shrinkage and ridge, so that z is unshrunk / std_err.
+        unshrunk: the estimate before shrinkage and ridge, so that z is unshrunk / std_err. A
+        log link adds rate_ratio, ratio_low and ratio_high.
         """
         try:
             import pandas
@@ -151,11 +168,11 @@ class Summary:
             raise ImportError("to_frame needs pandas: pip install pandas.") from error
         frame = pandas.DataFrame(
             [
-                {"target": k, "term": term.name, "note": EXPLANATIONS[term.caveat]} | term.numbers()
+                {"target": k, "term": term.name, "note": EXPLANATIONS[term.caveat]} | term.numbers() | term.ratios()
                 for k, terms in enumerate(self.terms)
                 for term in terms
             ],
-            columns=["target", "term", *_FRAME_COLUMNS],
+            columns=["target", "term", *_FRAME_COLUMNS, *_RATIO_COLUMNS * self.ratios],
         ).set_index(["target", "term"])
         return frame if len(self.terms) > 1 else frame.droplevel("target")
 
@@ -184,13 +201,15 @@ class Summary:
         """For each output, the lines above its table, and the table's cells."""
         ends = f"[{(1 - self.level) / 2:.4g}", f"{(1 + self.level) / 2:.4g}]"
         header = ["", "coef", "unshrunk", "std err", "z", "P>|z|", *ends]
+        header += ["rate ratio", *ends] * self.ratios
         for k, (terms, scores) in enumerate(zip(self.terms, self.scores, strict=True)):
             facts = [f"Target {k}"] * (len(self.terms) > 1)
             facts += [score.text(self.level) for score in scores if not math.isnan(score.value)]
-            yield facts, [header, *(t.cells() for t in terms if t.name not in self.unshown.names)]
+            shown = (term for term in terms if term.name not in self.unshown.names)
+            yield facts, [header, *(term.cells(self.ratios) for term in shown)]
 
     def _notes(self) -> list[str]:
-        notes = ["Errors include privacy noise.", _UNSHRUNK]
+        notes = ["Errors include privacy noise.", _UNSHRUNK, *[_RATIOS] * self.ratios]
         if self.report.rows_per_person > 1:
             notes[0] += " They allow for a person's rows being related."
         if self.unshown.names:

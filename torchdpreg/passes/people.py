@@ -186,7 +186,7 @@ def _converted(data: Any) -> Any:
 
 
 def _cells(*parts: Any) -> Iterator[Any]:
-    """The columns of X and y. A weighted fit's y is a pair."""
+    """The columns of X and y. With arrays of extras, y is a pair."""
     for part in parts:
         if isinstance(part, tuple):
             yield from _cells(*part)

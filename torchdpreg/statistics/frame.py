@@ -69,6 +69,9 @@ class Frame(View):
     out if it overflows, or if it lies beyond a column's fence, as a missing-value code does.
     With `fill`, a feature that is not finite takes its column's value there. With a `table`, the
     rows keep their places in it, and their lengths take in the coordinates there.
+
+    With `target_units`, which a log link has, each column of y is only divided by its unit. The
+    target's centre and scale are then those of the logarithm of its mean.
     """
 
     columns: Tensor
@@ -82,6 +85,7 @@ class Frame(View):
     dtype: torch.dtype = torch.float64
     fill: Tensor | None = None
     table: Table | None = None
+    target_units: Tensor | None = None
 
     @property
     def width(self) -> int:
@@ -96,14 +100,16 @@ class Frame(View):
             x = filled(x, self.fill)
         stored = self._coordinates(x).to(self.dtype)
         norms = lengths(stored.double())
-        y = rows.y - self.target_centre
+        units = self.target_units
+        y = rows.y - self.target_centre if units is None else rows.y.clone()
         fits = (y.abs() <= self.target_fence).all(dim=1)
+        y /= self.target_scale if units is None else units
         ordinary = norms < _ORDINARY * math.sqrt(self.width)
         if not x.is_cpu:  # Picking out the long rows would make the device wait.
             fits &= ordinary | self._inside(x, norms)
         elif not ordinary.all():
             fits[~ordinary] &= self._inside(x[~ordinary], norms[~ordinary])
-        framed = Rows(stored, y.div_(self.target_scale), norms, masses=rows.masses)
+        framed = Rows(stored, y, norms, masses=rows.masses)
         if self.table is not None and (places := rows.places) is not None:
             norms = self.table.lengths(places, norms)
             framed = replace(framed, norms=norms, places=places, table=self.table)

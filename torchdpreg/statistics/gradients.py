@@ -121,7 +121,7 @@ class GradientSpread(Clipped):
 
 @dataclass(frozen=True, eq=False)
 class ResidualSquares(Counts):
-    """For each output, the sum of min(residual^2 / cap, 1), fading out as clipped terms do."""
+    """For each output, the sum of min(deviance / cap, 1), fading out as clipped terms do."""
 
     loss: Loss
     cap: float
@@ -135,7 +135,7 @@ class ResidualSquares(Counts):
         return len(self.loss.weights)
 
     def sum(self, rows: Rows) -> Tensor:
-        squares = self.loss.residuals(rows)[0].square_().div_(self.cap).add_(SHORTEST)
+        squares = self.loss.deviances(rows).div_(self.cap).add_(SHORTEST)
         return rows.weighed(squares * clip_factors(squares, 1.0)).sum(dim=1)
 
 
@@ -161,3 +161,30 @@ class TemperatureSlopes(Statistic):
         scaled = (logits * scale for scale in self.scales)
         slopes = torch.stack([(each.softmax(dim=0) * each).sum(dim=0) for each in scaled])
         return rows.weighed(slopes.clamp_(-self.cap, self.cap)).sum(dim=1)
+
+
+@dataclass(frozen=True, eq=False)
+class InterceptDerivative(Statistic):
+    """The first or `second` derivative of one output's loss in its intercept, over `cap`.
+
+    No row's passes one in size, and far ones fade out as clipped terms do.
+    """
+
+    loss: ScalarLoss
+    cap: float
+    second: bool = False
+
+    @property
+    def bound(self) -> float:
+        return 1.0
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def sum(self, rows: Rows) -> Tensor:
+        if self.second:
+            terms = self.loss.curvatures(rows, torch.ones_like(rows.y[:, 0]), math.inf) / self.cap
+        else:
+            terms = self.loss.residuals(rows)[0][0] / self.cap
+        return rows.weighed(terms * clip_factors(terms.abs() + SHORTEST, 1.0)).sum().reshape(1)

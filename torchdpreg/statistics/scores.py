@@ -43,6 +43,30 @@ class ExplainedSquares(Statistic):
 
 
 @dataclass(frozen=True, eq=False)
+class ExplainedDeviance(Statistic):
+    """The sum of one output's deviance under a `null` model, less its own, over `cap`.
+
+    Each row's is within [-1, 1].
+    """
+
+    loss: Loss
+    null: Loss
+    cap: float
+
+    @property
+    def bound(self) -> float:
+        return 1.0
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def sum(self, rows: Rows) -> Tensor:
+        terms = (self.null.deviances(rows) - self.loss.deviances(rows)) / max(self.cap, SHORTEST)
+        return rows.weighed(terms * clip_factors(terms.abs() + SHORTEST, 1.0)).sum(dim=1)
+
+
+@dataclass(frozen=True, eq=False)
 class Mistakes(Counts):
     """The rows whose label is not the likeliest, and the sum of min(log loss / cap, 1).
 

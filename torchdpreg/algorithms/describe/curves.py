@@ -49,7 +49,7 @@ def tabulate(basis: Basis, weights: Tensor, variances: Tensor) -> Result:
     level -= contrasts @ levels.rates
     tensors = {"knots_": knots, "knot_shares_": shares, "curves_": curves, "curve_errors_": errors}
     tensors |= {"coef_": slopes, "intercept_": level - slopes @ mean, "mean_": mean}
-    if prepared.targets:
+    if prepared.targets and prepared.problem.power is None:
         tensors["target_range_"] = vector([target_range(target) for target in prepared.targets]).T
     tensors |= {"low_": knots[0], "high_": knots[-1]}
     return Result(tensors, notes=[_note_on(basis)], settings={"knots": most}, levels=by_level)

@@ -11,7 +11,7 @@ from torchdpreg.algorithms.describe import quality
 from torchdpreg.algorithms.describe.caveats import Caveat
 from torchdpreg.algorithms.describe.hessian import Hessian, estimate_hessian
 from torchdpreg.algorithms.describe.optimum import Optimum
-from torchdpreg.algorithms.describe.sandwich import not_identified, sandwich
+from torchdpreg.algorithms.describe.sandwich import calibrated, not_identified, sandwich
 from torchdpreg.algorithms.describe.separation import open_ends
 from torchdpreg.algorithms.describe.within import level_curvature, within_levels
 from torchdpreg.algorithms.prepare import Prepared
@@ -21,7 +21,7 @@ from torchdpreg.algorithms.solve.geometry import fully_penalised
 from torchdpreg.privacy.gate import Released
 from torchdpreg.statistics.base import Statistic
 from torchdpreg.statistics.gradients import Curvature, GradientSpread
-from torchdpreg.statistics.losses import ScalarLoss, SquaredLoss
+from torchdpreg.statistics.losses import ScalarLoss, SquaredLoss, TweedieLoss
 
 # The curvature's share grows by one for this much of rows * mu / sqrt(width), within these limits.
 AFFORDED, SHARES = 3000.0, (0.02, 0.12)
@@ -75,7 +75,9 @@ def _shares(budget: Budget, prepared: Prepared) -> Shares:
     afforded = clamp(power / math.sqrt(width) / AFFORDED, *SHARES)
     share = min(afforded, max((RADII[1] * level / FINE_NOISE) ** 2, SHARES[0]))
     useless = RADII[0] * level / share**0.5 > USELESS_NOISE or not _has_intervals(prepared)
-    if not scores or useless or _is_too_wide(prepared):
+    useless |= not scores
+    scores *= prepared.problem.quantile is None  # Its loss need have no mean.
+    if useless or _is_too_wide(prepared):
         return Shares(scores, 0.0, 0.0)
     size, looks_up = prepared.problem.targets * width, bool(prepared.levels)
     useful = power / size > SPREAD_POWER and size * width <= MOST_ENTRIES
@@ -122,7 +124,7 @@ def without_intervals(prepared: Prepared, raw: Tensor) -> dict[str, Tensor]:
             raw, Caveat.TOO_WIDE if _is_too_wide(prepared) else Caveat.NO_BUDGET
         ),
     }
-    if not prepared.problem.classes:
+    if prepared.problem.is_least_squares:
         tensors["r2_"] = torch.full_like(raw[:, 0], math.nan)
     return tensors
 
@@ -141,11 +143,18 @@ def _measure(
         )
     if shares.levels:
         parts.append((level_curvature(optimum), shares.levels))
+    variances = vector([optimum.dispersion])
     if isinstance(loss, SquaredLoss):
         squares = quality.Squares.of(budget, prepared, optimum, shares.quality)
         released = yield from budget.ask("describe", optimum.view, *parts, *squares.parts())
         tensors, residual = squares.r_squared(released[-3:]), released[-3]
         variances = vector(residual.value).clamp(min=residual.noise) * squares.cap / rows
+    elif isinstance(loss, TweedieLoss):
+        squares = quality.Squares.of_deviance(budget, prepared, optimum, loss.power, shares.quality)
+        released = yield from budget.ask("describe", optimum.view, *parts, *squares.parts())
+        tensors = squares.r_squared(released[-3:], "d2_")
+    elif not prepared.problem.classes:
+        released, tensors = (yield from budget.ask("describe", optimum.view, *parts)), {}
     else:
         final = type(loss)(optimum.weights)
         mistakes = quality.mistakes(budget, prepared, final, shares.quality)
@@ -153,8 +162,6 @@ def _measure(
             "describe", optimum.view, *parts, (mistakes, shares.quality)
         )
         tensors = quality.accuracy_and_loss(prepared.census, rows, mistakes, released[-1])
-        # Clipping makes the spread less than the Hessian. The slack allows for its reweighting.
-        variances = vector([optimum.curvature_unit])
     answers, moment = iter(released), optimum.moment
     if shares.curvature:
         total = next(answers)
@@ -169,6 +176,7 @@ def _measure(
         found = within_levels(budget, prepared, optimum, hessian, meats, next(answers))
     else:
         found = sandwich(budget, prepared, optimum, hessian, meats)
+    found = calibrated(found, optimum) if optimum.shift.error else found
     caveats = found.caveats
     if prepared.problem.classes:
         ends = pad(open_ends(prepared, optimum), (0, len(optimum.levels)))
@@ -179,8 +187,11 @@ def _measure(
 def _curvature(budget: Budget, prepared: Prepared, optimum: Optimum, share: float) -> Curvature:
     mean_square = float(optimum.curvature.trace() / optimum.curvature[-1, -1])
     noise = mean_square / (prepared.census.sample.rows * budget.mu * math.sqrt(share))
-    lengths = clamp(FINE_NOISE / noise_level(noise, optimum.view.width), *RADII)
-    radius = lengths * float(optimum.curvature.trace())
+    afforded = FINE_NOISE / noise_level(noise * optimum.unevenness, optimum.view.width)
+    lengths = clamp(afforded, *RADII)
+    if prepared.problem.power is not None:  # Its curvature has no bound.
+        lengths = max(lengths, math.sqrt(lengths * afforded))
+    radius = lengths * optimum.unevenness * float(optimum.curvature.trace())
     assert isinstance(optimum.loss, ScalarLoss)
     return Curvature(radius, optimum.loss, optimum.clip_radius, len(optimum.levels))
 

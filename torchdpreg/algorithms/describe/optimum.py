@@ -9,12 +9,13 @@ from torch import Tensor
 
 from torchdpreg.algorithms.protocol import Budget, clamp, vector
 from torchdpreg.algorithms.shape.profile import Profile
+from torchdpreg.algorithms.solve.families.base import Shift
 from torchdpreg.algorithms.solve.geometry import Geometry
 from torchdpreg.algorithms.solve.levels import Levels
 from torchdpreg.algorithms.solve.objective import Objective
 from torchdpreg.algorithms.solve.state import State
 from torchdpreg.statistics.frame import Frame
-from torchdpreg.statistics.losses import BinaryLoss, Loss
+from torchdpreg.statistics.losses import Loss
 
 # A tail is measured from the size that this many noise deviations of rows pass (and at least the
 # second number of rows), in to the size that SPAN times as many pass.
@@ -60,9 +61,15 @@ class Optimum:
     level_noise: Tensor
     # The mean variance, over the rows, of the effects at which those gradients were taken.
     jitter: float
+    # The weights of the best constant, and how the final intercept was calibrated.
+    null: Tensor
+    shift: Shift
+    # The residuals' variance over the mean of a Curvature, and the family's `unevenness`.
+    dispersion: float
+    unevenness: float
 
 
-def optimum_of(budget: Budget, objective: Objective, state: State, weights: Tensor) -> Optimum:
+def optimum_of(budget: Budget, objective: Objective, state: State, weights: Tensor, shift: Shift) -> Optimum:
     """The end of a descent with no curves, whose final `weights` are those of the modes."""
     basis, family = objective.basis, objective.family
     gains, clip, view = state.gains, state.clip, objective.view(budget, state, everything=False)
@@ -76,7 +83,7 @@ def optimum_of(budget: Budget, objective: Objective, state: State, weights: Tens
     point, gradient = (parts * points).sum(dim=0), (parts * gradients).sum(dim=0)
     noise = ((parts.square() * variances).sum(dim=0).sqrt() * clip.units)[0]
     loss = family.gradient(objective.in_frame(state, point), clip).loss
-    unit = 0.25 if isinstance(loss, BinaryLoss) else 1.0
+    unit = loss.curvature_unit
     mean = float((family.curvature(point, clip) * clip.units.square())[0]) / unit
     rows = objective.census.everything.rows
     tails = [_tail(state.profile(k), rows, step["radius"]) for k, step in enumerate(state.trail)]
@@ -86,6 +93,11 @@ def optimum_of(budget: Budget, objective: Objective, state: State, weights: Tens
     lines, effects = weights[:, : span.start], levels.effects(weights[:, span])
     explained = (lines @ basis.correlations * lines).sum(dim=1) + effects.square() @ levels.rates
     pulls = gradient[:, span] * levels.spreads + gradient[:, -1:] * levels.rates
+    # For a logistic loss clipping makes that less than its unit. The slack allows for reweighting.
+    dispersion = unit
+    if family.calibrates:
+        variance = float(family.row_variance(point, clip, state.profile(-1), rows))
+        dispersion = variance * mean * unit**2
     return Optimum(
         geometry=Geometry(basis.prepared, view),
         view=view,
@@ -107,6 +119,10 @@ def optimum_of(budget: Budget, objective: Objective, state: State, weights: Tens
         level_probed=torch.stack([levels.effects(point[:, span]), pulls]),
         level_noise=noise[span] * levels.spreads,
         jitter=float(parts.flatten() @ vector([step.get("jitter", 0.0) for step in state.trail])),
+        null=state.centre,
+        shift=shift,
+        dispersion=dispersion,
+        unevenness=family.unevenness(float(explained[0]), dispersion, clip),
     )
 
 

@@ -1,4 +1,4 @@
-"""How well a fit does on its own rows: R squared, or accuracy and log loss, with their errors."""
+"""How well a fit does on its own rows: R squared, deviance explained, or accuracy and log loss."""
 
 import math
 from typing import NamedTuple
@@ -13,8 +13,8 @@ from torchdpreg.algorithms.survey.count import Census
 from torchdpreg.privacy.gate import Released
 from torchdpreg.statistics.base import Statistic
 from torchdpreg.statistics.gradients import ResidualSquares
-from torchdpreg.statistics.losses import Loss, SquaredLoss
-from torchdpreg.statistics.scores import ExplainedSquares, Mistakes
+from torchdpreg.statistics.losses import Loss, SquaredLoss, TweedieLoss
+from torchdpreg.statistics.scores import ExplainedDeviance, ExplainedSquares, Mistakes
 
 # The share grows by one for this many of rows * mu, within these limits: a small table has nothing
 # to spare.
@@ -46,11 +46,13 @@ def quality_share(budget: Budget, prepared: Prepared) -> float:
 class Squares(NamedTuple):
     """The two parts of the target's variance, each capped about where its noise meets its bias."""
 
-    loss: SquaredLoss
+    loss: Loss
     # The caps on a row's squared residual and on what it explains, and the share for all sums.
     cap: float
     caps: Tensor
     share: float
+    units: Tensor
+    explained: Statistic
 
     @staticmethod
     def of(budget: Budget, prepared: Prepared, optimum: Optimum, share: float) -> "Squares":
@@ -66,20 +68,36 @@ class Squares(NamedTuple):
         deviations = (fitted * (fitted + 4 * cap / reach * optimum.units.square())).sqrt()
         deviations *= 1 + 2 * optimum.heaviness  # A heavy tail adds to both parts alike.
         caps = max(EXPLAINED_REACH * math.sqrt(signal), LEAST_REACH) * deviations
-        return Squares(SquaredLoss(optimum.weights, optimum.units), cap, caps, share)
+        loss = SquaredLoss(optimum.weights, optimum.units)
+        return Squares(loss, cap, caps, share, optimum.units, ExplainedSquares(loss, caps))
+
+    @staticmethod
+    def of_deviance(
+        budget: Budget, prepared: Prepared, optimum: Optimum, power: float, share: float
+    ) -> "Squares":
+        """The same for deviances. Where events are rare, the typical row says nothing of them."""
+        root = math.sqrt(prepared.census.sample.rows * budget.mu * math.sqrt(share / 2))
+        typical, fitted = optimum.dispersion, optimum.explained
+        farthest = optimum.clip_radius**2 / optimum.mean_square
+        cap = max(RESIDUAL_REACH * root * min(typical, math.sqrt(typical)), math.sqrt(farthest))
+        reach = max(EXPLAINED_REACH * root, LEAST_REACH) * (1 + 2 * optimum.heaviness)
+        caps = (fitted * (reach**2 * (fitted + 4 * typical)).clamp(min=4 * farthest)).sqrt()
+        loss, null = (TweedieLoss(weights, power) for weights in (optimum.weights, optimum.null))
+        explained = ExplainedDeviance(loss, null, float(caps))
+        return Squares(loss, cap, caps, share, optimum.units, explained)
 
     def parts(self) -> list[tuple[Statistic, float]]:
         """What to release. The last, under a lower cap, shows whether the tail has ended."""
         return [
             (ResidualSquares(self.loss, self.cap), self.share * 0.5),
-            (ExplainedSquares(self.loss, self.caps), self.share * 0.4),
+            (self.explained, self.share * 0.4),
             (ResidualSquares(self.loss, self.cap / LOWER), self.share * 0.1),
         ]
 
-    def r_squared(self, released: list[Released]) -> dict[str, Tensor]:
+    def r_squared(self, released: list[Released], name: str = "r2_") -> dict[str, Tensor]:
         """The training R squared and its error, from the releases of the `parts`."""
         upper, within, lower = (vector(each.value) for each in released)
-        units, noise = self.cap * self.loss.units.square(), released[0].noise
+        units, noise = self.cap * self.units.square(), released[0].noise
         # What lies beyond the cap is taken to be about as much as lies just under it.
         unseen = (upper - lower / LOWER).clamp(min=0)
         residual, explained = upper.clamp(min=noise) * units, within.clamp(min=0) * self.caps
@@ -87,7 +105,7 @@ class Squares(NamedTuple):
         errors = (r2 * unseen.hypot(vector(noise)) * units).hypot(
             (1 - r2) * unseen.hypot(vector(released[1].noise)) * self.caps
         )
-        return {"r2_": r2, "r2_stderr_": errors / (residual + explained)}
+        return {name: r2, f"{name}stderr_": errors / (residual + explained)}
 
 
 def mistakes(budget: Budget, prepared: Prepared, loss: Loss, share: float) -> Mistakes:

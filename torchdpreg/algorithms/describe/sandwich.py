@@ -4,10 +4,12 @@ The averaged steps released the mean gradient G at the mean point A, with known 
 optimum is A - G / H for the Hessian H, whatever the ridge, and whether or not the descent settled.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdpreg.algorithms.describe.caveats import Caveat
 from torchdpreg.algorithms.describe.hessian import Hessian
@@ -15,6 +17,7 @@ from torchdpreg.algorithms.describe.optimum import Optimum
 from torchdpreg.algorithms.locate.column import SPARSE
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import Budget, vector
+from torchdpreg.statistics.losses import TweedieLoss
 
 # The relative error of the step to the optimum, since the Hessian changes along the way.
 STEP_ERROR = 0.2
@@ -22,10 +25,16 @@ STEP_ERROR = 0.2
 # it leans this much on a direction that was dropped.
 UNRESOLVED_PART, LEANING = 0.9, 0.02
 # A row that no release can see lies this many radii out, for each unit of the tail's heaviness.
-HIDDEN_INFLUENCE = 10.0
+# Under a log link, their pulls on any slope add up to the second number.
+HIDDEN_INFLUENCE, SKEWED_INFLUENCE = 10.0, 4.0
 # Weights may follow a feature, so the rows whose weight was capped can all pull one way, by about
 # this many typical gradients.
 CAPPED_INFLUENCE = 2.0
+# A calibration is made at the shrunk slopes, and is capped too. So it may be off by this part.
+SHIFT_ERROR = 0.5
+# What clipping takes grows with the mean, so it flattens the slopes by about this part for each unit
+# that it lowers the intercept. That is for Poisson. Gamma's residuals do not grow with the mean.
+FLATTENING = 1.5
 
 
 @dataclass(frozen=True)
@@ -65,6 +74,22 @@ def sandwich(
     return Errors(centres, errors * geometry.frame.target_scale[:, None], caveats)
 
 
+def calibrated(found: Errors, optimum: Optimum) -> Errors:
+    """With the intercept moved as the fit's was, and the errors widened by what that shows."""
+    shift, one = optimum.shift, torch.zeros(1, optimum.view.width, dtype=torch.float64)
+    one[0, -1] = optimum.view.target_scale[0]
+    moved = pad(optimum.geometry.linear_part(one), (0, len(optimum.levels)))
+    doubt = math.hypot(shift.error, SHIFT_ERROR * shift.value, SHIFT_ERROR * shift.expected)
+    errors = found.errors.hypot(moved * doubt)
+    if isinstance(optimum.loss, TweedieLoss):
+        slopes = optimum.probed[0] - one * optimum.probed[0]
+        lines = optimum.geometry.linear_part(slopes)
+        effects = torch.cat([lines, found.centres[:, lines.shape[1] :]], dim=1)
+        flattening = FLATTENING * max(shift.value, 0.0) * (2 - optimum.loss.power)
+        errors = errors.hypot(effects * flattening)
+    return Errors(found.centres + moved * shift.value, errors, found.caveats)
+
+
 def _inverse(optimum: Optimum, hessian: Hessian, values: Tensor) -> Tensor:
     """The inverse Hessian, within the weights that the fit may take."""
     geometry, inverse = optimum.geometry, hessian.matrix(1 / values) / optimum.curvature_unit
@@ -79,13 +104,15 @@ def _clipping_bias(budget: Budget, prepared: Prepared, optimum: Optimum) -> floa
 
     About sqrt(width) / mu rows lie beyond the radius, too few for any release to see. The heavier
     the tail before them, the further out they lie. Among bell-shaped columns their pulls on a
-    slope cancel, but not where a few rows decide a column.
+    slope cancel, but not where a few rows decide a column, and only in part under a log link, whose
+    far residuals all have one sign.
     """
     used = [column for column in prepared.features if not column.problem]
-    if not any(column.long_tailed or column.rarity < SPARSE for column in used):
-        return 0.0
+    influence = 0.0 if prepared.problem.power is None else SKEWED_INFLUENCE
+    if any(column.long_tailed or column.rarity < SPARSE for column in used):
+        influence = HIDDEN_INFLUENCE
     rows = prepared.census.everything.rows
-    return HIDDEN_INFLUENCE * optimum.heaviness * optimum.clip_radius / (rows * budget.mu)
+    return influence * optimum.heaviness * optimum.clip_radius / (rows * budget.mu)
 
 
 def not_identified(prepared: Prepared, levels: int) -> Tensor:

@@ -27,8 +27,8 @@ from torchdpreg.statistics.losses import ScalarLoss
 # The radius, in root mean squared terms.
 RADIUS = 2.0
 # The relative error of a level's curvature as its share of the rows gives it: for least squares,
-# and for the logistic loss, which flattens in a level whose labels agree.
-SQUARES_ERROR, LOGISTIC_ERROR = 0.15, 0.6
+# and for the other losses, whose curvature depends on the level's own targets.
+SQUARES_ERROR, UNEVEN_ERROR = 0.15, 0.6
 # Noise in the levels' effects flattens a logistic curve, and the slopes grow to make up for it: by
 # this part, for each unit of its variance.
 STEEPENING = math.pi / 16
@@ -42,7 +42,7 @@ def level_curvature(optimum: Optimum) -> LevelCurvature:
     """What `within_levels` needs released."""
     assert isinstance(optimum.loss, ScalarLoss)
     square = float(optimum.curvature.trace()) * len(optimum.levels.sizes)
-    radius = RADIUS * math.sqrt(square)
+    radius = RADIUS * math.sqrt(square * optimum.unevenness)
     return LevelCurvature(radius, optimum.loss, optimum.clip_radius, len(optimum.levels))
 
 
@@ -93,7 +93,7 @@ def within_levels(
     whole = hessian.matrix(hessian.likely)
     sums, noise = vector(released.value).reshape(-1, len(levels)) / rows, released.noise / rows
     expected = levels.spreads.square() * whole[-1, -1]
-    doubts = (expected * (LOGISTIC_ERROR if prepared.problem.classes else SQUARES_ERROR)).square()
+    doubts = (expected * (SQUARES_ERROR if prepared.problem.is_least_squares else UNEVEN_ERROR)).square()
     trusted = doubts / (doubts + noise**2)
     masses = (expected + trusted * (sums[-1] - expected)).maximum(expected / 100)
 

@@ -95,7 +95,7 @@ def _usual_distance(cells: Cells) -> float:
     cells = cells[cells.high > cells.low]
     if len(cells) < 4:
         return math.inf
-    distances = np.hypot(cells.middles - cells.median(), (cells.high - cells.low) / 4)
+    distances = np.hypot(cells.middles - cells.quantile(0.5), (cells.high - cells.low) / 4)
     order = np.argsort(distances)
     through = np.cumsum(cells.count[order]) - cells.count[order] / 2
     return float(np.interp(cells.mass / 2, through, distances[order]))

@@ -67,11 +67,11 @@ class Cells:
         squares = ((middles - mean) / unit) ** 2 + ((self.high - self.low) / unit) ** 2 / 12
         return float(mean), float(np.sqrt(weights @ squares) * unit)
 
-    def median(self) -> float:
-        """The rows' median, were they spread evenly in each cell."""
+    def quantile(self, part: float) -> float:
+        """The value that this `part` of the rows lie under, were they spread evenly in a cell."""
         through = np.cumsum(self.count)
-        middle = int(np.searchsorted(through, self.mass / 2))
-        beyond = (through[middle] - self.mass / 2) / self.count[middle]
+        middle = min(int(np.searchsorted(through, self.mass * part)), len(self) - 1)
+        beyond = (through[middle] - self.mass * part) / self.count[middle]
         return float(self.high[middle] - beyond * (self.high[middle] - self.low[middle]))
 
     def without_codes(self) -> "Cells":

@@ -8,6 +8,7 @@ from torchdpreg.algorithms.heads.route import Route, choose_route
 from torchdpreg.algorithms.locate.column import CONSTANT, LONG_TAILED, LOOKED_UP, NOT_FOUND, Column
 from torchdpreg.algorithms.locate.refine import refine
 from torchdpreg.algorithms.locate.rounds import locate
+from torchdpreg.algorithms.locate.targets import with_exposure
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp
 from torchdpreg.algorithms.public.columns import given_columns
@@ -31,8 +32,8 @@ LABEL_FACTOR = 0.6
 def find_columns(
     budget: Budget, source: Source, problem: Problem
 ) -> Steps[list[list[dict[str, Any]]]]:
-    """The features and the targets. Class labels need no locating."""
-    width = problem.features + (0 if problem.classes else problem.targets)
+    """The features, and the targets with any exposure. Class labels need no locating."""
+    width = problem.features + (0 if problem.classes else problem.targets + problem.exposed)
     unknown = {*range(width)} - {*problem.rates, *problem.levels}
     hopeless = _is_hopeless(budget, source, len(unknown))
     if hopeless:
@@ -59,8 +60,10 @@ def find_columns(
     blind = source.rows * budget.mu < BLIND and not problem.curves
     if blind and targets and not any(target.long_tailed for target in targets):
         features = [replace(c, problem=LONG_TAILED) if _may_hide_a_tail(c) else c for c in features]
-    if targets and all(target.problem for target in targets):
-        exact = all(target.problem == CONSTANT for target in targets)
+    if problem.exposed:
+        targets = with_exposure(*targets)
+    if targets and all(target.problem for target in targets[: problem.targets]):
+        exact = all(target.problem == CONSTANT for target in targets[: problem.targets])
         reason = "the target is constant" if exact and not hopeless else NOT_FOUND
         features = [Column(problem=reason)] * len(features)
     every = [vars(c) | {"disputed": j in given.wrong} for j, c in enumerate(features + targets)]

@@ -39,11 +39,13 @@ def public_weights(budget: Budget, basis: Basis) -> PublicWeights | None:
     objective = Objective(basis, family := family_of(prepared, snr=math.inf))
     zeros = torch.zeros(family.outputs, len(basis) + 1, dtype=torch.float64)
     length = math.sqrt(prepared.shape.mean_square + basis.looked_up)
-    clip = Clip(CAP * family.size * math.sqrt(family.outputs), length, zeros[:, :1] + 1)
+    _, *others = family.first_clip(length)
+    clip = Clip(CAP * family.spread * math.sqrt(family.outputs), *others)
     start, nothing = objective.feasible(zeros, zeros + 1), Estimates(zeros, zeros + UNKNOWN, zeros)
     state = State(Stepper(start, start), zeros, nothing, clip, gains, zeros[:, :-1], reserve=0.0)
     values, variances = _fit(objective, state, rows)
-    if prepared.problem.classes:  # Examples are seldom drawn at the classes' true rates.
+    # Examples are seldom drawn at the classes' true rates, and clipping biases a calibrated level.
+    if prepared.problem.classes or family.calibrates:
         variances[:, -1] = UNKNOWN
     return PublicWeights(values, variances)
 

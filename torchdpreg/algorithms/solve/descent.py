@@ -14,13 +14,14 @@ from torch.nn.functional import pad
 
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp
 from torchdpreg.algorithms.shape.profile import Profile, unpack
-from torchdpreg.algorithms.solve.families import Clip
 from torchdpreg.algorithms.solve.newton import newton_share, newton_step
 from torchdpreg.algorithms.solve.objective import Objective
-from torchdpreg.algorithms.solve.outliers import hedged
+from torchdpreg.algorithms.solve.outliers import hedged, tempered
 from torchdpreg.algorithms.solve.phase import PHASES, SEARCH_PHASES, Phase, plan_phase
 from torchdpreg.algorithms.solve.state import Estimates, State
 from torchdpreg.algorithms.solve.steps import Probe, Stepper, proven_curvature
+from torchdpreg.privacy.gate import Released
+from torchdpreg.statistics.base import Statistic
 
 
 def descend(
@@ -37,11 +38,11 @@ def descend(
             budget.save("solver", state.plain())
             break
         phase = plan_phase(budget, objective, state)
-        probes, profile = yield from _steps(budget, objective, state, phase)
+        probes, profile, gauged = yield from _steps(budget, objective, state, phase)
         _take_in(objective, state, phase, probes, profile)
         state.phase += 1
         if state.phase < len(PHASES):
-            yield from _adapt_clip(budget, objective, state, phase, profile)
+            yield from _adapt_clip(budget, objective, state, phase, profile, gauged)
         budget.save("solver", state.plain())
     return state
 
@@ -59,6 +60,7 @@ def shrunk_weights(objective: Objective, state: State) -> tuple[Tensor, Tensor]:
     weights = state.unpivoted(state.centre + kept * estimates.values)
     rows = objective.census.everything.rows
     weights = hedged(weights, estimates.privacy, basis, state.profile(-1), rows)
+    weights = tempered(weights, estimates.privacy, basis, objective.family.snr / rows)
     freedom = kept / objective.curvature(state, state.stepper.weights)
     return objective.feasible(weights, freedom), posterior.variance[:, :-1]
 
@@ -76,7 +78,7 @@ def _start(
         centre[:, -1:] = yield from family.constant(budget, view, source.rows)
     # Each curve is expected to take the room of its line and one bend, and levels that of a line.
     length = math.sqrt(shape.mean_square + basis.looked_up)
-    clip = Clip(family.first_cap(length), length, centre.new_ones(family.outputs, 1))
+    clip = family.first_clip(length)
     # With no start, the estimates are zero, with a variance that dwarfs any weight.
     weights, share = warm or (centre, 1e-30)
     noise = clip.radius / (family.curvature(weights, clip) * family.snr * gains)
@@ -87,15 +89,20 @@ def _start(
 
 def _steps(
     budget: Budget, objective: Objective, state: State, phase: Phase
-) -> Steps[tuple[list[Probe], Profile]]:
-    """A phase's probes of the objective with its prior, and the profile of their gradients."""
+) -> Steps[tuple[list[Probe], Profile, list[Released]]]:
+    """A phase's probes of the objective with its prior, their profile, and any gauge's release."""
     stepper, hessian = state.stepper, phase.curvature + phase.prior
     units, share = state.gains * state.clip.units * phase.rows, phase.share / phase.steps
+    gauged: list[Released] = []
     probes, plain, profiles, greatest = list[Probe](), list[Probe](), list[Profile](), 0.0
-    for _ in range(phase.steps):
+    for step in range(1, phase.steps + 1):
         point, weights = stepper.ahead, state.unpivoted(stepper.ahead)
         statistic = objective.family.gradient(objective.in_frame(state, weights), state.clip)
-        released = yield from budget.one("solve", phase.view, statistic, share)
+        parts: list[tuple[Statistic, float]] = [(statistic, share)]
+        if step == phase.steps and phase.gauge_share:  # With the last step, which saves a pass.
+            gauge = objective.family.gauge(statistic.loss.weights, state.clip)
+            parts += [(gauge, phase.gauge_share)] if gauge else []
+        released, *gauged = yield from budget.ask("solve", phase.view, *parts)
         total, profile = unpack(statistic, released)
         seen = Probe(weights, total / units, (released.noise / units).square())
         seen = seen.about(objective.basis.means)
@@ -130,7 +137,7 @@ def _steps(
         moves = torch.stack([each.point - phase.anchor for each in plain])
         jitter = moves[..., objective.basis.spans[1]].square().sum(dim=2).mean()
         state.record(Probe.mean(plain), profile, float(jitter))
-    return probes, profile
+    return probes, profile, gauged
 
 
 def _take_in(
@@ -171,14 +178,11 @@ def _recentre_levels(objective: Objective, state: State) -> None:
     shift = torch.zeros_like(values)
     means = levels.totals(kept * values[:, span] / levels.spreads) / levels.totals(kept)
     shift[:, span] = means.nan_to_num(0.0) * levels.spreads
-    state.estimates = Estimates(values - shift, *state.estimates[1:])
-    state.stepper.weights, state.stepper.ahead = (
-        each - shift for each in (state.stepper.weights, state.stepper.ahead)
-    )
+    state.move(-shift)
 
 
 def _adapt_clip(
-    budget: Budget, objective: Objective, state: State, phase: Phase, profile: Profile
+    budget: Budget, objective: Objective, state: State, phase: Phase, profile: Profile, gauged: list[Released]
 ) -> Steps[None]:
     """Suit the clip to the residuals of the `phase` just done."""
     family, clip, units = objective.family, state.clip, state.clip.units
@@ -191,7 +195,11 @@ def _adapt_clip(
             released = yield from budget.one("solve", phase.view, statistic, share)
             squares = torch.from_numpy(released.value).clamp(min=0) + 2 * released.noise
             units = units * (squares / squares.mean()).sqrt()[:, None]
-    state.clip = Clip(family.next_cap(clip, profile, phase.rows), clip.length, units)
+    state.clip = clip._replace(cap=family.next_cap(clip, profile, phase.rows), units=units)
+    for released in gauged:
+        state.clip, move = family.gauged(state.clip, released, phase.rows)
+        if not objective.basis.prepared.through_origin:
+            state.move(objective.basis.by_kind(0.0, 0.0, 0.0, move))
     # A tighter clip had less noise but more bias, and so gets no more say than its share.
     values, privacy, sampling = state.estimates
     state.estimates = Estimates(values, privacy * max(state.clip.cap / clip.cap, 1) ** 2, sampling)

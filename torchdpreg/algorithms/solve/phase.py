@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchdpreg.algorithms.locate.column import SCALES
 from torchdpreg.algorithms.protocol import Budget, clamp
-from torchdpreg.algorithms.solve.families import Clip
 from torchdpreg.algorithms.solve.objective import Objective
 from torchdpreg.algorithms.solve.state import State
 from torchdpreg.algorithms.solve.steps import Probe
@@ -19,6 +18,9 @@ from torchdpreg.statistics.frame import Frame
 PHASES, SEARCH_PHASES = (1.0, 2.0, 3.0, 5.0, 7.0), 2
 # A phase has at most this many steps, and fewer as its rows pass this many entries.
 MOST_STEPS, CHEAP_ENTRIES = 10, 1.5e6
+# A gauge aims for this many noise deviations in a count of all rows, for at most this part of
+# what is left.
+GAUGE_SIGNAL, GAUGE_SHARE = 1000.0, 0.025
 # A look-up counts as this many entries.
 LOOK_UP = 8
 # If a line's expected size is z noise deviations, a phase runs for a time of sqrt(z) + z * this.
@@ -48,6 +50,8 @@ class Phase(NamedTuple):
     curvature: Tensor
     anchor: Tensor
     prior: Tensor
+    # The share of the family's gauge, besides that of the steps.
+    gauge_share: float
 
     def without_prior(self, probe: Probe) -> Probe:
         """A probe of the objective with this prior, as one of the objective alone."""
@@ -59,13 +63,17 @@ def plan_phase(budget: Budget, objective: Objective, state: State) -> Phase:
     """The next phase, for which the `state` is made ready. Short of passes, some are left out."""
     family, census = objective.family, objective.census
     # Passes must be left to describe the fit, and for a phase's steps to check each other.
-    spare, kept = int(state.reserve > 0), budget.is_kept(census.everything.view)
+    spare, kept = int(state.reserve > 0) + family.calibrates, budget.is_kept(census.everything.view)
     if not kept and budget.passes < math.inf:
         each = 1 if objective.view(budget, state, everything=True).keep else 3
         state.phase = max(state.phase, len(PHASES) - max(int(budget.passes - spare) // each, 1))
     everything, left = state.phase >= SEARCH_PHASES, budget.left - state.reserve
     source = census.everything if everything else census.sample
     share = left * PHASES[state.phase] / sum(PHASES[state.phase :])
+    gauge_share = 0.0
+    if state.phase + 1 < len(PHASES) and family.gauge(state.centre, state.clip):
+        gauge_share = min((GAUGE_SIGNAL / (source.rows * budget.mu)) ** 2, GAUGE_SHARE * left)
+        share *= 1 - gauge_share / left
 
     posterior = objective.posterior(state)
     anchor = state.centre + posterior.mean
@@ -100,7 +108,7 @@ def plan_phase(budget: Budget, objective: Objective, state: State) -> Phase:
     phases = len(PHASES) - state.phase
     steps = max(budget.allows(view, wanted * phases, reserve=spare) // phases, 1)
     prior = curvature * errors / posterior.square
-    return Phase(view, source.rows, share, steps, duration, limits, curvature, anchor, prior)
+    return Phase(view, source.rows, share, steps, duration, limits, curvature, anchor, prior, gauge_share)
 
 
 def _duration(deviations: Tensor) -> Tensor:
@@ -121,7 +129,7 @@ def _focus(objective: Objective, state: State, squares: Tensor, unit: Tensor) ->
         residuals = state.estimates.sampling.sum() * objective.census.everything.rows
         enough = risks <= risks.min() + WORTH * residuals
         state.gains, state.framed = tried[int(enough.long().argmax())].sqrt(), state.phase
-    state.clip = Clip(state.clip.cap, float(state.gains.norm()), state.clip.units)
+    state.clip = state.clip._replace(length=float(state.gains.norm()))
 
 
 def _gains(

@@ -92,6 +92,12 @@ class State:
         self.pivots = pivots
         return weights + _at(move, weights)
 
+    def move(self, change: Tensor) -> None:
+        """Add a `change` to the weights and to their estimates."""
+        stepper, (values, *variances) = self.stepper, self.estimates
+        stepper.weights, stepper.ahead = stepper.weights + change, stepper.ahead + change
+        self.estimates = Estimates(values + change, *variances)
+
     def record(self, probe: Probe, profile: Profile, jitter: float) -> None:
         """Add a phase to the trail."""
         sizes = [vector(profile.counts), vector(profile.noise)]

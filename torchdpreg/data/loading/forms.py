@@ -16,7 +16,7 @@ from torchdpreg.data.loading.grouping import BACKBONE_BATCH
 from torchdpreg.data.loading.reach import is_a
 from torchdpreg.data.loading.texts import is_loose, is_series, objects, texts_of, tried
 from torchdpreg.data.loading.wrappers import training_loader
-from torchdpreg.data.sample_weights import SampleWeights
+from torchdpreg.data.extras import Extras
 from torchdpreg.data.shards import InMemory
 from torchdpreg.data.widths import voters
 
@@ -30,7 +30,7 @@ def batches_of(
     *,
     supervised: bool,
     labelled: bool = False,
-    weights: SampleWeights | None = None,
+    extras: Extras | None = None,
     backbone: bool = False,
     text: bool = False,
     declared: Declared | None = None,
@@ -60,8 +60,8 @@ def batches_of(
     if isinstance(y, list | tuple):
         y = from_list(y, "y", not labelled, voters(x, len(y), declared or Declared(), set()))
     check_aligned(x, y)
-    if weights is not None:
-        y = weights.attach(x, y)
+    if extras is not None:
+        y = extras.attach(x, y)
     if text and not is_table(x):
         x = texts_of(x)
     elif listed:

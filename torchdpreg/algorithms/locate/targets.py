@@ -1,0 +1,73 @@
+"""How a frame measures the targets, which depends on what is fitted to them."""
+
+import math
+import sys
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from torchdpreg.algorithms.locate.column import CONSTANT, NOT_FOUND, Column
+from torchdpreg.algorithms.locate.density import Cells
+from torchdpreg.algorithms.problem import Problem
+from torchdpreg.algorithms.protocol import vector
+from torchdpreg.statistics.frame import Frame
+
+
+def with_exposure(target: Column, exposure: Column) -> list[Column]:
+    """The two columns, where the target has a problem only if its rate does."""
+    if exposure.problem not in (None, CONSTANT) or exposure.centre <= 0 and not exposure.cells:
+        return [replace(target, problem=NOT_FOUND), exposure]
+    varies = target.problem == CONSTANT and target.centre > 0 and not exposure.problem
+    return [replace(target, problem=None) if varies else target, exposure]
+
+
+def target_axes(problem: Problem, targets: list[Column], rows: float) -> dict[str, Any]:
+    """The fields of a `Frame` that are about y. Any exposure is the last of the `targets`."""
+    centres, scales, fences = vector([(c.centre, c.scale, c.fence) for c in targets]).reshape(-1, 3).T
+    if problem.quantile is not None:  # A far value counts as any other on its side does.
+        centres, fences = vector([_quantile(targets[0], problem.quantile)]), fences + math.inf
+    if problem.power is None:
+        return {"target_centre": centres, "target_scale": scales, "target_fence": fences}
+    # With no event to be seen, the rate is put at one in all the rows.
+    units = vector([_mean(column) or 1 / (rows + 1) for column in targets[:1]])
+    units = vector([*units, *(_mean(column) or 1.0 for column in targets[1:])])
+    return {
+        "target_centre": units[:1].log() - units[1:].log().sum(),
+        "target_scale": vector([1.0]),
+        "target_fence": fences + units,
+        "target_units": units,
+    }
+
+
+def framed_ridge(problem: Problem, frame: Frame) -> float:
+    """The ridge that stands to the loss in the `frame` as the user's does to the raw loss."""
+    factor = vector(1.0)
+    if problem.quantile is not None:
+        factor = frame.target_scale[0]
+    elif problem.power is not None and frame.target_units is not None:
+        factor = frame.target_units[0] ** (problem.power - 2)
+    return min(float(factor * problem.ridge), sys.float_info.max) if problem.ridge else 0.0
+
+
+def _cells(column: Column) -> Cells:
+    return Cells(*np.array(column.cells).T)
+
+
+def _mean(column: Column) -> float:
+    """A positive guess at the mean of a column with no negative value, or else 0."""
+    if column.problem:
+        return max(column.centre, 0.0)
+    # A mean that is small beside its deviation can be lost in the moments' noise.
+    counted = _cells(column).mean_and_deviation()[0] if column.cells else 0.0
+    return max(column.centre, counted / 2, column.deviation / 1000)
+
+
+def _quantile(column: Column, part: float) -> float:
+    """A guess at the value that this `part` of the rows lie under. Few cells show no shape."""
+    if column.problem:
+        return column.centre
+    if len(column.cells) < 4 and column.rarity == 1 or not column.cells:
+        return column.centre + float(ndtri(part)) * column.deviation
+    return _cells(column).quantile(part)

@@ -1,0 +1,31 @@
+"""The exposures of rows that a fitted model is to predict."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdpreg.data.columns.containers import as_table
+from torchdpreg.data.declared import Declared
+from torchdpreg.data.extras import as_vector, numbers_in
+from torchdpreg.data.formats.dialect import TextOptions
+from torchdpreg.data.inputs import are_paths, file_tables
+from torchdpreg.data.schema import Schema
+
+
+def exposures_of(
+    x: Any, given: Any, rows: int, names: Sequence[str] | None, options: TextOptions
+) -> Tensor:
+    """A number for each of the `rows` of `x`, from the name of their column or from an array."""
+    if not isinstance(given, str):
+        values = as_vector("exposure", given, x)
+    else:
+        files = are_paths(x)
+        tables = file_tables(x, Schema(1, (given,)), names, options) if files else [as_table(x)]
+        parts = [numbers_in(table, "exposure", given, Declared())[1] for table in tables]
+        values = np.concatenate([np.zeros(0), *parts])
+    if len(values) != rows:
+        raise ValueError("exposure must have one number for each row of X.")
+    return torch.tensor(values, dtype=torch.float64, device="cpu")
