@@ -55,7 +55,9 @@ def judged(task: Task, means: np.ndarray) -> tuple[float, float]:
 
 def glm(task: Task, epsilon: float, runs: int, curves: bool = False) -> list:
     data, model = load(task), PrivateGLM(epsilon=epsilon, family=FAMILIES[task], curves=curves)
-    return [judged(task, model.fit(data.x, data.y).predict(data.test_x).numpy()) for _ in range(runs)]
+    return [
+        judged(task, model.fit(data.x, data.y).predict(data.test_x).numpy()) for _ in range(runs)
+    ]
 
 
 def with_curves(task: Task, epsilon: float, runs: int) -> list:

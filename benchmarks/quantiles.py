@@ -16,7 +16,9 @@ QUANTILES, LEAST_ROWS, RUNS = (0.1, 0.5, 0.9), 4000, 3
 def judged(task: Task, quantile: float, predictions: np.ndarray) -> tuple[float, float]:
     """How far the part of the test rows under their predictions is off, and the pinball loss."""
     y = load(task).test_y
-    return abs(np.mean(y < predictions) - quantile), mean_pinball_loss(y, predictions, alpha=quantile)
+    return abs(np.mean(y < predictions) - quantile), mean_pinball_loss(
+        y, predictions, alpha=quantile
+    )
 
 
 def non_private(task: Task, quantile: float) -> tuple[float, float]:
@@ -47,7 +49,13 @@ def main() -> None:
         miss, best, excess = np.array(in_parallel(compared, [(t, quantile) for t in tasks()])).T
         misses = (f"{np.median(each):.3f}" for each in (miss, best))
         rows.append([quantile, *misses, *(f"{e:+.1%}" for e in np.quantile(excess, [0.5, 0.9]))])
-    header = ["Quantile", "Part under it: off by", "Not private", "Pinball loss", "At the 90th percentile"]
+    header = [
+        "Quantile",
+        "Part under it: off by",
+        "Not private",
+        "Pinball loss",
+        "At the 90th percentile",
+    ]
     publish("quantiles", table(header, rows))
 
 

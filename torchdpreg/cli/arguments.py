@@ -33,7 +33,7 @@ def make_parser() -> ArgumentParser:
     def command(name: str, purpose: str) -> ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
-    _fit(command("fit", "Fit a private linear or logistic model to files."))
+    _fit(command("fit", "Fit a private regression to files."))
     _predict(command("predict", "Write a saved model's prediction for each row of a file."))
     _check(command("check", "Show the data's holder how files are read. NOT PRIVATE."))
     _plan(command("plan", "Estimate accuracy and the rows needed, with no data."))
@@ -56,6 +56,12 @@ def _fit(sub: ArgumentParser) -> None:
         "--public", nargs="+", type=Path, metavar="FILE",
         help="rows that anyone may see, with some of the columns; no guarantee covers them",
     )  # fmt: skip
+    sub.add_argument(
+        "--family", choices=["poisson", "gamma", "tweedie"],
+        help="for counts, positive amounts, or amounts with zeros: a GLM with a log link",
+    )  # fmt: skip
+    sub.add_argument("--power", type=float, help="for --family tweedie; by default 1.5")
+    sub.add_argument("--quantile", type=float, help="fit this quantile, such as 0.5, not the mean")
     sub.add_argument("--curves", action="store_true", help="a curve for each numeric column")
     sub.add_argument("--plot", metavar="FILE", help="draw the model, as .png, .svg or .pdf")
     sub.add_argument("--ridge", type=float, default=0.0)
@@ -73,6 +79,9 @@ def _predict(sub: ArgumentParser) -> None:
     sub.add_argument("--output", required=True, metavar="FILE", help="write the CSV here")
     sub.add_argument("--overwrite", action="store_true", help="replace an earlier --output")
     sub.add_argument("--clamp", action="store_true", help="hold each column to its released range")
+    sub.add_argument(
+        "--exposure", metavar="NAME", help="predict for this column's exposure, not for one unit"
+    )
     _dialect(sub)
 
 
@@ -100,6 +109,9 @@ def _columns(sub: ArgumentParser, needs_target: bool) -> None:
     sub.add_argument("--target", required=needs_target, help="the column to predict")
     sub.add_argument(
         "--classes", nargs="+", metavar="LABEL", help="the public labels, for logistic regression"
+    )
+    sub.add_argument(
+        "--exposure", metavar="NAME", help="for --family, the column of times at risk or the like"
     )
     sub.add_argument("--features", nargs="+", metavar="NAME", help="by default all other columns")
     sub.add_argument("--exclude", nargs="+", metavar="NAME", help="columns to leave out")

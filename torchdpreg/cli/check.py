@@ -19,7 +19,7 @@ from torchdpreg.algorithms.survey.kinds import (
     by_kinds,
     by_texts,
 )
-from torchdpreg.cli.inputs import declarations, text_options
+from torchdpreg.cli.inputs import declarations, selection_of, text_options
 from torchdpreg.data.columns.convert import holds, to_arrow
 from torchdpreg.data.columns.features import is_gap, kinds_of, text_of, values_of
 from torchdpreg.data.columns.levels import level_text, positions_in, without
@@ -29,7 +29,6 @@ from torchdpreg.data.columns.readings import Cell, Reading
 from torchdpreg.data.columns.vectors import lengths_of, matrix_of
 from torchdpreg.data.declared import Declared
 from torchdpreg.data.formats.files import list_files, open_file
-from torchdpreg.data.formats.selection import Selection
 from torchdpreg.data.widths import common_width
 from torchdpreg.estimators.report import printable
 
@@ -49,9 +48,7 @@ _CODE = re.compile(r"-?(9+[7-9]|7{2,}|8{2,}|3276[78]|65535|214748364[78]|4294967
 def check(arguments: Namespace) -> None:
     """Print how each file is read, and what in it is unusable."""
     declared = declarations(arguments)
-    selection = Selection.of(
-        arguments.target, arguments.features, declared, arguments.names, arguments.exclude
-    )
+    selection = selection_of(arguments, declared)
     print(BANNER)
     for path in list_files(arguments.files):
         file = open_file(path, selection, text_options(arguments))

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torchdpreg.data.columns.names import tidy
 from torchdpreg.data.encoder import Encoder
 from torchdpreg.errors import StateError
+from torchdpreg.estimators.glm import POWERS
 from torchdpreg.estimators.regression import Regression
 from torchdpreg.storage import VERSIONS
 
@@ -42,6 +43,8 @@ class Export:
     bounds: Tensor | None = None
     # Each feature's released range (2, features).
     ranges: Tensor | None = None
+    # Whether the outputs are the logarithms of means, as a GLM's are.
+    log_link: bool = False
 
 
 def encoding_of(model: Regression) -> dict[str, Any]:
@@ -117,7 +120,10 @@ def _checked(facts: dict[str, Any], weight: Tensor, bias: Tensor) -> Export:
     ranges = weight.new_tensor(facts["ranges"]) if facts["version"] > 3 else None
     if ranges is not None and ranges.shape != (2, encoder.schema.width):
         raise ValueError("it does not have one range for each feature")
-    return Export(encoder, weight, bias, classes, bounds, ranges)
+    family = facts["family"] if facts["version"] > 5 else None
+    if family is not None and (classes or family not in POWERS):
+        raise ValueError("its family is unknown")
+    return Export(encoder, weight, bias, classes, bounds, ranges, family is not None)
 
 
 def _first_encoder(features: Sequence[str], levels: Mapping[str, Sequence[str]]) -> Encoder:

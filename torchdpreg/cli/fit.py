@@ -3,6 +3,7 @@
 import json
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,9 +13,11 @@ from torchdpreg.cli.inputs import open_rows
 from torchdpreg.cli.outputs import check_output, replacing
 from torchdpreg.data.columns.convert import holds
 from torchdpreg.data.formats.files import list_files
+from torchdpreg.estimators.glm import PrivateGLM
 from torchdpreg.estimators.linear import PrivateLinearRegression
 from torchdpreg.estimators.logistic import PrivateLogisticRegression
 from torchdpreg.estimators.plot import NEEDS_MATPLOTLIB, can_plot
+from torchdpreg.estimators.quantile import PrivateQuantileRegression
 from torchdpreg.estimators.regression import Regression, picture_of
 from torchdpreg.estimators.released import record_of
 from torchdpreg.estimators.report import printable
@@ -31,29 +34,17 @@ def fit(arguments: Namespace) -> None:
     inputs = [*list_files(arguments.files), *(public or ()), arguments.ledger]
     output = None if arguments.output is None else check_output(arguments, inputs)
     plot = None if arguments.plot is None else _check_plot(arguments, [*inputs, output])
-    options = {
-        "epsilon": arguments.epsilon,
-        "delta": arguments.delta,
-        "ridge": arguments.ridge,
-        "missing": arguments.missing,
-        "curves": arguments.curves,
-        "fit_intercept": not arguments.no_intercept,
-        "rows_per_person": arguments.rows_per_person,
-        "ledger": arguments.ledger and PrivacyLedger(path=arguments.ledger),
-        "seed": arguments.seed,
-    }
-    model: Regression = (
-        PrivateLogisticRegression(classes=arguments.classes, **options)
-        if arguments.classes
-        else PrivateLinearRegression(**options)
-    )
+    model = _unfitted(arguments)
     rows = open_rows(arguments, cache=not arguments.no_cache)
     if holds(rows.files[0].empty()[arguments.target]) == "vectors":
         raise ValueError("--target must hold one value a row. Fit a target of vectors from Python.")
-    model.fit(rows, public=public)
+    model.fit(rows, exposure=arguments.exposure, public=public)
+    settings = record_of(model).settings
     facts = {
         "target": arguments.target,
         "classes": arguments.classes,
+        **{key: settings.get(key) for key in ("family", "power", "quantile")},
+        "exposure": arguments.exposure,
         "features": model.feature_names_,
         **encoding_of(model),
         "report": model.report().to_dict(),
@@ -76,6 +67,34 @@ def fit(arguments: Namespace) -> None:
             picture = picture_of(model)
             with replacing(plot) as file:
                 picture.draw().savefig(file, format=Path(arguments.plot).suffix[1:].lower())
+
+
+def _unfitted(arguments: Namespace) -> Regression:
+    kinds = [f"--{k}" for k in ("classes", "family", "quantile") if vars(arguments)[k] is not None]
+    if len(kinds) > 1:
+        raise ValueError(f"{' and '.join(kinds)} ask for different models. Keep one.")
+    if arguments.exposure is not None and arguments.family is None:
+        raise ValueError("--exposure needs a --family, such as poisson.")
+    if arguments.power is not None and arguments.family != "tweedie":
+        raise ValueError("--power needs --family tweedie.")
+    options: dict[str, Any] = {
+        "epsilon": arguments.epsilon,
+        "delta": arguments.delta,
+        "ridge": arguments.ridge,
+        "missing": arguments.missing,
+        "curves": arguments.curves,
+        "fit_intercept": not arguments.no_intercept,
+        "rows_per_person": arguments.rows_per_person,
+        "ledger": arguments.ledger and PrivacyLedger(path=arguments.ledger),
+        "seed": arguments.seed,
+    }
+    if arguments.classes:
+        return PrivateLogisticRegression(classes=arguments.classes, **options)
+    if arguments.family:
+        return PrivateGLM(family=arguments.family, power=arguments.power, **options)
+    if arguments.quantile is not None:
+        return PrivateQuantileRegression(quantile=arguments.quantile, **options)
+    return PrivateLinearRegression(**options)
 
 
 def _check_plot(arguments: Namespace, others: list[Path | None]) -> Path:

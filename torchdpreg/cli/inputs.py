@@ -7,6 +7,7 @@ from torchdpreg.data.declared import Declared
 from torchdpreg.data.formats.dialect import TextOptions
 from torchdpreg.data.formats.files import FileRows, list_files, open_file
 from torchdpreg.data.formats.selection import Selection
+from torchdpreg.data.inputs import Columns
 
 
 def declarations(arguments: Namespace) -> Declared:
@@ -19,15 +20,26 @@ def declarations(arguments: Namespace) -> Declared:
     )
     if not arguments.na_values:
         return declared
-    selection = Selection.of(
-        arguments.target, arguments.features, declared, arguments.names, arguments.exclude
-    )
+    selection = selection_of(arguments, declared)
     file = open_file(list_files(arguments.files)[0], selection, text_options(arguments))
     columns, na_values = set(map(tidy, file.names)) - {""}, dict[str | None, list[str]]()
     for first, *rest in arguments.na_values:
         name, marks = (first, rest) if tidy(first) in columns else (None, [first, *rest])
         na_values.setdefault(name, []).extend(marks)
     return Declared.of(na_values=na_values).over(declared)
+
+
+def selection_of(arguments: Namespace, declared: Declared) -> Selection:
+    """The columns that the flags choose."""
+    columns = _columns(arguments)
+    return Selection.of(
+        arguments.target, columns.features, declared, columns.names, columns.exclude
+    )
+
+
+def _columns(arguments: Namespace) -> Columns:
+    chosen = Columns(arguments.features, arguments.exclude, arguments.names)
+    return chosen.including(arguments.exposure)
 
 
 def text_options(arguments: Namespace) -> TextOptions:
@@ -37,8 +49,9 @@ def text_options(arguments: Namespace) -> TextOptions:
 
 def open_rows(arguments: Namespace, cache: bool) -> FileRows:
     """The rows that the arguments name."""
+    columns = _columns(arguments)
     return FileRows(
-        arguments.files, arguments.target, arguments.features,
+        arguments.files, arguments.target, columns.features,
         declarations(arguments), text_options(arguments), cache,
-        names=arguments.names, exclude=arguments.exclude,
+        names=columns.names, exclude=columns.exclude,
     )  # fmt: skip

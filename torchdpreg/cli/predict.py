@@ -13,9 +13,11 @@ from torch import Tensor
 from torchdpreg.cli.export import load
 from torchdpreg.cli.inputs import text_options
 from torchdpreg.cli.outputs import check_output, inert, replacing
+from torchdpreg.data.exposures import exposures_of
 from torchdpreg.data.formats.files import list_files
 from torchdpreg.data.inputs import file_tables
 from torchdpreg.estimators.cautions import Cautions
+from torchdpreg.estimators.glm import means_of
 from torchdpreg.estimators.logistic import probabilities_of
 from torchdpreg.estimators.lookup import Lookup
 
@@ -28,7 +30,9 @@ def predict(arguments: Namespace) -> None:
     model, paths = load(Path(arguments.model)), list_files(arguments.files)
     output = check_output(arguments, [arguments.model, *paths])
     schema = _lines(model.classes, model.bias.expand(0, -1), 0).schema
-    ranges = model.ranges
+    ranges, exposure, dialect = model.ranges, arguments.exposure, text_options(arguments)
+    if exposure is not None and not model.log_link:
+        raise ValueError("--exposure is for a model that was fitted with --family. Leave it out.")
     if arguments.clamp and ranges is None and model.encoder.segments is None:
         raise ValueError(
             f"{arguments.model} was saved by an earlier release, without the ranges that --clamp "
@@ -41,11 +45,13 @@ def predict(arguments: Namespace) -> None:
     model.encoder.ranges = ranges if arguments.clamp else None
     lookup = Lookup(model.encoder, model.weight, model.bias, model.bounds)
     rows, size = 0, max(_BATCH_ENTRIES // (model.encoder.schema.packed_width + len(model.bias)), 1)
-    tables = file_tables(paths, model.encoder.schema, arguments.names, text_options(arguments))
+    tables = file_tables(paths, model.encoder.schema, arguments.names, dialect, exposure)
     with replacing(output) as file, pyarrow.csv.CSVWriter(file, schema) as writer:
         for table in tables:
             for start in range(0, len(table), size):
-                outputs = lookup(cautions.read_table(table.slice(start, size)))
+                outputs = lookup(cautions.read_table(part := table.slice(start, size)))
+                if model.log_link:
+                    outputs = means_of(outputs, exposures_of(part, exposure, len(part)))
                 writer.write_table(_lines(model.classes, outputs, rows))
                 rows += len(outputs)
     cautions.warn(stacklevel=1)

@@ -16,13 +16,19 @@ from torchdpreg.data.schema import Schema
 
 
 def exposures_of(
-    x: Any, given: Any, rows: int, names: Sequence[str] | None, options: TextOptions
-) -> Tensor:
+    x: Any,
+    given: Any,
+    rows: int,
+    names: Sequence[str] | None = None,
+    options: TextOptions | None = None,
+) -> Tensor | None:
     """A number for each of the `rows` of `x`, from the name of their column or from an array."""
+    if given is None:
+        return None
     if not isinstance(given, str):
         values = as_vector("exposure", given, x)
     else:
-        files = are_paths(x)
+        files, options = are_paths(x), options or TextOptions()
         tables = file_tables(x, Schema(1, (given,)), names, options) if files else [as_table(x)]
         parts = [numbers_in(table, "exposure", given, Declared())[1] for table in tables]
         values = np.concatenate([np.zeros(0), *parts])

@@ -20,6 +20,7 @@ from torchdpreg.data.columns.names import find_columns
 from torchdpreg.data.columns.parallel import in_threads
 from torchdpreg.data.columns.readings import Level
 from torchdpreg.data.declared import Declared
+from torchdpreg.data.extras import Extras, with_extras
 from torchdpreg.data.formats.files import FileRows
 from torchdpreg.data.labels import NamedLabels, by_name
 from torchdpreg.data.loading.backbone import checked_backbone, embed_rows
@@ -38,7 +39,6 @@ from torchdpreg.data.loading.tokens import (
 )
 from torchdpreg.data.loading.wrappers import unwrap
 from torchdpreg.data.reader import blank_row, read_rows, schema_of
-from torchdpreg.data.extras import Extras, with_extras
 from torchdpreg.data.schema import Schema
 from torchdpreg.data.shards import InMemory, Shardable
 from torchdpreg.data.spool import BlockFile, Cache, Spool
@@ -80,6 +80,8 @@ class Feed:
         self._unpads = False
         # What a fitted model must know of how its rows were read.
         self.settings: dict[str, Any] = {}
+        if isinstance(exposure, str):
+            self.settings["exposure_column"] = exposure
         self.target_names: tuple[str, ...] = ()
         data = batches_of(
             x,

@@ -17,7 +17,7 @@ from torchdpreg.data.columns.containers import (
     names_of,
     take_columns,
 )
-from torchdpreg.data.columns.names import Column, check_names, find_columns
+from torchdpreg.data.columns.names import Column, check_names, find_columns, present
 from torchdpreg.data.declared import Declared
 from torchdpreg.data.formats.dialect import TextOptions
 from torchdpreg.data.formats.files import FileRows, list_files, open_file
@@ -106,13 +106,18 @@ def features_from(x: Any, schema: Schema, read: Callable[[Any], Tensor] | None =
 
 
 def file_tables(
-    paths: Any, schema: Schema, names: Sequence[str] | None, options: TextOptions
+    paths: Any,
+    schema: Schema,
+    names: Sequence[str] | None,
+    options: TextOptions,
+    extra: str | None = None,
 ) -> Iterator[Any]:
-    """The columns of some files that a fitted model reads, with one row for each record."""
+    """The columns of some files that a fitted model reads, and an `extra` one: a row a record."""
     if schema.names is None:
         raise ValueError("This model's columns have no names, so it cannot pick them from a file.")
     # With no column to read, any one still gives the number of rows.
     wanted = tuple(schema.needed_names or schema.names[:1])
+    wanted += (extra,) if extra is not None and not present([extra], wanted) else ()
     declared = Declared(categorical=tuple(schema.levels_by_name), found=True)
     selection = Selection((), wanted, declared, check_names("names", names), fitted=True)
     selection = replace(selection, vectors=tuple(schema.names[j] for j in schema.vectors))

@@ -186,7 +186,7 @@ def start(
     empty = Rows(
         *(
             torch.zeros(0, n, dtype=torch.float64, device="cpu")
-            for n in (schema.width, schema.targets)
+            for n in (schema.width, schema.targets + schema.exposed)
         )
     )
     return Session(lead, job.ledger, empty, job.device, group)

@@ -81,12 +81,11 @@ class PrivateGLM(OneTarget):
         That is given as for `fit`. The other keywords are those of the other regressions.
         """
         logs = super().predict(X, **options)
-        if exposure is None:
-            return means_of(logs)
-        dialect = TextOptions(*(options.get(key) for key in ("encoding", "delimiter", "decimal")))
-        rows = len(logs) if self._fitted().schema.flat_target and logs.ndim else logs.numel()
-        values = exposures_of(X, exposure, rows, options.get("names"), dialect)
-        return means_of(logs, values.reshape(logs.shape))
+        dialect = TextOptions(
+            options.get("encoding"), options.get("delimiter"), options.get("decimal")
+        )
+        exposures = exposures_of(X, exposure, logs.numel(), options.get("names"), dialect)
+        return means_of(logs, exposures)
 
     def summary(self, level: float = 0.95) -> Summary:
         """A table of the coefficients and their rate ratios, with intervals. Print it."""
@@ -133,7 +132,7 @@ def means_of(logs: Tensor, exposures: Tensor | None = None) -> Tensor:
     kind, means = torch.finfo(logs.dtype), logs.to(float64_place(logs.device)).double()
     if exposures is None:
         return means.exp().clamp(kind.tiny, kind.max).to(logs.dtype).to(logs.device)
-    exposures = exposures.to(means.device)
+    exposures = exposures.to(means.device).reshape(means.shape)
     means = (means.clamp(-1e300, 1e300) + exposures.log()).exp().clamp(kind.tiny, kind.max)
     means = means.masked_fill(exposures == 0, 0.0).masked_fill(exposures.isinf(), math.nan)
     return means.to(logs.dtype).to(logs.device)

@@ -55,8 +55,8 @@ def unpack(kind: str, state: Mapping[str, Any], shapes_of: Shapes, optional_of: 
     """Check a state dict whole, before anything is changed.
 
     Each version only adds to the last: 2 the optional buffers and the schema's readings, 3 curves,
-    4 units, `na_values` and the targets' readings, 5 vectors and several labels a row, and 6
-    columns whose levels were looked up, and the covariance without them.
+    4 units, `na_values` and the targets' readings, 5 vectors and several labels a row, 6
+    columns whose levels were looked up, and the covariance without them, and 7 exposures.
     """
     packed, origin = state[KEY], "The state dict"
     if not isinstance(packed, Tensor) or packed.dtype != torch.uint8:

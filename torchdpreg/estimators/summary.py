@@ -168,7 +168,9 @@ class Summary:
             raise ImportError("to_frame needs pandas: pip install pandas.") from error
         frame = pandas.DataFrame(
             [
-                {"target": k, "term": term.name, "note": EXPLANATIONS[term.caveat]} | term.numbers() | term.ratios()
+                {"target": k, "term": term.name, "note": EXPLANATIONS[term.caveat]}
+                | term.numbers()
+                | term.ratios()
                 for k, terms in enumerate(self.terms)
                 for term in terms
             ],

@@ -38,7 +38,7 @@ from torchdpreg.lightning.epochs import (
     ranks_of,
     would_be_sharded,
 )
-from torchdpreg.lightning.metrics import metrics_of
+from torchdpreg.lightning.metrics import exposures_in, metrics_of
 from torchdpreg.lightning.recipes import from_recipe, recipe_of, without_modules
 from torchdpreg.passes.history import FIRST_REVISION, History
 from torchdpreg.passes.session import Session
@@ -52,7 +52,7 @@ class PrivateFit(LightningModule):
     Args:
         estimator: any torchdpreg estimator. It is fitted in place.
         backbone: a frozen module, or a function that calls one, to run on X first.
-        sample_weight: the name of the column of X that holds the weights.
+        sample_weight, exposure: the names of the columns of X that hold them.
         public, levels, categorical, na_values, person, day_first, cache, ranks: as for
             `estimator.fit`. A resumed fit needs the same public rows.
     """
@@ -68,6 +68,7 @@ class PrivateFit(LightningModule):
         backbone: Callable[..., Any] | None = None,
         *,
         sample_weight: str | None = None,
+        exposure: str | None = None,
         public: Any = None,
         levels: Levels | None = None,
         categorical: Sequence[str | int] | None = None,
@@ -95,7 +96,7 @@ class PrivateFit(LightningModule):
             "cache": cache,
         }
         self._options |= {"categorical": categorical, "na_values": na_values}
-        self._options["sample_weight"] = sample_weight
+        self._options |= {"sample_weight": sample_weight, "exposure": exposure}
         self._ranks, self._public = ranks, public
         self.automatic_optimization = False
         # DDP and ModelCheckpoint both need a parameter and its optimiser. Nothing reads it.
@@ -153,7 +154,7 @@ class PrivateFit(LightningModule):
         )
         options = dict(self._options)
         reading: dict[str, Any] = {
-            name: options.pop(name) for name in ("cache", "sample_weight") if name in options
+            name: options.pop(name, None) for name in ("cache", "sample_weight", "exposure")
         }
         job, group = job_of(self.estimator), ranks_of(self.trainer)
         reading |= {"backbone": self.backbone, "declared": Declared.of(**options)}
@@ -319,7 +320,8 @@ class PrivateFit(LightningModule):
         y = y if self.backbone is None else targets_beside(x, y)
         loader = getattr(self.trainer, f"{prefix}_dataloaders")
         y = by_name(y, getattr(self.estimator, "classes_", None), loader)
-        for name, values in metrics_of(self.estimator, self._features(x), y).items():
+        exposures = exposures_in(self.estimator, x, self._options.get("exposure"))
+        for name, values in metrics_of(self.estimator, self._features(x), y, exposures).items():
             usable: Tensor = values[values.isfinite()]
             if len(usable):
                 self.log(f"{prefix}/{name}", usable.mean(), batch_size=len(usable), sync_dist=True)

@@ -183,7 +183,9 @@ class TweedieLoss(ScalarLoss):
     def deviances(self, rows: Rows) -> Tensor:
         expected, observed = self.sides(rows)
         gaps = _amounts(rows).clamp_(min=SHORTEST).log_() - self._logs(rows)
-        halves = observed * _box_cox(gaps, 1 - self.power) - expected * _box_cox(gaps, 2 - self.power)
+        halves = observed * _box_cox(gaps, 1 - self.power) - expected * _box_cox(
+            gaps, 2 - self.power
+        )
         return halves.mul_(2).clamp_(0, LONGEST)
 
     def _logs(self, rows: Rows) -> Tensor:

@@ -69,7 +69,9 @@ class Optimum:
     unevenness: float
 
 
-def optimum_of(budget: Budget, objective: Objective, state: State, weights: Tensor, shift: Shift) -> Optimum:
+def optimum_of(
+    budget: Budget, objective: Objective, state: State, weights: Tensor, shift: Shift
+) -> Optimum:
     """The end of a descent with no curves, whose final `weights` are those of the modes."""
     basis, family = objective.basis, objective.family
     gains, clip, view = state.gains, state.clip, objective.view(budget, state, everything=False)

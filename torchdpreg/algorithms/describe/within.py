@@ -93,7 +93,9 @@ def within_levels(
     whole = hessian.matrix(hessian.likely)
     sums, noise = vector(released.value).reshape(-1, len(levels)) / rows, released.noise / rows
     expected = levels.spreads.square() * whole[-1, -1]
-    doubts = (expected * (SQUARES_ERROR if prepared.problem.is_least_squares else UNEVEN_ERROR)).square()
+    doubts = (
+        expected * (SQUARES_ERROR if prepared.problem.is_least_squares else UNEVEN_ERROR)
+    ).square()
     trusted = doubts / (doubts + noise**2)
     masses = (expected + trusted * (sums[-1] - expected)).maximum(expected / 100)
 

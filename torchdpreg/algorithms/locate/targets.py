@@ -17,7 +17,7 @@ from torchdpreg.statistics.frame import Frame
 
 def with_exposure(target: Column, exposure: Column) -> list[Column]:
     """The two columns, where the target has a problem only if its rate does."""
-    if exposure.problem not in (None, CONSTANT) or exposure.centre <= 0 and not exposure.cells:
+    if exposure.problem not in (None, CONSTANT) or (exposure.centre <= 0 and not exposure.cells):
         return [replace(target, problem=NOT_FOUND), exposure]
     varies = target.problem == CONSTANT and target.centre > 0 and not exposure.problem
     return [replace(target, problem=None) if varies else target, exposure]
@@ -25,7 +25,9 @@ def with_exposure(target: Column, exposure: Column) -> list[Column]:
 
 def target_axes(problem: Problem, targets: list[Column], rows: float) -> dict[str, Any]:
     """The fields of a `Frame` that are about y. Any exposure is the last of the `targets`."""
-    centres, scales, fences = vector([(c.centre, c.scale, c.fence) for c in targets]).reshape(-1, 3).T
+    centres, scales, fences = (
+        vector([(c.centre, c.scale, c.fence) for c in targets]).reshape(-1, 3).T
+    )
     if problem.quantile is not None:  # A far value counts as any other on its side does.
         centres, fences = vector([_quantile(targets[0], problem.quantile)]), fences + math.inf
     if problem.power is None:
@@ -68,6 +70,6 @@ def _quantile(column: Column, part: float) -> float:
     """A guess at the value that this `part` of the rows lie under. Few cells show no shape."""
     if column.problem:
         return column.centre
-    if len(column.cells) < 4 and column.rarity == 1 or not column.cells:
+    if (len(column.cells) < 4 and column.rarity == 1) or not column.cells:
         return column.centre + float(ndtri(part)) * column.deviation
     return _cells(column).quantile(part)

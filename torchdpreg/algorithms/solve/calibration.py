@@ -25,5 +25,7 @@ def calibrate(
     if not share or not budget.allows(view, 1, reserve=0):
         return Shift()
     framed, profile = objective.in_frame(state, weights), state.profile(-1)
-    found = yield from objective.family.shift(budget, view, framed, state.clip, profile, rows, share)
+    found = yield from objective.family.shift(
+        budget, view, framed, state.clip, profile, rows, share
+    )
     return found.shrunk(float(state.estimates.privacy[0, -1]))

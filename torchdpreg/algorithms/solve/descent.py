@@ -182,7 +182,12 @@ def _recentre_levels(objective: Objective, state: State) -> None:
 
 
 def _adapt_clip(
-    budget: Budget, objective: Objective, state: State, phase: Phase, profile: Profile, gauged: list[Released]
+    budget: Budget,
+    objective: Objective,
+    state: State,
+    phase: Phase,
+    profile: Profile,
+    gauged: list[Released],
 ) -> Steps[None]:
     """Suit the clip to the residuals of the `phase` just done."""
     family, clip, units = objective.family, state.clip, state.clip.units

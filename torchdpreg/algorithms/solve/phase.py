@@ -108,7 +108,9 @@ def plan_phase(budget: Budget, objective: Objective, state: State) -> Phase:
     phases = len(PHASES) - state.phase
     steps = max(budget.allows(view, wanted * phases, reserve=spare) // phases, 1)
     prior = curvature * errors / posterior.square
-    return Phase(view, source.rows, share, steps, duration, limits, curvature, anchor, prior, gauge_share)
+    return Phase(
+        view, source.rows, share, steps, duration, limits, curvature, anchor, prior, gauge_share
+    )
 
 
 def _duration(deviations: Tensor) -> Tensor:

@@ -11,12 +11,12 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 from torchdpreg.data.arrays import DenseSlices, check_aligned, from_list, is_sparse, split_columns
 from torchdpreg.data.columns.containers import as_column, is_from_text_file, is_table
 from torchdpreg.data.declared import Declared
+from torchdpreg.data.extras import Extras
 from torchdpreg.data.loading.batches import Entries, input_of, inputs_and_target
 from torchdpreg.data.loading.grouping import BACKBONE_BATCH
 from torchdpreg.data.loading.reach import is_a
 from torchdpreg.data.loading.texts import is_loose, is_series, objects, texts_of, tried
 from torchdpreg.data.loading.wrappers import training_loader
-from torchdpreg.data.extras import Extras
 from torchdpreg.data.shards import InMemory
 from torchdpreg.data.widths import voters
 

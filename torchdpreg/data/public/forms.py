@@ -149,7 +149,8 @@ def _opened(path: Path, y: Any, feed: Feed) -> File:
     targets = _target_names(y, feed)
     verbatim = (*feed.declared.categorical, *targets * (feed.classes is not None))
     declared = replace(feed.declared, categorical=verbatim, person=None, found=True)
-    wanted = tuple(dict.fromkeys([*features, *targets]))
+    exposure = [feed.extras.columns[k] for k in feed.extras.columns.keys() & {"exposure"}]
+    wanted = tuple(dict.fromkeys([*features, *targets, *exposure]))
     selection = Selection((), wanted, declared, optional=True)
     selection = replace(
         selection, vectors=tuple(features[j] for j in schema.vectors if schema.names)

@@ -10,11 +10,12 @@ import torch
 
 from torchdpreg.data.arrays import split_columns
 from torchdpreg.data.columns.compact import each_text
-from torchdpreg.data.columns.containers import columns_of, is_table
+from torchdpreg.data.columns.containers import columns_of, is_table, names_of
 from torchdpreg.data.columns.convert import to_arrow, to_vectors
 from torchdpreg.data.columns.features import is_gap
 from torchdpreg.data.columns.names import find_columns, listed, present
 from torchdpreg.data.columns.vectors import lengths_of
+from torchdpreg.data.extras import numbers_in, with_extras
 from torchdpreg.data.feed import Feed
 from torchdpreg.data.loading.backbone import embed_rows
 from torchdpreg.data.loading.batches import only_entry, rows_in
@@ -58,20 +59,20 @@ def _read(public: Any, feed: Feed, given: Iterable[Any]) -> PublicRows:
     if not len(lots):
         raise ValueError("There are no rows. If this is a generator that was read, make it again.")
     rows = concatenate(blocks)
-    if labelled and not rows.y.isfinite().any():
-        fault = (
-            "a number" if feed.classes is None else f"among {listed(list(map(str, feed.classes)))}"
-        )
+    if labelled and not rows.y[:, : schema.targets].isfinite().any():
+        fault = "a number" + " in the family's range" * (feed.least_target is not None)
+        if feed.classes is not None:
+            fault = f"among {listed(list(map(str, feed.classes)))}"
         raise ValueError(f"No label is {fault}. Write them as the private ones are, or pass none.")
     lacking = _lacking(schema, rows)
-    if len(lacking) == schema.inputs + schema.targets:
+    if lacking >= set(range(schema.inputs + schema.targets)):
         names = listed(schema.column_names)
         raise ValueError(f"No row has a value in any of the private rows' columns: {names}.")
-    return PublicRows(rows, lacking)
+    return PublicRows(rows, lacking, schema.targets)
 
 
 def _rows(feed: Feed, x: Any, y: Any) -> Rows:
-    schema = feed.schema
+    schema, exposures = feed.schema, _exposures(feed, x)
     if feed.backbone is None:
         x = _in_order(schema, without_lone_column(schema, only_entry(x)))
     else:
@@ -81,11 +82,24 @@ def _rows(feed: Feed, x: Any, y: Any) -> Rows:
         x = embed_rows(feed.backbone, as_fitted(feed.backbone, inputs), schema.width, private=False)
     y = np.full((len(x), schema.targets), np.nan) if y is None and schema.targets else y
     rows = read_rows(schema, x, y, feed.classes).widened(torch.device("cpu"), copy=True)
+    rows = with_extras(rows, feed.least_target)
+    if schema.exposed:  # Without one a label cannot be fitted, but still tells the target's size.
+        exposures = np.full(len(rows), np.nan) if exposures is None else exposures
+        rows = replace(rows, y=torch.cat([rows.y, torch.from_numpy(exposures)[:, None]], dim=1))
     if rows.cells is None:
         return rows
     names = rows.cells.column_names
     plain = [each_text(open_cells(rows, name), lambda text: text) for name in names]
     return replace(rows, cells=pa.table(plain, names))
+
+
+def _exposures(feed: Feed, x: Any) -> np.ndarray | None:
+    """The positive numbers in the column that is named as the private exposures' is, if any."""
+    name = feed.extras.columns.get("exposure")
+    if name is None or not is_table(x) or not present([name], names_of(x)):
+        return None
+    values = numbers_in(x, "exposure", name, feed.declared)[1]
+    return np.where(np.isfinite(values) & (values > 0), values, np.nan)
 
 
 def _in_order(schema: Schema, x: Any) -> Any:
@@ -111,7 +125,7 @@ def _in_order(schema: Schema, x: Any) -> Any:
 
 
 def _lacking(schema: Schema, rows: Rows) -> frozenset[int]:
-    """The columns and targets in which no row has a value."""
+    """The columns, targets and any exposure in which no row has a value."""
     seen = rows.x.isfinite().any(dim=0)
     has = [bool(seen[own.start : own.stop].any()) for own in schema.entries]
     for j in schema.open_columns:

@@ -22,11 +22,13 @@ class PublicRows:
     rows: Rows
     # The columns that they do not have, numbered as in `Schema.all_readings`.
     lacking: frozenset[int]
+    # The columns of y that come before any exposure.
+    targets: int | None = None
 
     @property
     def labels(self) -> int:
         """The number of rows that have a target."""
-        return int(self.rows.y.isfinite().any(dim=1).sum())
+        return int(self.rows.y[:, : self.targets].isfinite().any(dim=1).sum())
 
     def without(self, columns: Iterable[int]) -> "PublicRows":
         """The same rows, lacking these columns too."""

@@ -24,5 +24,3 @@ def family_of(prepared: Prepared, snr: float) -> Family:
     if problem.classes == 2:
         return Binary(prepared, 1, snr)
     return Softmax(prepared, problem.classes, snr)
-
-

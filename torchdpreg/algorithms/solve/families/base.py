@@ -58,7 +58,9 @@ class Shift(NamedTuple):
         """The part of it to make, for an intercept whose own noise has this `variance`."""
         prior = max(self.expected**2 + variance, (self.value - self.guess) ** 2 - self.error**2)
         part = prior / (prior + self.error**2) if prior else 0.0
-        return self._replace(value=self.guess + part * (self.value - self.guess), error=part * self.error)
+        return self._replace(
+            value=self.guess + part * (self.value - self.guess), error=part * self.error
+        )
 
 
 class Family(ABC):
@@ -117,7 +119,14 @@ class Family(ABC):
         return clip, 0.0
 
     def shift(
-        self, budget: Budget, view: Frame, weights: Tensor, clip: Clip, profile: Profile, rows: float, share: float
+        self,
+        budget: Budget,
+        view: Frame,
+        weights: Tensor,
+        clip: Clip,
+        profile: Profile,
+        rows: float,
+        share: float,
     ) -> Steps[Shift]:
         """If it `calibrates`: how far the intercept is from its best, beside the final slopes."""
         raise NotImplementedError
@@ -150,5 +159,3 @@ class Family(ABC):
     @abstractmethod
     def row_variance(self, weights: Tensor, clip: Clip, profile: Profile, rows: float) -> Tensor:
         """The variance (outputs, 1) of the estimate of a weight that one row would give."""
-
-

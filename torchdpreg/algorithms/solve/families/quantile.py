@@ -76,7 +76,9 @@ class Quantile(Family):
         scale = _own_scale(clip.width, clamp(blur, aimed / MOST_CHANGE, 1.0))
         scale = max(scale, before / MOST_CHANGE)
         blur = clip.width / math.hypot(scale, clip.width)
-        wanted = math.hypot(SAMPLING / self._rows ** (1 / 3), NOISE / self.signal(clip.length) ** 0.5)
+        wanted = math.hypot(
+            SAMPLING / self._rows ** (1 / 3), NOISE / self.signal(clip.length) ** 0.5
+        )
         wanted = min(wanted / math.sqrt(4 * self._variance), MOST_BLUR)
         # The fit lay off the quantile by as much as the smoothing's pull was misjudged.
         move = clip.width * (self._pull(aimed) - self._pull(blur))
@@ -93,7 +95,14 @@ class Quantile(Family):
         return 1 / (4 * clip.width * clip.curvature)
 
     def shift(
-        self, budget: Budget, view: Frame, weights: Tensor, clip: Clip, profile: Profile, rows: float, share: float
+        self,
+        budget: Budget,
+        view: Frame,
+        weights: Tensor,
+        clip: Clip,
+        profile: Profile,
+        rows: float,
+        share: float,
     ) -> Steps[Shift]:
         blur = self._blur(clip)
         sharp = self._smoothed(clip, _own_scale(clip.width, blur), blur / 2)

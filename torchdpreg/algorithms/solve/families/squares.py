@@ -75,5 +75,3 @@ class Squares(Family):
         """The part of the rows to leave clipped."""
         signal = self.signal(clip.length)
         return min(HIDDEN / signal + (self.weak / signal) ** 2, 0.5)
-
-

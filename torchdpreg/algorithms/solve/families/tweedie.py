@@ -76,7 +76,14 @@ class Tweedie(Squares):
         return means * (1 + (self._power - 1) ** 2 * dispersion)
 
     def shift(
-        self, budget: Budget, view: Frame, weights: Tensor, clip: Clip, profile: Profile, rows: float, share: float
+        self,
+        budget: Budget,
+        view: Frame,
+        weights: Tensor,
+        clip: Clip,
+        profile: Profile,
+        rows: float,
+        share: float,
     ) -> Steps[Shift]:
         cap = WIDER * clip.cap * profile.rescaling(1 / (budget.mu * math.sqrt(share)), rows)
         cap = max(cap, min(self._farthest, FAR * clip.cap))
