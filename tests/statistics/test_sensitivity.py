@@ -72,6 +72,10 @@ LOOKED_UP = replace(frame(table=lookups.Table(GAINS, BENDS[:0, :0])), parent=LEV
 BENT = replace(frame(table=lookups.Table(GAINS, BENDS)), parent=KNOTS)
 MANY = torch.arange(36.0).double().cos().reshape(3, 12)
 ON_LEVELS = replace(SQUARED, weights=MANY[:1, :9])
+POISSON, GAMMA = (losses.TweedieLoss(WEIGHTS[:1], power, leverage=9.0) for power in (1.0, 2.0))
+TWEEDIE = losses.TweedieLoss(WEIGHTS[2:], 1.5)
+PINBALL = losses.PinballLoss(WEIGHTS[:1], 0.9, width=1e-9, offset=0.5)
+LOGGED = frame(target_units=vector([1e-3]))
 CASES = [
     (histograms.RowCount(), None),
     (v1.MagnitudeHistogram(COLUMNS, vector([1.0, 1.0, 1.4]), 64), Usable()),
@@ -106,6 +110,21 @@ CASES = [
     (scores.Mistakes(BINARY, 3.0), frame()),
     (scores.Mistakes(SOFTMAX, 3.0), frame()),
     (gradients.TemperatureSlopes(SOFTMAX, (0.5, 1.0, 2.0), 3.0), frame()),
+    *(
+        (statistic, view)
+        for loss, view in [(POISSON, LOGGED), (GAMMA, LOGGED), (TWEEDIE, LOGGED), (PINBALL, DENSE)]
+        for statistic in (
+            gradients.Gradient(2.0, loss),
+            gradients.Curvature(1.5, loss, 50.0),
+            gradients.InterceptDerivative(loss, 0.3),
+            gradients.InterceptDerivative(loss, 0.3, second=True),
+        )
+    ),
+    (gradients.PlainGradient(0.7, PINBALL), frame()),
+    (gradients.GradientSpread(4.0, GAMMA), LOGGED),
+    (gradients.ResidualSquares(TWEEDIE, 3.0), LOGGED),
+    (scores.ExplainedDeviance(POISSON, replace(POISSON, weights=WEIGHTS[1:2]), 3.0), LOGGED),
+    (scores.ExplainedDeviance(GAMMA, replace(GAMMA, weights=WEIGHTS[2:]), 0.0), LOGGED),
     (vectors.UnitCheck(COLUMNS), Usable()),
     (vectors.Directions(COLUMNS, ONES), Usable()),
     (vectors.Spreads(COLUMNS, ONES), Usable()),
@@ -142,6 +161,15 @@ def test_one_row_moves_a_sum_by_at_most_its_sensitivity(statistic, view, one, ot
     assert (first - second).norm(order) <= statistic.bound * statistic.replace_factor * (1 + 1e-12)
     if not np.isfinite(one).all() and not isinstance(statistic, histograms.RowCount):
         assert not first.any()
+
+
+EXPOSED = replace(LOGGED, target_units=vector([1e-3, 50.0]), target_fence=vector([math.inf] * 2))
+
+
+@pytest.mark.parametrize("statistic", [s for s, view in CASES if view is LOGGED])
+@given(row=st.tuples(VALUES, VALUES, VALUES, VALUES))
+def test_no_exposure_takes_a_term_past_its_bound(statistic, row):
+    assert term(statistic, EXPOSED, row).norm() <= statistic.bound * (1 + 1e-12)
 
 
 def test_a_term_and_its_mark_fit_in_the_bound_at_every_size():

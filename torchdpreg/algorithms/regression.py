@@ -115,7 +115,9 @@ def _fallback_warnings(prepared: Prepared, result: Result, weak: bool) -> list[s
             "epsilon would help; torchdpreg.plan estimates how many rows are needed."
         )
     if any(target.problem not in (None, CONSTANT) for target in prepared.targets):
-        warnings.append(
-            "A target has too few rows for this budget to find its size, so it is predicted as 0."
+        what = "A target" + " or its exposure" * prepared.problem.exposed
+        outcome = (
+            "it is predicted as 0" if prepared.problem.power is None else "its mean is a guess"
         )
+        warnings.append(f"{what} has too few rows for this budget to find its size, so {outcome}.")
     return warnings

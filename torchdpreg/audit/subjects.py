@@ -14,8 +14,10 @@ from torchdpreg import paper
 from torchdpreg.audit.trial import Check, Trial
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.estimators.gaussian import PrivateGaussian
+from torchdpreg.estimators.glm import PrivateGLM
 from torchdpreg.estimators.linear import PrivateLinearRegression
 from torchdpreg.estimators.logistic import PrivateLogisticRegression
+from torchdpreg.estimators.quantile import PrivateQuantileRegression
 from torchdpreg.privacy.records import NEIGHBOURS
 
 # Few rows and a large epsilon reach every stage of a fit quickly.
@@ -60,6 +62,10 @@ def _thirds(scores: np.ndarray) -> np.ndarray:
     return np.digitize(scores, [-1, 1]) * 1.0
 
 
+def _counts(scores: np.ndarray) -> np.ndarray:
+    return np.floor(np.exp(scores / 3))
+
+
 _CURVED = partial(PrivateLinearRegression, curves=True)
 _THREE_CLASSES = partial(PrivateLogisticRegression, classes=range(3))
 SUBJECTS = (
@@ -80,6 +86,8 @@ SUBJECTS = (
         NEIGHBOURS,
     ),
     Subject("PrivateLinearRegression, curves", _CURVED, np.array, NEIGHBOURS),
+    Subject("PrivateGLM", PrivateGLM, _counts, NEIGHBOURS),
+    Subject("PrivateQuantileRegression", PrivateQuantileRegression, np.array, NEIGHBOURS),
     Subject("PrivateGaussian", PrivateGaussian, None, NEIGHBOURS),
     Subject("LearnGaussianHD", partial(paper.LearnGaussianHD, kappa=10), None),
     Subject("LearnSubGaussianHD", partial(paper.LearnSubGaussianHD, kappa=10), None),
@@ -111,7 +119,7 @@ def hostile_rows(data: list[np.ndarray]) -> list[list[Any]]:
     low = y.min(axis=0)
     labelled = len(np.unique(y)) <= 3
     rows = [
-        [far, low if labelled else 2 * low],
+        [far, low if labelled else 2 * (low if (low < 0).all() else y.max(axis=0))],
         # Far out in columns that the target ignores, where it adds the most curvature.
         [np.r_[np.median(x[:, :2], axis=0), far[2:]], y[0] if labelled else np.median(y, axis=0)],
         [np.resize(HOSTILE[-3:0:-1], x.shape[1]), y[0]],
@@ -177,6 +185,8 @@ NAMED = {subject.name: subject for subject in SUBJECTS}
 _OPTIONS: dict[str, dict[str, Any]] = {
     "PrivateLinearRegression": {"fit_intercept": False, "ridge": 5.0, "delta": 1e-9},
     "PrivateLogisticRegression": {"fit_intercept": False, "ridge": 5.0},
+    "PrivateGLM": {"family": "tweedie", "power": 1.8, "fit_intercept": False, "ridge": 5.0},
+    "PrivateQuantileRegression": {"quantile": 0.9, "curves": True},
     "PrivLearnLSE": {"product_kappa": 100},
     "PrivLearnBinary": {"link": "logistic"},
     "PrivLearnLinear": {"joint_bounds": (0.1, 100)},

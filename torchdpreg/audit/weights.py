@@ -1,4 +1,4 @@
-"""Weighted fits, with neighbours whose weights are heavy, negative or no numbers at all."""
+"""Fits with weights or exposures, whose neighbours' are huge, negative or no numbers at all."""
 
 import math
 from functools import partial
@@ -13,12 +13,15 @@ from torchdpreg.audit.trial import Check, Trial
 HEAVY, HOSTILE = 1e6, (1e308, -1e6, 0.0, math.inf, math.nan)
 
 
-def _neighbours(subject: Subject, kind: str, weights: tuple[float, ...]) -> list[list[Any]]:
+def _neighbours(
+    subject: Subject, kind: str, weights: tuple[float, ...], target: float | None = None
+) -> list[list[Any]]:
     """Weighted rows; and the same with one far row of each of these weights."""
     x, y = subject.data()
     data = [x, y, np.random.default_rng(1).uniform(1, 4, ROWS)]
     far = np.median(x, axis=0) + 4 * np.resize([1.0, -1.0], x.shape[1]) * x.std(axis=0)
-    pairs = [neighbouring(data, [far, y.min(axis=0), weight], kind) for weight in weights]
+    value = y.min(axis=0) if target is None else target
+    pairs = [neighbouring(data, [far, value, weight], kind) for weight in weights]
     return [pairs[0][1], *(pair[0] for pair in pairs)]
 
 
@@ -46,6 +49,26 @@ def _column(trial: Trial) -> None:
     trial.neighbours(fit, *_neighbours(_LINEAR, "add-remove", (HEAVY, math.nan)))
 
 
+def _exposures(kind: str, exposures: tuple[float, ...], family: str, trial: Trial) -> None:
+    """Some counts are zero, and so are outside gamma's range."""
+    make = _GLM.make(kind, family=family)
+    trial.neighbours(
+        lambda rows: make().fit(rows[0], rows[1], exposure=rows[2]),
+        *_neighbours(_GLM, kind, exposures, target=3.0),
+    )
+
+
+def _exposure_column(trial: Trial) -> None:
+    def fit(rows: list[Any]) -> Any:
+        path = trial.folder / "exposed.csv"
+        table = np.column_stack([*rows, rows[2]])
+        np.savetxt(path, table, delimiter=",", header="a,b,c,d,y,e,w", comments="")
+        return _GLM.make("add-remove")().fit(path, "y", exposure="e", sample_weight="w")
+
+    trial.neighbours(fit, *_neighbours(_GLM, "add-remove", (8.0, math.nan), target=30.0))
+
+
+_GLM = NAMED["PrivateGLM"]
 _LINEAR, _BINARY = NAMED["PrivateLinearRegression"], NAMED["PrivateLogisticRegression"]
 _THREE = NAMED["PrivateLogisticRegression, three classes"]
 CHECKS = (
@@ -60,4 +83,7 @@ CHECKS = (
     ),
     Check("balanced classes", _balanced),
     Check("a file's column of weights", _column),
+    Check("exposures", partial(_exposures, "add-remove", (8.0, 5e-324, *HOSTILE), "poisson")),
+    Check("exposures of amounts (replace)", partial(_exposures, "replace", (1e-9, 0.0), "gamma")),
+    Check("a file's columns of exposures and weights", _exposure_column),
 )

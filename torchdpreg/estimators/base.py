@@ -128,7 +128,7 @@ class Estimator(Released, ScikitHooks):
 
         group.from_each(open_data)  # If one rank raises, all do.
         x, targets, declared = opened[0]
-        options = {"declared": declared, "backbone": backbone}
+        options: dict[str, Any] = {"declared": declared, "backbone": backbone}
         options |= {"sample_weight": sample_weight, "exposure": exposure}
         options["cache"] = None if are_paths(X) and not frozen else cache  # A reader caches files.
         job = job_of(self)

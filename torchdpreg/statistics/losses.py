@@ -207,8 +207,8 @@ def _box_cox(logs: Tensor, power: float) -> Tensor:
 class PinballLoss(ScalarLoss):
     """The loss of a `quantile`, with its step smoothed to a logistic curve of this `width`.
 
-    The curve is moved by `offset` widths, to undo the smoothing's bias. A row is sized by the larger
-    residual that it could have. So clipping weighs rows whatever their targets, and adds no bias.
+    The curve is moved by `offset` widths, to undo the smoothing's bias. A row is sized by the
+    larger residual that it could have. So clipping ignores the targets, and adds no bias.
     """
 
     quantile: float

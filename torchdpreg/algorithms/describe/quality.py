@@ -37,6 +37,8 @@ def quality_share(budget: Budget, prepared: Prepared) -> float:
     """The share for the scores, or 0 if they would be noise."""
     power = prepared.census.sample.rows * budget.mu / math.sqrt(prepared.problem.targets)
     share = min(clamp(power / AFFORDED, *SHARES), (ENOUGH_SIGNAL / power) ** 2)
+    if prepared.problem.power is not None:  # Little is explained, so no signal is enough.
+        share = max(share, SHARES[0])
     if prepared.problem.classes:
         most = HEAD_SHARE if prepared.is_vector else SHARES[0]
         share = min((CLASSIFIER_SIGNAL / power) ** 2, most)

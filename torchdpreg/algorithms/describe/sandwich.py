@@ -32,8 +32,8 @@ HIDDEN_INFLUENCE, SKEWED_INFLUENCE = 10.0, 4.0
 CAPPED_INFLUENCE = 2.0
 # A calibration is made at the shrunk slopes, and is capped too. So it may be off by this part.
 SHIFT_ERROR = 0.5
-# What clipping takes grows with the mean, so it flattens the slopes by about this part for each unit
-# that it lowers the intercept. That is for Poisson. Gamma's residuals do not grow with the mean.
+# What clipping takes grows with the mean, so it flattens Poisson slopes by about this part for each
+# unit that it lowers the intercept. Gamma's residuals do not grow with the mean.
 FLATTENING = 1.5
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdpreg.algorithms.protocol import Budget
 from torchdpreg.algorithms.shape.profile import unpack
 from torchdpreg.algorithms.solve.basis import Basis
-from torchdpreg.algorithms.solve.families import Clip, family_of
+from torchdpreg.algorithms.solve.families import family_of
 from torchdpreg.algorithms.solve.objective import Objective
 from torchdpreg.algorithms.solve.pooling import UNKNOWN, PublicWeights
 from torchdpreg.algorithms.solve.state import Estimates, State
@@ -39,8 +39,7 @@ def public_weights(budget: Budget, basis: Basis) -> PublicWeights | None:
     objective = Objective(basis, family := family_of(prepared, snr=math.inf))
     zeros = torch.zeros(family.outputs, len(basis) + 1, dtype=torch.float64)
     length = math.sqrt(prepared.shape.mean_square + basis.looked_up)
-    _, *others = family.first_clip(length)
-    clip = Clip(CAP * family.spread * math.sqrt(family.outputs), *others)
+    clip = family.first_clip(length)._replace(cap=CAP * family.spread * math.sqrt(family.outputs))
     start, nothing = objective.feasible(zeros, zeros + 1), Estimates(zeros, zeros + UNKNOWN, zeros)
     state = State(Stepper(start, start), zeros, nothing, clip, gains, zeros[:, :-1], reserve=0.0)
     values, variances = _fit(objective, state, rows)

@@ -23,7 +23,7 @@ MOST_SIZE = 1.5
 # signal, in deviations.
 MOST_CAP = 0.6
 # The intercept's own cap is this many times the size that its noise, as a number of rows, passes.
-# It reaches the farthest target that was seen, if that is within the second number of the fit's caps.
+# It reaches the farthest target seen, if that is within the second number of the fit's caps.
 WIDER, FAR = 1.5, 3.0
 # Beforehand a clipped row is taken to have lost this part of the cap, if it lay over the mean.
 LOST = 0.5
@@ -65,7 +65,7 @@ class Tweedie(Squares):
         return Gradient(clip.radius, TweedieLoss(weights, self._power, self._leverage(clip)))
 
     def next_cap(self, clip: Clip, profile: Profile, rows: float) -> float:
-        most = MOST_CAP * self._variation * self.signal(clip.length) ** (1 / 3)
+        most: float = MOST_CAP * self._variation * self.signal(clip.length) ** (1 / 3)
         return min(super().next_cap(clip, profile, rows), most)
 
     def tilt(self, weights: Tensor) -> Tensor:
