@@ -66,6 +66,6 @@ def metrics_of(
 def _deviances(logs: Tensor, y: Tensor, power: float, exposures: np.ndarray | None) -> Tensor:
     """NaN for the rows that a fit could not use."""
     rows = with_extras(Rows(logs.cpu(), y), least_target(power), exposures)
-    deviances = TweedieLoss(torch.ones_like(rows.x[:1]), power).deviances(rows)[0]
+    deviances = TweedieLoss(rows.x.new_ones(1, 1), power).deviances(rows)[0]
     usable = rows.x.isfinite().all(dim=1) & rows.y.isfinite().all(dim=1)
     return deviances.masked_fill(~usable, math.nan).to(logs.device)

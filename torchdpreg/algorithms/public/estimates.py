@@ -43,8 +43,7 @@ def public_weights(budget: Budget, basis: Basis) -> PublicWeights | None:
     start, nothing = objective.feasible(zeros, zeros + 1), Estimates(zeros, zeros + UNKNOWN, zeros)
     state = State(Stepper(start, start), zeros, nothing, clip, gains, zeros[:, :-1], reserve=0.0)
     values, variances = _fit(objective, state, rows)
-    # Examples are seldom drawn at the classes' true rates, and clipping biases a calibrated level.
-    if prepared.problem.classes or family.calibrates:
+    if prepared.problem.classes:  # Examples are seldom drawn at the classes' true rates.
         variances[:, -1] = UNKNOWN
     return PublicWeights(values, variances)
 

@@ -11,6 +11,7 @@ import torch
 from scipy.special import logit
 from torch import Tensor
 
+from torchdpreg.algorithms.locate.column import LONG_TAIL
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp
 from torchdpreg.algorithms.shape.profile import Profile
@@ -44,7 +45,8 @@ class Quantile(Family):
         (target,), self._rows = prepared.targets, prepared.census.everything.rows
         self._quantile, self._variance = quantile, quantile * (1 - quantile)
         self._longest = max(quantile, 1 - quantile)
-        self.size = target.deviation / target.scale or 1.0
+        # A long tail sets the deviation, but says nothing of how far a quantile moves.
+        self.size = min(target.deviation, LONG_TAIL * target.usual) / target.scale or 1.0
         self.intercept_error = 2 * self.size
         self._scale = min(BY_DEVIATION * self.size, BY_DISTANCE * target.usual / target.scale)
 
