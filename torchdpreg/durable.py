@@ -22,7 +22,7 @@ def write_atomically(path: Path, data: bytes) -> None:
             _sync(file.fileno())
         if path.exists():
             os.chmod(temporary, path.stat().st_mode)
-        _replace(temporary, path)
+        _put_in_place(temporary, path)
     finally:
         Path(temporary).unlink(missing_ok=True)
     if os.name == "posix":  # Windows cannot open a folder this way.
@@ -45,7 +45,7 @@ def _sync(descriptor: int) -> None:
     os.fsync(descriptor)
 
 
-def _replace(source: str, target: Path) -> None:
+def _put_in_place(source: str, target: Path) -> None:
     for wait in _WAITS:
         with suppress(PermissionError):
             os.replace(source, target)

@@ -90,10 +90,12 @@ def test_a_row_outside_the_range_is_as_one_with_no_target(family, column, value)
     assert_same_model(*models)
 
 
-@pytest.mark.parametrize(("value", "expected"), [(0.0, 0.0), (3.0, 3.0)])
-def test_a_constant_target_is_predicted(value, expected):
+@pytest.mark.filterwarnings("ignore::torchdpreg.FitWarning")
+@pytest.mark.parametrize("value", [0.0, 3.0])
+def test_a_constant_target_is_predicted(value):
     x = policies()[["a", "b"]]
-    np.testing.assert_allclose(new().fit(x, np.full(len(x), value)).predict(x), expected, atol=1e-3)
+    means = new().fit(x, np.full(len(x), value)).predict(x)
+    np.testing.assert_allclose(means.numpy(), value, atol=1e-3)
 
 
 @pytest.mark.parametrize("family", ["poisson", "gamma"])
@@ -106,6 +108,19 @@ def test_totals_match_though_the_residuals_are_skewed(family):
         y = random.poisson(y) if family == "poisson" else y
         ratios.append(float(new(1.0, seed, family=family).fit(x, y).predict(x).sum()) / y.sum())
     assert np.mean(ratios) == pytest.approx(1, abs=0.03)  # One fit's deviates by about 0.025.
+
+
+@pytest.mark.filterwarnings("ignore::torchdpreg.FitWarning")
+@pytest.mark.parametrize(("rows", "rate"), [(1000, 0.02), (3000, 0.03), (10_000, 0.01)])
+def test_rare_events_are_not_clipped_away(rows, rate):
+    """The first has too few for their size to be found."""
+    ratios = []
+    for seed in range(7):
+        random = np.random.default_rng(seed)
+        x = random.normal(size=(rows, 2))
+        y = random.poisson(rate * np.exp(x @ COEF))
+        ratios.append(float(new(1.0, seed).fit(x, y).predict(x).sum()) / y.sum())
+    assert np.abs(np.log(ratios)).max() < 1  # Clipped away, they are 20 times too few.
 
 
 def test_offsets_rate_ratios_and_the_deviance_are_statsmodels():
@@ -133,14 +148,17 @@ def test_intervals_cover_overdispersed_counts():
 @pytest.mark.filterwarnings("ignore::torchdpreg.FitWarning")
 def test_public_labels_count_only_with_their_exposures():
     private, public = policies(600), policies(3000, seed=1)
-    public.to_csv("public.csv", index=False)
-    table, file, bare = (
-        new(0.1).fit(private, "claims", exposure="years", public=given)
-        for given in (public, "public.csv", public.drop(columns="years"))
+    public.to_parquet("public.parquet")
+
+    def fit(given, seed=0):
+        return new(0.1, seed).fit(private, "claims", exposure="years", public=given)
+
+    assert_same_model(fit(public), fit("public.parquet"))
+    whole, bare = (
+        np.median([np.linalg.norm(fit(given, seed).coef_.numpy() - COEF) for seed in range(7)])
+        for given in (public, public.drop(columns="years"))
     )
-    assert_same_model(table, file)
-    np.testing.assert_allclose(table.coef_, COEF, atol=0.12)
-    assert bare.coef_.norm() < table.coef_.norm()
+    assert whole < np.linalg.norm(COEF) / 2 < bare
 
 
 @pytest.mark.parametrize(

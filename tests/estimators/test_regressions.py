@@ -36,8 +36,8 @@ class Kind(NamedTuple):
     draw: Callable
     reference: Callable
 
-    def new(self, epsilon=3.0, **more):
-        return self.build(epsilon=epsilon, seed=0, **self.arguments, **more)
+    def new(self, epsilon=3.0, seed=0, **more):
+        return self.build(epsilon=epsilon, seed=seed, **self.arguments, **more)
 
     def data(self, rows=6000):
         x = np.random.default_rng(0).normal(size=(rows, 3))
@@ -97,7 +97,7 @@ def kind(request):
 
 def assert_near_the_truth(model, scales=1.0):
     """The non-private errors are at most 0.03, which is logistic regression's."""
-    np.testing.assert_allclose(model.coef_.flatten()[:3] * scales, COEF, atol=0.12)
+    np.testing.assert_allclose(model.coef_.numpy().ravel() * scales, COEF, atol=0.12)
 
 
 def scores_of(model, table):
@@ -180,12 +180,16 @@ def test_a_person_counts_for_at_most_their_cap(kind):
 @pytest.mark.filterwarnings("ignore::torchdpreg.FitWarning")
 def test_public_rows_rescue_a_small_budget(kind):
     table = kind.table(3000)
+
+    def error(public, seed):
+        model = kind.new(0.1, seed).fit(table[:1000].copy(), "y", public=public)
+        return np.linalg.norm(model.coef_.numpy() - COEF)
+
     alone, helped = (
-        kind.new(0.1).fit(table[:1000].copy(), "y", public=public)
+        np.median([error(public, seed) for seed in range(7)])
         for public in (None, table[1000:].copy())
     )
-    errors = [np.linalg.norm(model.coef_.numpy() - COEF) for model in (alone, helped)]
-    assert errors[1] < min(errors[0], np.linalg.norm(COEF) / 2)
+    assert helped < alone / 2
 
 
 def test_lightning_scikit_learn_and_the_command_line_make_the_same_fit(kind, monkeypatch):

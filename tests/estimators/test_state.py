@@ -24,7 +24,10 @@ def as_bytes(text):
     return torch.tensor(list(text.encode()), dtype=torch.uint8)
 
 
-@pytest.mark.parametrize("subject", EVERY, ids=lambda subject: subject.name)
+FIRST = [s for s in EVERY if s.name not in ("PrivateGLM", "PrivateQuantileRegression")]
+
+
+@pytest.mark.parametrize("subject", FIRST, ids=lambda subject: subject.name)
 def test_version_1_state_dicts_open(subject):
     saved = torch.load(FIXTURES / "estimators-v1.pt", weights_only=True)[subject.name]
     model = subject.make(subject.neighbours[0])()

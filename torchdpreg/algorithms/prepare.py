@@ -153,7 +153,7 @@ def _shape(
         scale=vector([column.scale for column in columns]),
         fence=vector([column.fence for column in columns]),
         fill=centre if problem.keep_missing else None,
-        **target_axes(problem, targets or [Column()] * problem.targets, source.rows),
+        **target_axes(problem, targets or [Column()] * problem.targets),
     )
     shape = unwhitened(frame, columns)
     given: Shape | None = shape

@@ -114,7 +114,7 @@ def _fallback_warnings(prepared: Prepared, result: Result, weak: bool) -> list[s
             f"{'to' if constant else 'towards'} a constant. More rows, fewer columns or a larger "
             "epsilon would help; torchdpreg.plan estimates how many rows are needed."
         )
-    if any(target.problem not in (None, CONSTANT) for target in prepared.targets):
+    if any(target.guessed or target.problem not in (None, CONSTANT) for target in prepared.targets):
         what = "A target" + " or its exposure" * prepared.problem.exposed
         outcome = (
             "it is predicted as 0" if prepared.problem.power is None else "its mean is a guess"

@@ -120,7 +120,7 @@ def _checked(facts: dict[str, Any], weight: Tensor, bias: Tensor) -> Export:
     ranges = weight.new_tensor(facts["ranges"]) if facts["version"] > 3 else None
     if ranges is not None and ranges.shape != (2, encoder.schema.width):
         raise ValueError("it does not have one range for each feature")
-    family = facts["family"] if facts["version"] > 5 else None
+    family = facts.get("family")
     if family is not None and (classes or family not in POWERS):
         raise ValueError("its family is unknown")
     return Export(encoder, weight, bias, classes, bounds, ranges, family is not None)

@@ -125,5 +125,6 @@ def not_identified(prepared: Prepared, levels: int) -> Tensor:
     if prepared.stand_in is not None:
         caveats[prepared.stand_in] = Caveat.COLLINEAR * moves_intercept
     caveats = torch.cat([caveats, caveats.new_zeros(levels)]).repeat(prepared.problem.targets, 1)
-    caveats[[k for k, target in enumerate(prepared.targets) if target.problem]] = Caveat.NO_TARGET
+    unfound = [k for k, target in enumerate(prepared.targets) if target.problem or target.guessed]
+    caveats[unfound] = Caveat.NO_TARGET
     return caveats

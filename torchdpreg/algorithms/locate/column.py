@@ -47,6 +47,8 @@ class Column:
     faint: bool = False
     # Whether the public rows proved to be wrong about it.
     disputed: bool = False
+    # Whether its size was not found, and it is taken to hold counts.
+    guessed: bool = False
 
     @property
     def long_tailed(self) -> bool:

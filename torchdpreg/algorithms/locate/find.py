@@ -8,7 +8,7 @@ from torchdpreg.algorithms.heads.route import Route, choose_route
 from torchdpreg.algorithms.locate.column import CONSTANT, LONG_TAILED, LOOKED_UP, NOT_FOUND, Column
 from torchdpreg.algorithms.locate.refine import refine
 from torchdpreg.algorithms.locate.rounds import locate
-from torchdpreg.algorithms.locate.targets import with_exposure
+from torchdpreg.algorithms.locate.targets import as_counts, with_exposure
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Steps, clamp
 from torchdpreg.algorithms.public.columns import given_columns
@@ -66,6 +66,8 @@ def find_columns(
         exact = all(target.problem == CONSTANT for target in targets[: problem.targets])
         reason = "the target is constant" if exact and not hopeless else NOT_FOUND
         features = [Column(problem=reason)] * len(features)
+    if problem.power is not None:
+        targets[0] = as_counts(targets[0], source.rows * budget.mu)
     every = [vars(c) | {"disputed": j in given.wrong} for j, c in enumerate(features + targets)]
     return [every[: problem.features], every[problem.features :]]
 

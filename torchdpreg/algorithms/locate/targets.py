@@ -15,6 +15,21 @@ from torchdpreg.algorithms.protocol import vector
 from torchdpreg.statistics.frame import Frame
 
 
+# Counts that all seem to be zero are taken to have this many noise deviations of events.
+UNSEEN = 3.0
+
+
+def as_counts(target: Column, signal: float) -> Column:
+    """A log link needs a mean to start from. If none was found, take the target to count in ones.
+
+    `signal` is the number of rows over the least noise in a count of them.
+    """
+    if not target.problem or target.centre > 0:
+        return target
+    rate = min(UNSEEN / signal, 1.0) if target.problem == CONSTANT else 1.0
+    return Column(rate, math.sqrt(rate), reach=1.0, guessed=True)
+
+
 def with_exposure(target: Column, exposure: Column) -> list[Column]:
     """The two columns, where the target has a problem only if its rate does."""
     if exposure.problem not in (None, CONSTANT) or (exposure.centre <= 0 and not exposure.cells):
@@ -23,7 +38,7 @@ def with_exposure(target: Column, exposure: Column) -> list[Column]:
     return [replace(target, problem=None) if varies else target, exposure]
 
 
-def target_axes(problem: Problem, targets: list[Column], rows: float) -> dict[str, Any]:
+def target_axes(problem: Problem, targets: list[Column]) -> dict[str, Any]:
     """The fields of a `Frame` that are about y. Any exposure is the last of the `targets`."""
     centres, scales, fences = (
         vector([(c.centre, c.scale, c.fence) for c in targets]).reshape(-1, 3).T
@@ -32,9 +47,7 @@ def target_axes(problem: Problem, targets: list[Column], rows: float) -> dict[st
         centres, fences = vector([_quantile(targets[0], problem.quantile)]), fences + math.inf
     if problem.power is None:
         return {"target_centre": centres, "target_scale": scales, "target_fence": fences}
-    # With no event to be seen, the rate is put at one in all the rows.
-    units = vector([_mean(column) or 1 / (rows + 1) for column in targets[:1]])
-    units = vector([*units, *(_mean(column) or 1.0 for column in targets[1:])])
+    units = vector([_mean(column) or 1.0 for column in targets])
     return {
         "target_centre": units[:1].log() - units[1:].log().sum(),
         "target_scale": vector([1.0]),
@@ -51,6 +64,14 @@ def framed_ridge(problem: Problem, frame: Frame) -> float:
     elif problem.power is not None and frame.target_units is not None:
         factor = frame.target_units[0] ** (problem.power - 2)
     return min(float(factor * problem.ridge), sys.float_info.max) if problem.ridge else 0.0
+
+
+def positive_part(column: Column, mean: float) -> float:
+    """The part of the rows whose value is not nothing beside the `mean`."""
+    if column.guessed or not column.cells:
+        return min(mean, 1.0) if column.guessed else 1.0
+    cells = _cells(column)
+    return float(cells.count[cells.high > mean / 100].sum() / cells.mass) or 1.0
 
 
 def _cells(column: Column) -> Cells:

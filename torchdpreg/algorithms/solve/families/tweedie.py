@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchdpreg.algorithms.locate.targets import positive_part
 from torchdpreg.algorithms.prepare import Prepared
 from torchdpreg.algorithms.protocol import Budget, Steps, vector
 from torchdpreg.algorithms.shape.profile import Profile
@@ -26,7 +27,8 @@ MOST_CAP = 0.6
 # It reaches the farthest target seen, if that is within the second number of the fit's caps.
 WIDER, FAR = 1.5, 3.0
 # Beforehand a clipped row is taken to have lost this part of the cap, if it lay over the mean.
-LOST = 0.5
+# The count of them is noisy, so their caps are held to the second number of the targets' total.
+LOST, MOST_LOST = 0.5, 0.5
 # Its curvature takes this part of the share. Beforehand that is one, with the second as its error.
 BEND_PART, BEND_ERROR = 0.1, 0.3
 
@@ -50,6 +52,8 @@ class Tweedie(Squares):
         self._variation, self._farthest = vector(sizes or [(1.0, 1.0)]).norm(dim=0).tolist()
         self.size = min(math.sqrt(math.log1p(self._variation**2)), MOST_SIZE)
         self.intercept_error = self.size / 2
+        # Clipping every event would only lower the mean, and the cap would follow it down.
+        self._least_cap = 1 / positive_part(prepared.targets[0], float(units[0])) - 1
 
     @property
     def spread(self) -> float:
@@ -64,9 +68,12 @@ class Tweedie(Squares):
     def gradient(self, weights: Tensor, clip: Clip) -> Gradient:
         return Gradient(clip.radius, TweedieLoss(weights, self._power, self._leverage(clip)))
 
+    def first_cap(self, length: float) -> float:
+        return max(super().first_cap(length), self._least_cap)
+
     def next_cap(self, clip: Clip, profile: Profile, rows: float) -> float:
         most: float = MOST_CAP * self._variation * self.signal(clip.length) ** (1 / 3)
-        return min(super().next_cap(clip, profile, rows), most)
+        return max(min(super().next_cap(clip, profile, rows), most), self._least_cap)
 
     def tilt(self, weights: Tensor) -> Tensor:
         return torch.full_like(weights[:, :1], 2 - self._power)
@@ -88,7 +95,7 @@ class Tweedie(Squares):
         cap = WIDER * clip.cap * profile.rescaling(1 / (budget.mu * math.sqrt(share)), rows)
         cap = max(cap, min(self._farthest, FAR * clip.cap))
         value, error = yield from self._balance(budget, view, weights, cap, rows, share)
-        lost = clip.cap * profile.clipped() / rows
+        lost = min(clip.cap * profile.clipped() / rows, MOST_LOST)
         over = clip.cap / (clip.cap + 2)  # No residual lies far under a mean of about one.
         return Shift(value, error, lost, LOST * lost * over)
 
