@@ -7,6 +7,7 @@ import argparse
 import itertools
 import json
 import math
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
@@ -38,26 +39,26 @@ def explained(task: Task, means: np.ndarray) -> float:
 
 
 @cache
-def non_private(task: Task) -> np.ndarray:
-    """The test predictions of the unpenalised fit."""
+def non_private(task: Task) -> Callable:
+    """The unpenalised fit's `predict`."""
     data = load(task)
     mean, scale = data.x.mean(axis=0), np.where(data.x.std(axis=0) > 0, data.x.std(axis=0), 1.0)
     model = TweedieRegressor(power=POWERS[FAMILIES[task]], link="log", alpha=0, max_iter=1000)
     model.fit((data.x - mean) / scale, data.y / data.y.mean())
-    return model.predict((data.test_x - mean) / scale) * data.y.mean()
+    return lambda x: model.predict((x - mean) / scale) * data.y.mean()
 
 
-def judged(task: Task, means: np.ndarray) -> tuple[float, float]:
-    """The share, and the predicted total of the test rows over their true one."""
-    share = explained(task, means) / explained(task, non_private(task))
-    return share, means.clip(max=1e100).sum() / load(task).test_y.sum()
+def judged(task: Task, predict: Callable) -> tuple[float, float, float]:
+    """The share, and the predicted total over the true one: of the test and the training rows."""
+    data = load(task)
+    test, training = (np.asarray(predict(x)).clip(max=1e100) for x in (data.test_x, data.x))
+    share = explained(task, test) / explained(task, non_private(task)(data.test_x))
+    return share, test.sum() / data.test_y.sum(), training.sum() / data.y.sum()
 
 
 def glm(task: Task, epsilon: float, runs: int, curves: bool = False) -> list:
     data, model = load(task), PrivateGLM(epsilon=epsilon, family=FAMILIES[task], curves=curves)
-    return [
-        judged(task, model.fit(data.x, data.y).predict(data.test_x).numpy()) for _ in range(runs)
-    ]
+    return [judged(task, model.fit(data.x, data.y).predict) for _ in range(runs)]
 
 
 def with_curves(task: Task, epsilon: float, runs: int) -> list:
@@ -67,8 +68,12 @@ def with_curves(task: Task, epsilon: float, runs: int) -> list:
 def linear(task: Task, epsilon: float, runs: int) -> list:
     """Least squares, floored at a hundredth of the true mean."""
     data, model = load(task), PrivateLinearRegression(epsilon=epsilon)
-    fits = (model.fit(data.x, data.y).predict(data.test_x).numpy() for _ in range(runs // 3 or 1))
-    return [judged(task, means.clip(min=data.y.mean() / 100)) for means in fits]
+
+    def run() -> tuple:
+        model.fit(data.x, data.y)
+        return judged(task, lambda x: model.predict(x).clamp(min=data.y.mean() / 100))
+
+    return [run() for _ in range(runs // 3 or 1)]
 
 
 def descent(task: Task, epsilon: float, runs: int) -> list:
@@ -77,7 +82,7 @@ def descent(task: Task, epsilon: float, runs: int) -> list:
     standard, power = Standardised(data.x, data.y, binary=True), POWERS[FAMILIES[task]]
     y = data.y / data.y.mean()
 
-    def run(cap: float, steps: int, size: float) -> tuple[float, float]:
+    def run(cap: float, steps: int, size: float) -> tuple:
         clip = cap * math.sqrt(standard.width)
         noise, limits = clip * math.sqrt(steps) / mu_for(epsilon, DELTA), clip / standard.norms
         weights, velocity, average = np.zeros((3, standard.width))
@@ -89,7 +94,7 @@ def descent(task: Task, epsilon: float, runs: int) -> list:
             weights = weights + velocity
             average += weights * (step >= steps // 2) / (steps // 2)
         coef, intercept = standard.raw(average)
-        return judged(task, np.exp((data.test_x @ coef + intercept).clip(max=200)) * data.y.mean())
+        return judged(task, lambda x: np.exp((x @ coef + intercept).clip(max=200)) * data.y.mean())
 
     best = max(SETTINGS, key=lambda each: np.median([run(*each)[0] for _ in range(3)]))
     return [run(*best) for _ in range(runs)]
@@ -108,13 +113,13 @@ METHODS = {
 }
 
 
-def figures(results: list[list]) -> tuple[float, float, float]:
-    """The score, the ruined part, and the median task's median error in its total."""
-    shares, totals = zip(*(np.array(runs).T for runs in results), strict=True)
+def figures(results: list[list]) -> tuple[float, ...]:
+    """The score, the ruined part, and the median task's median error in each total."""
+    shares, *totals = zip(*(np.array(runs).T for runs in results), strict=True)
     return (
         np.mean([np.clip(np.median(each), 0, 1) for each in shares]),
         np.mean([np.mean(each < RUINED) for each in shares]),
-        np.median([np.median(np.abs(each - 1)) for each in totals]),
+        *(np.median([np.median(np.abs(each - 1)) for each in part]) for part in totals),
     )
 
 
@@ -128,14 +133,15 @@ def main() -> None:
     if parser.parse_args().quick:
         results = measure(glm, EPSILONS[0], 3)
         for task, runs in zip(FAMILIES, results, strict=True):
-            print(f"{task.table:36}", *(f"{share:6.2f} ({total:.2f})" for share, total in runs))
+            print(f"{task.table:36}", *(f"{share:6.2f} ({total:.2f})" for share, total, _ in runs))
         return print("Score {:.3f}, ruined {:.1%}, total off by {:.1%}".format(*figures(results)))
     rows = []
     for name, method in METHODS.items():
         columns = zip(*(figures(measure(method, epsilon)) for epsilon in EPSILONS), strict=True)
-        forms = zip(columns, (".3f", ".1%", ".1%"), strict=True)
+        forms = zip(columns, (".3f", ".1%", ".1%", ".1%"), strict=True)
         rows.append([name, *(" / ".join(format(v, form) for v in each) for each, form in forms)])
-    publish("counts", table(["Epsilon 1 / 0.3", "Score", "Ruined", "Error in the total"], rows))
+    header = ["Epsilon 1 / 0.3", "Score", "Ruined", "Total, test rows", "Total, training rows"]
+    publish("counts", table(header, rows))
 
 
 if __name__ == "__main__":

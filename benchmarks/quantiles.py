@@ -16,9 +16,8 @@ QUANTILES, LEAST_ROWS, RUNS = (0.1, 0.5, 0.9), 4000, 3
 def judged(task: Task, quantile: float, predictions: np.ndarray) -> tuple[float, float]:
     """How far the part of the test rows under their predictions is off, and the pinball loss."""
     y = load(task).test_y
-    return abs(np.mean(y < predictions) - quantile), mean_pinball_loss(
-        y, predictions, alpha=quantile
-    )
+    loss = mean_pinball_loss(y, predictions, alpha=quantile)
+    return abs(np.mean(y < predictions) - quantile), loss
 
 
 def non_private(task: Task, quantile: float) -> tuple[float, float]:

@@ -17,7 +17,7 @@ from torchdpreg.lightning import PrivateFit, RegressionDataModule
 from torchdpreg.sklearn import PrivateGLMRegressor
 
 COEF = np.array([0.5, -0.3])
-FIT = "fit rows.csv --target claims --epsilon 2 --seed 0".split()
+FIT = ["fit", "rows.csv", "--target", "claims", "--epsilon", "2", "--seed", "0"]
 
 
 def policies(rows=8000, seed=0):
@@ -217,10 +217,10 @@ def test_the_command_line_takes_an_exposure(capsys):
     assert main([*FIT, *more.split()]) == 0
     printed = json.loads(capsys.readouterr().out)
     assert [printed[key] for key in ("family", "power", "exposure")] == ["tweedie", 1.2, "years"]
-    assert main("predict model rows.csv --exposure years --output out.csv".split()) == 0
+    assert main(["predict", "model", "rows.csv", "--exposure", "years", "--output", "out.csv"]) == 0
     logs = table[["a", "b"]] @ printed["coef"] + printed["intercept"]
     np.testing.assert_allclose(pd.read_csv("out.csv").prediction, table.years * np.exp(logs))
-    assert main("check rows.csv --features a --exposure years".split()) == 0
+    assert main(["check", "rows.csv", "--features", "a", "--exposure", "years"]) == 0
     assert "years" in capsys.readouterr().out
 
 

@@ -14,7 +14,6 @@ from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import vector
 from torchdpreg.statistics.frame import Frame
 
-
 # Counts that all seem to be zero are taken to have this many noise deviations of events.
 UNSEEN = 3.0
 
