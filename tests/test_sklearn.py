@@ -20,11 +20,18 @@ from tests.helpers import ROOT, run_python
 from torchdpreg import (
     BudgetExceededError,
     PrivacyLedger,
+    PrivateGLM,
     PrivateLinearRegression,
     PrivateLogisticRegression,
+    PrivateQuantileRegression,
 )
 from torchdpreg.privacy import ledger as ledgers
-from torchdpreg.sklearn import PrivateClassifier, PrivateRegressor
+from torchdpreg.sklearn import (
+    PrivateClassifier,
+    PrivateGLMRegressor,
+    PrivateQuantileRegressor,
+    PrivateRegressor,
+)
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(size=(3000, 2))
@@ -34,6 +41,7 @@ PAIRS = [
     (PrivateRegressor, PrivateLinearRegression),
     (PrivateClassifier, PrivateLogisticRegression),
 ]
+OTHERS = [(PrivateGLMRegressor, PrivateGLM), (PrivateQuantileRegressor, PrivateQuantileRegression)]
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -41,16 +49,20 @@ def test_only_the_documented_estimator_checks_fail():
     page = (ROOT / "docs" / "sklearn.md").read_text("utf-8")
     failed = {
         result["check_name"]
-        for wrapper, _ in PAIRS
+        for wrapper, _ in PAIRS + OTHERS
         for result in check_estimator(wrapper(epsilon=1.0, seed=0), on_fail=None)
         if result["status"] == "failed"
     }
     assert failed == set(re.findall(r"`(check_\w+)`", page)) - {"check_estimator"}
 
 
-@pytest.mark.parametrize(("wrapper", "module"), PAIRS)
-def test_the_arguments_and_the_fit_are_the_modules(wrapper, module):
+@pytest.mark.parametrize(("wrapper", "module"), PAIRS + OTHERS)
+def test_the_arguments_are_the_modules(wrapper, module):
     assert inspect.signature(wrapper.__init__) == inspect.signature(module.__init__)
+
+
+@pytest.mark.parametrize(("wrapper", "module"), PAIRS)
+def test_the_fit_is_the_modules(wrapper, module):
     y = Y if wrapper is PrivateRegressor else Y > 0
     ours, theirs = (kind(epsilon=1.0, ridge=2.0, seed=0).fit(X, y) for kind in (wrapper, module))
     assert np.array_equal(ours.coef_, theirs.coef_.numpy())

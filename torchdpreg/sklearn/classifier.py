@@ -1,12 +1,10 @@
 """Logistic regression, for scikit-learn."""
 
-import warnings
 from collections.abc import Iterable, Sized
 from typing import Any
 
 import numpy as np
 import torch
-from sklearn import exceptions
 from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags
 from torch import Tensor, nn
@@ -116,12 +114,6 @@ class PrivateClassifier(ClassifierMixin, Wrapper):  # type: ignore[misc]
             raise TypeError(
                 "One of y and classes is text, and the other numbers. Classes are never read "
                 "from the labels: declare them as y has them, as in classes=['no', 'yes']."
-            )
-        if tuple(getattr(y, "shape", ()))[1:] == (1,):
-            warnings.warn(
-                "A column-vector y was passed when a 1d array was expected. Pass shape (rows,).",
-                exceptions.DataConversionWarning,
-                stacklevel=3,
             )
         if isinstance(y, list | tuple) and isinstance(classes[0], str):
             # An integer counts the classes as they were declared, and the model's are sorted.

@@ -1,5 +1,6 @@
 """What the scikit-learn estimators share."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -70,6 +71,13 @@ class Wrapper(BaseEstimator):  # type: ignore[misc]
             Holders(X, y).refuse(examples, labels)
             public = as_features(examples) if isinstance(examples, np.ndarray) else examples, labels
         X, y = as_features(X), y if are_paths(X) else self._targets(array_like(y))
+        column = tuple(getattr(y, "shape", ()))[1:] == (1,)
+        if column and not self.__sklearn_tags__().target_tags.multi_output:
+            warnings.warn(
+                "A column-vector y was passed when a 1d array was expected. Pass shape (rows,).",
+                exceptions.DataConversionWarning,
+                stacklevel=2,
+            )
         model = self._unfitted(self.get_params(deep=False) | {"ledger": self.ledger_})
         options |= {"categorical": categorical, "na_values": na_values, "public": public}
         options["sample_weight"] = array_like(sample_weight)
