@@ -18,6 +18,7 @@ from torchdpreg.sklearn import PrivateGLMRegressor
 
 COEF = np.array([0.5, -0.3])
 FIT = ["fit", "rows.csv", "--target", "claims", "--epsilon", "2", "--seed", "0"]
+EXPOSED = "--family poisson --exposure years"
 
 
 def policies(rows=8000, seed=0):
@@ -183,6 +184,8 @@ def test_wrong_shapes_and_names_spend_nothing():
         model.fit(table, "claims", exposure="yeras")
     with pytest.raises(ValueError, match="one number for each row"):
         model.fit(table, "claims", exposure=[1.0])
+    with pytest.raises(ValueError, match="column of its own"):
+        model.fit(table, "claims", exposure="claims")
     with pytest.raises(ValueError, match="one target"):
         model.fit(table, ["claims", "years"])
     with pytest.raises(TypeError, match="takes no exposure"):
@@ -208,6 +211,17 @@ def test_lightning_and_scikit_learn_score_with_the_exposure(model):
         for each in (wrapper.predict(table, exposure="years"), flat)
     )
     assert wrapper.score(table, "claims") == pytest.approx(1 - ours / null)
+
+
+def test_a_code_for_a_missing_exposure_is_one_in_predictions_too():
+    table = policies(3000)
+    table.loc[:4, "years"] = 9999
+    table.to_csv("rows.csv", index=False)
+    model = new().fit(table, "claims", exposure="years", na_values={"years": [9999]})
+    assert main([*FIT, *EXPOSED.split(), "--na-values", "years", "9999", "--output", "model"]) == 0
+    assert main(["predict", "model", "rows.csv", "--exposure", "years", "--output", "out.csv"]) == 0
+    for means in (model.predict(table, exposure="years"), pd.read_csv("out.csv").prediction):
+        assert list(np.flatnonzero(np.isnan(np.asarray(means)))) == [0, 1, 2, 3, 4]
 
 
 def test_the_command_line_takes_an_exposure(capsys):

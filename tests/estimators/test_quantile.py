@@ -5,12 +5,12 @@ from sklearn.metrics import mean_pinball_loss
 from torch.utils.data import DataLoader, TensorDataset
 
 from tests.helpers import COEF, FIXTURES, linear_data, tensors, trainer
-from torchdpreg import PrivateQuantileRegression
+from torchdpreg import FitWarning, PrivateQuantileRegression
 from torchdpreg.lightning import PrivateFit
 
 
-def fit(x, y, quantile=0.5):
-    return PrivateQuantileRegression(epsilon=1.0, quantile=quantile, seed=0).fit(x, y)
+def fit(x, y, quantile=0.5, seed=0):
+    return PrivateQuantileRegression(epsilon=1.0, quantile=quantile, seed=seed).fit(x, y)
 
 
 @pytest.mark.parametrize("quantile", [0.02, 0.1, 0.5, 0.9])
@@ -21,6 +21,26 @@ def test_the_right_part_of_the_rows_lies_under_the_fit(law, quantile):
     under = np.mean(y < fit(x, y, quantile).predict(x).numpy())
     # Four standard errors of a sample's quantile at the median, and fewer rows in the tail.
     assert under == pytest.approx(quantile, abs=min(0.014, quantile / 3))
+
+
+@pytest.mark.filterwarnings("ignore::torchdpreg.FitWarning")
+@pytest.mark.parametrize(("rows", "quantile"), [(3000, 0.9), (3000, 0.99), (20_000, 0.99)])
+@pytest.mark.parametrize("effects", [[10, 0], [1, 100]], ids=["a slope", "two far groups"])
+def test_a_far_quantile_of_a_well_explained_target(effects, rows, quantile):
+    random = np.random.default_rng(0)
+    x, noise = np.c_[random.normal(size=rows), random.random(rows) < 0.3], random.normal(size=rows)
+    y, best = x @ effects + noise, x @ effects + np.quantile(noise, quantile)
+    losses = [
+        mean_pinball_loss(y, each, alpha=quantile)
+        for each in (best, *(fit(x, y, quantile, seed).predict(x) for seed in range(5)))
+    ]
+    assert np.median(losses[1:]) < 1.2 * losses[0]  # A constant's is ten times the best, or more.
+
+
+def test_slopes_that_are_of_a_nearer_quantile_are_said_to_be():
+    with pytest.warns(FitWarning, match=r"beyond the 0.999 quantile.*those of the 0.91\d quantile"):
+        fit(*linear_data(), 0.999)
+    assert not fit(*linear_data(), 0.9).report().notes
 
 
 def test_each_quantile_has_its_own_slope():
@@ -37,7 +57,7 @@ def test_targets_with_no_noise_or_no_spread():
     np.testing.assert_allclose(fit(x, np.full(len(x), 42.5), 0.9).predict(x), 42.5)
 
 
-@pytest.mark.parametrize("quantile", [0, 1, 50, float("nan"), "0.5", [0.1, 0.9]])
+@pytest.mark.parametrize("quantile", [0, 1e-300, 1, 50, float("nan"), "0.5", [0.1, 0.9]])
 def test_a_wrong_quantile_is_named(quantile):
     with pytest.raises((TypeError, ValueError), match="quantile"):
         PrivateQuantileRegression(epsilon=1.0, quantile=quantile)

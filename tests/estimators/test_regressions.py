@@ -150,6 +150,13 @@ def test_no_intercept_and_ridge(kind):
     assert kind.new(ridge=1e5).fit(x, y).coef_.norm() < model.coef_.norm() / 2
 
 
+def test_a_full_set_of_dummies_stands_in_for_the_intercept(kind):
+    random, coef = np.random.default_rng(0), [0.5, -1.5, -1.0, -0.5]
+    x = np.c_[random.normal(size=20_000), np.eye(3)[random.integers(3, size=20_000)]]
+    model = kind.new(fit_intercept=False).fit(x, kind.targets(x @ coef))
+    np.testing.assert_allclose(model.coef_.numpy().ravel(), coef, atol=0.15)
+
+
 def test_a_raw_table_with_gaps_many_levels_and_a_curve(kind):
     random, rows = np.random.default_rng(0), 15_000
     size, town = random.uniform(-2, 2, rows), random.integers(100, size=rows)

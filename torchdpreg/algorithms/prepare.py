@@ -9,7 +9,7 @@ import torch
 from torchdpreg.algorithms.heads.faint import drop_faint
 from torchdpreg.algorithms.locate.column import CONSTANT, LOOKED_UP, SCALES, Column, is_vector
 from torchdpreg.algorithms.locate.find import find_columns
-from torchdpreg.algorithms.locate.targets import framed_ridge, target_axes
+from torchdpreg.algorithms.locate.targets import framed_ridge, target_axes, within_reach
 from torchdpreg.algorithms.problem import Problem
 from torchdpreg.algorithms.protocol import Budget, Result, Steps, vector
 from torchdpreg.algorithms.public.columns import usable_rows
@@ -25,6 +25,9 @@ from torchdpreg.statistics.frame import Frame
 
 # A solver reads its frame many times, so that may take this many times the memory of raw rows.
 FRAME_ROOM = 2
+# A collinear direction is a constant other than zero from this many scales on, and from this part
+# of the centre's length, which an error in the direction could add.
+LEAST_OFFSET, OFFSET_PART = 0.3, 0.001
 
 
 @dataclass(frozen=True)
@@ -54,10 +57,24 @@ class Prepared:
         return self.targets if self.exposure is None else [*self.targets, self.exposure]
 
     @property
-    def stand_in(self) -> int | None:
-        """The caller's own constant column, which stands in for an intercept that is not fitted."""
-        constants = (j for j, c in enumerate(self.features) if c.problem == CONSTANT and c.centre)
-        return None if self.problem.fit_intercept else next(constants, None)
+    def stand_in(self) -> torch.Tensor | None:
+        """Coefficients that give one in every row, and so stand in for an intercept not fitted.
+
+        They are of the caller's own constant column, or of columns that add up to one.
+        """
+        if self.problem.fit_intercept:
+            return None
+        frame, ones = self.shape.frame, torch.zeros(len(self.features), dtype=torch.float64)
+        for j, column in enumerate(self.features):
+            if column.problem == CONSTANT and column.centre:
+                ones[j] = 1 / column.centre
+                return ones
+        centre = frame.centre / frame.scale
+        offsets = self.shape.dropped @ centre
+        if offsets.norm() < max(LEAST_OFFSET, OFFSET_PART * float(centre.norm())):
+            return None
+        ones[frame.columns] = offsets @ self.shape.dropped / offsets.square().sum() / frame.scale
+        return ones
 
     @property
     def through_origin(self) -> bool:
@@ -126,6 +143,7 @@ class Prepared:
 def prepare(budget: Budget, problem: Problem) -> Steps[Prepared]:
     """Count, locate and whiten."""
     census = yield from count(budget, problem)
+    problem = within_reach(problem, census.everything.rows * budget.mu)
     found = yield from budget.stage("columns", find_columns(budget, census.sample, problem))
     features, targets = ([Column(**column) for column in part] for part in found)
     census = census.weighed(problem.mass)

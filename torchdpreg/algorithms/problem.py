@@ -50,6 +50,8 @@ class Problem:
     exposed: bool = False
     # The quantile, if one is fitted in place of the mean.
     quantile: float | None = None
+    # If its slopes are those of a nearer `quantile`: the one that the intercept is moved out to.
+    far_quantile: float | None = None
 
     @property
     def is_least_squares(self) -> bool:

@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 # Raise this with any change to what the algorithms request. A checkpoint of another revision then
 # goes on from its last milestone, and what it released after that counts as spent.
-REVISION = 7
+REVISION = 8
 # Marks a milestone whose answers are an earlier revision's softmax steps, which a head still takes.
 REPLAYING = "replaying"
 # The solver's noise adds about 10 / (mu^2 * rows a feature) to a coefficient's sampling variance.

@@ -25,6 +25,11 @@ UNKNOWN_LABEL = (
     "their label is missing or not among the declared classes. If the labels are -1/+1, 1/2 or "
     "text, say so with classes=, as in classes=(-1, 1)"
 )
+NEARER = (
+    "Too few rows lie beyond the {far:g} quantile for this budget. So the slopes and their "
+    "intervals are those of the {near:.3g} quantile, and only the intercept is moved out. More "
+    "rows or a larger epsilon would help."
+)
 SEPARATED = (
     "The rows with some column's rarer value could all have one label, so its interval has an "
     "open end; summary() names it."
@@ -47,6 +52,9 @@ def fit_regression(budget: Budget, problem: Problem) -> Steps[Result]:
     result.levels = found.levels
     if (result.tensors.get("caveats_", vector(0.0)) >= Caveat.OPEN_ABOVE).any():
         result.notes.append(SEPARATED)
+    if (far := prepared.problem.far_quantile) and (near := prepared.problem.quantile):
+        is_gross = min(near, 1 - near) > 2 * min(far, 1 - far)
+        (result.warnings if is_gross else result.notes).append(NEARER.format(far=far, near=near))
     result.warnings += _fallback_warnings(prepared, result, weak)
     return result
 

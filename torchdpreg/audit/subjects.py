@@ -63,7 +63,7 @@ def _thirds(scores: np.ndarray) -> np.ndarray:
 
 
 def _counts(scores: np.ndarray) -> np.ndarray:
-    return np.floor(np.exp(scores / 3))
+    return np.asarray(np.floor(np.exp(scores / 3)))
 
 
 _CURVED = partial(PrivateLinearRegression, curves=True)

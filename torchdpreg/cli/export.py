@@ -45,6 +45,7 @@ class Export:
     ranges: Tensor | None = None
     # Whether the outputs are the logarithms of means, as a GLM's are.
     log_link: bool = False
+    exposure_na_values: tuple[Any, ...] | None = None
 
 
 def encoding_of(model: Regression) -> dict[str, Any]:
@@ -123,7 +124,8 @@ def _checked(facts: dict[str, Any], weight: Tensor, bias: Tensor) -> Export:
     family = facts.get("family")
     if family is not None and (classes or family not in POWERS):
         raise ValueError("its family is unknown")
-    return Export(encoder, weight, bias, classes, bounds, ranges, family is not None)
+    marks = None if (given := facts.get("exposure_na_values")) is None else tuple(given)
+    return Export(encoder, weight, bias, classes, bounds, ranges, family is not None, marks)
 
 
 def _first_encoder(features: Sequence[str], levels: Mapping[str, Sequence[str]]) -> Encoder:

@@ -45,6 +45,7 @@ def fit(arguments: Namespace) -> None:
         "classes": arguments.classes,
         **{key: settings.get(key) for key in ("family", "power", "quantile")},
         "exposure": arguments.exposure,
+        "exposure_na_values": settings.get("exposure_na_values"),
         "features": model.feature_names_,
         **encoding_of(model),
         "report": model.report().to_dict(),

@@ -51,7 +51,8 @@ def predict(arguments: Namespace) -> None:
             for start in range(0, len(table), size):
                 outputs = lookup(cautions.read_table(part := table.slice(start, size)))
                 if model.log_link:
-                    outputs = means_of(outputs, exposures_of(part, exposure, len(part)))
+                    exposures = exposures_of(part, exposure, len(part), model.exposure_na_values)
+                    outputs = means_of(outputs, exposures)
                 writer.write_table(_lines(model.classes, outputs, rows))
                 rows += len(outputs)
     cautions.warn(stacklevel=1)

@@ -75,20 +75,22 @@ class Extras:
             found |= zip(self._arrays, arrays.T, strict=True)
         places = set()
         for option, name in self.columns.items():
-            place, found[option] = numbers_in(x, option, name, declared)
+            place, found[option] = numbers_in(x, option, name, declared.marks_of(name))
             places.add(place)
         if places:
             x = take_columns(x, [j for j in range(len(columns_of(x)[0])) if j not in places])
         return x, y, found
 
 
-def numbers_in(x: Any, option: str, name: str, declared: Declared) -> tuple[int, np.ndarray]:
-    """The place of the column that an `option` names, and its numbers."""
+def numbers_in(x: Any, option: str, name: str, marks: Any) -> tuple[int, np.ndarray]:
+    """The place of the column that an `option` names, and its numbers. The `marks` are gaps."""
     if not is_table(x):
         raise TypeError(f"{option} names a column, so X must be a table or a path.")
     names, columns = columns_of(x)
     (place,) = find_columns([name], names)
-    return place, numbers_of(without(declared.marks_of(name), to_arrow(columns[place])))
+    return place, numbers_of(
+        without(None if marks is None else tuple(marks), to_arrow(columns[place]))
+    )
 
 
 def with_extras(

@@ -80,8 +80,6 @@ class Feed:
         self._unpads = False
         # What a fitted model must know of how its rows were read.
         self.settings: dict[str, Any] = {}
-        if isinstance(exposure, str):
-            self.settings["exposure_column"] = exposure
         self.target_names: tuple[str, ...] = ()
         data = batches_of(
             x,
@@ -106,6 +104,10 @@ class Feed:
         self.batches: Iterable[Pair] = NamedLabels(self.source, classes, dataset)
         given = dataset if isinstance(dataset, Shardable) else Shardable
         self.declared, self._survey = (declared or Declared()).over(given.declared), survey
+        if isinstance(exposure, str):
+            marks = self.declared.marks_of(exposure)
+            self.settings["exposure_column"] = exposure
+            self.settings["exposure_na_values"] = None if marks is None else list(marks)
         # The column of people's ids. Whoever starts the feed must cap `batches` by it.
         self.person = self.declared.person
         # Whether the rows are a table that can be read afresh under a settled schema.

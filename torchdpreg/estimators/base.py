@@ -120,6 +120,11 @@ class Estimator(Released, ScikitHooks):
         opened: list[tuple[Any, Any, Declared | None]] = []
 
         def open_data() -> None:
+            if isinstance(exposure, str) and exposure in (
+                y if isinstance(y, str) else None,
+                person,
+            ):
+                raise ValueError("exposure needs a column of its own, not the target or person.")
             columns = Columns(features, exclude, names).including(exposure, sample_weight)
             declared = Declared.of(levels, categorical, na_values, person, day_first)
             target = None if not self._SUPERVISED else "label" if self._classes() else "number"

@@ -84,7 +84,8 @@ class PrivateGLM(OneTarget):
         dialect = TextOptions(
             options.get("encoding"), options.get("delimiter"), options.get("decimal")
         )
-        exposures = exposures_of(X, exposure, logs.numel(), options.get("names"), dialect)
+        marks = self._fitted().settings.get("exposure_na_values")
+        exposures = exposures_of(X, exposure, logs.numel(), marks, options.get("names"), dialect)
         return means_of(logs, exposures)
 
     def summary(self, level: float = 0.95) -> Summary:

@@ -57,9 +57,9 @@ class PrivateQuantileRegression(OneTarget):
         )
 
     def _terms(self) -> Terms:
-        if not 0 < as_number("quantile", self.quantile) < 1:
+        if not 1e-9 <= as_number("quantile", self.quantile) <= 1 - 1e-9:
             raise ValueError(
-                f"quantile must be between 0 and 1, such as 0.9, not {self.quantile!r}."
+                f"quantile must be between 0 and 1, and 1e-9 from either, not {self.quantile!r}."
             )
         return super()._terms()
 

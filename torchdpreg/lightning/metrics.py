@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchdpreg.data.declared import Declared
 from torchdpreg.data.extras import numbers_in, with_extras
 from torchdpreg.data.labels import by_name
 from torchdpreg.data.reader import read_rows
@@ -28,7 +27,7 @@ def exposures_in(model: Estimator, x: Any, column: str | None) -> np.ndarray | N
         return None
     if (column := column or record.settings.get("exposure_column")) is None:
         raise ValueError("This model was fitted with exposures. Name their column with exposure=.")
-    return numbers_in(x, "exposure", column, Declared())[1]
+    return numbers_in(x, "exposure", column, record.settings.get("exposure_na_values"))[1]
 
 
 def metrics_of(

@@ -13,6 +13,7 @@ from torchdpreg.data.arrays import split_columns
 from torchdpreg.data.columns.convert import to_arrow
 from torchdpreg.data.columns.features import values_of
 from torchdpreg.data.columns.readings import NUMBERS
+from torchdpreg.data.exposures import exposures_of
 from torchdpreg.estimators.glm import PrivateGLM, least_target
 from torchdpreg.estimators.linear import PrivateLinearRegression
 from torchdpreg.estimators.quantile import PrivateQuantileRegression
@@ -141,8 +142,9 @@ class PrivateGLMRegressor(_Regressor):
         if exposure is None and record.schema.exposed:
             raise ValueError("This model was fitted with exposures. Pass these rows' as exposure=.")
         rates, power = self.predict(X).astype(float).reshape(-1), record.settings["power"]
-        exposures = weights_of(X, exposure, len(rates))
-        exposures[exposures == 0] = np.nan
+        marks = record.settings.get("exposure_na_values")
+        given = exposures_of(X, array_like(exposure), len(rates), marks)
+        exposures = np.ones_like(rates) if given is None else given.where(given > 0, np.nan).numpy()
 
         def explained(y: np.ndarray, both: np.ndarray, sample_weight: np.ndarray) -> float:
             # A total's deviance is its rate's, times the exposure to the power 2 - power.

@@ -45,6 +45,7 @@ class Wrapper(BaseEstimator):  # type: ignore[misc]
         y: Any,
         sample_weight: Any = None,
         *,
+        exposure: Any = None,
         public: Any = None,
         features: Sequence[Column] | None = None,
         exclude: Sequence[Column] | None = None,
@@ -81,7 +82,7 @@ class Wrapper(BaseEstimator):  # type: ignore[misc]
         model = self._unfitted(self.get_params(deep=False) | {"ledger": self.ledger_})
         options |= {"categorical": categorical, "na_values": na_values, "public": public}
         options["sample_weight"] = array_like(sample_weight)
-        options["exposure"] = array_like(options.get("exposure"))
+        options["exposure"] = array_like(exposure)
         model.fit(X, y, features=features, exclude=exclude, person=person, levels=levels, **options)
         self._adopt(model, X)
         return self

@@ -79,7 +79,7 @@ def calibrated(found: Errors, optimum: Optimum) -> Errors:
     shift, one = optimum.shift, torch.zeros(1, optimum.view.width, dtype=torch.float64)
     one[0, -1] = optimum.view.target_scale[0]
     moved = pad(optimum.geometry.linear_part(one), (0, len(optimum.levels)))
-    doubt = math.hypot(shift.error, SHIFT_ERROR * shift.value, SHIFT_ERROR * shift.expected)
+    doubt = math.hypot(shift.error, SHIFT_ERROR * shift.value, SHIFT_ERROR * shift.unseen)
     errors = found.errors.hypot(moved * doubt)
     if isinstance(optimum.loss, TweedieLoss):
         slopes = optimum.probed[0] - one * optimum.probed[0]
@@ -122,8 +122,8 @@ def not_identified(prepared: Prepared, levels: int) -> Tensor:
     caveats[frame.columns[dropped.norm(dim=0) > LEANING]] = Caveat.COLLINEAR
     moves_intercept = bool((dropped @ (frame.centre / frame.scale)).norm() > LEANING)
     caveats[-1] = Caveat.COLLINEAR * (moves_intercept and prepared.problem.fit_intercept)
-    if prepared.stand_in is not None:
-        caveats[prepared.stand_in] = Caveat.COLLINEAR * moves_intercept
+    if (ones := prepared.stand_in) is not None and ones.count_nonzero() == 1:
+        caveats[:-1][ones != 0] = Caveat.COLLINEAR * moves_intercept
     caveats = torch.cat([caveats, caveats.new_zeros(levels)]).repeat(prepared.problem.targets, 1)
     unfound = [k for k, target in enumerate(prepared.targets) if target.problem or target.guessed]
     caveats[unfound] = Caveat.NO_TARGET

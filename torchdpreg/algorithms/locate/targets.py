@@ -11,11 +11,13 @@ from scipy.special import ndtri
 from torchdpreg.algorithms.locate.column import CONSTANT, NOT_FOUND, Column
 from torchdpreg.algorithms.locate.density import Cells
 from torchdpreg.algorithms.problem import Problem
-from torchdpreg.algorithms.protocol import vector
+from torchdpreg.algorithms.protocol import clamp, vector
 from torchdpreg.statistics.frame import Frame
 
 # Counts that all seem to be zero are taken to have this many noise deviations of events.
 UNSEEN = 3.0
+# A quantile's slopes need the rows beyond it to be this many noise deviations, or this part of all.
+TAIL_SIGNAL, MOST_TAIL = 100.0, 0.2
 
 
 def as_counts(target: Column, signal: float) -> Column:
@@ -27,6 +29,14 @@ def as_counts(target: Column, signal: float) -> Column:
         return target
     rate = min(UNSEEN / signal, 1.0) if target.problem == CONSTANT else 1.0
     return Column(rate, math.sqrt(rate), reach=1.0, guessed=True)
+
+
+def within_reach(problem: Problem, signal: float) -> Problem:
+    """The problem, with the nearest quantile that has enough rows beyond it for fitting slopes."""
+    tail, quantile = min(TAIL_SIGNAL / signal, MOST_TAIL), problem.quantile
+    if quantile is None or not problem.fit_intercept or tail <= quantile <= 1 - tail:
+        return problem
+    return replace(problem, quantile=clamp(quantile, tail, 1 - tail), far_quantile=quantile)
 
 
 def with_exposure(target: Column, exposure: Column) -> list[Column]:
@@ -71,6 +81,14 @@ def positive_part(column: Column, mean: float) -> float:
         return min(mean, 1.0) if column.guessed else 1.0
     cells = _cells(column)
     return float(cells.count[cells.high > mean / 100].sum() / cells.mass) or 1.0
+
+
+def bulk_range(column: Column, quantile: float) -> float:
+    """The range of a column's middle rows and this `quantile`, or infinity if it shows none."""
+    if column.problem or len(column.cells) < 4:
+        return math.inf
+    low, high = (_cells(column).quantile(end(quantile, p)) for end, p in ((min, 0.1), (max, 0.9)))
+    return high - low if high - low > column.deviation * 1e-9 else math.inf
 
 
 def _cells(column: Column) -> Cells:

@@ -90,7 +90,7 @@ def _start(
 def _steps(
     budget: Budget, objective: Objective, state: State, phase: Phase
 ) -> Steps[tuple[list[Probe], Profile, list[Released]]]:
-    """A phase's probes of the objective with its prior, their profile, and any gauge's release."""
+    """A phase's probes of the objective with its prior, their profile, and any gauges' releases."""
     stepper, hessian = state.stepper, phase.curvature + phase.prior
     units, share = state.gains * state.clip.units * phase.rows, phase.share / phase.steps
     gauged: list[Released] = []
@@ -100,8 +100,8 @@ def _steps(
         statistic = objective.family.gradient(objective.in_frame(state, weights), state.clip)
         parts: list[tuple[Statistic, float]] = [(statistic, share)]
         if step == phase.steps and phase.gauge_share:  # With the last step, which saves a pass.
-            gauge = objective.family.gauge(statistic.loss.weights, state.clip)
-            parts += [(gauge, phase.gauge_share)] if gauge else []
+            gauges = objective.family.gauges(statistic.loss.weights, state.clip)
+            parts += [(gauge, part * phase.gauge_share) for gauge, part in gauges]
         released, *gauged = yield from budget.ask("solve", phase.view, *parts)
         total, profile = unpack(statistic, released)
         seen = Probe(weights, total / units, (released.noise / units).square())
@@ -201,8 +201,8 @@ def _adapt_clip(
             squares = torch.from_numpy(released.value).clamp(min=0) + 2 * released.noise
             units = units * (squares / squares.mean()).sqrt()[:, None]
     state.clip = clip._replace(cap=family.next_cap(clip, profile, phase.rows), units=units)
-    for released in gauged:
-        state.clip, move = family.gauged(state.clip, released, phase.rows)
+    if gauged:
+        state.clip, move = family.gauged(state.clip, gauged, phase.rows)
         if not objective.basis.prepared.through_origin:
             state.move(objective.basis.by_kind(0.0, 0.0, 0.0, move))
     # A tighter clip had less noise but more bias, and so gets no more say than its share.

@@ -68,8 +68,8 @@ class Geometry:
         raw = weights.new_zeros(len(weights), problem.features + 1)
         raw[:, frame.columns] = slopes
         raw[:, -1] = weights[:, -1] - slopes @ frame.centre
-        if (column := self.prepared.stand_in) is not None:
-            raw[:, column] = raw[:, -1] / self.prepared.features[column].centre
+        if (ones := self.prepared.stand_in) is not None:
+            raw[:, :-1] += raw[:, -1:] * ones
         if not problem.fit_intercept:
             raw[:, -1] = 0.0
         return raw

@@ -50,7 +50,7 @@ class Phase(NamedTuple):
     curvature: Tensor
     anchor: Tensor
     prior: Tensor
-    # The share of the family's gauge, besides that of the steps.
+    # The share of the family's gauges, besides that of the steps.
     gauge_share: float
 
     def without_prior(self, probe: Probe) -> Probe:
@@ -71,7 +71,7 @@ def plan_phase(budget: Budget, objective: Objective, state: State) -> Phase:
     source = census.everything if everything else census.sample
     share = left * PHASES[state.phase] / sum(PHASES[state.phase :])
     gauge_share = 0.0
-    if state.phase + 1 < len(PHASES) and family.gauge(state.centre, state.clip):
+    if state.phase + 1 < len(PHASES) and family.gauges(state.centre, state.clip):
         gauge_share = min((GAUGE_SIGNAL / (source.rows * budget.mu)) ** 2, GAUGE_SHARE * left)
         share *= 1 - gauge_share / left
 

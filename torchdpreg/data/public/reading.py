@@ -98,7 +98,7 @@ def _exposures(feed: Feed, x: Any) -> np.ndarray | None:
     name = feed.extras.columns.get("exposure")
     if name is None or not is_table(x) or not present([name], names_of(x)):
         return None
-    values = numbers_in(x, "exposure", name, feed.declared)[1]
+    values = numbers_in(x, "exposure", name, feed.declared.marks_of(name))[1]
     return np.where(np.isfinite(values) & (values > 0), values, np.nan)
 
 

@@ -46,13 +46,15 @@ class Clip(NamedTuple):
 class Shift(NamedTuple):
     """A measured move of an intercept and its error.
 
-    Beforehand it was put at the `guess`, give or take the `expected` size.
+    Beforehand it was put at the `guess`, give or take the `expected` size. A bias of about the size
+    `unseen` may be beyond the measurement.
     """
 
     value: float = 0.0
     error: float = 0.0
     expected: float = 0.0
     guess: float = 0.0
+    unseen: float = 0.0
 
     def shrunk(self, variance: float = 0.0) -> "Shift":
         """The part of it to make, for an intercept whose own noise has this `variance`."""
@@ -110,12 +112,12 @@ class Family(ABC):
         units = torch.ones(self.outputs, 1, dtype=torch.float64)
         return Clip(self.first_cap(length), length, units)
 
-    def gauge(self, weights: Tensor, clip: Clip) -> Statistic | None:
-        """What would show the curvature, if it cannot be told from the weights."""
-        return None
+    def gauges(self, weights: Tensor, clip: Clip) -> list[tuple[Statistic, float]]:
+        """What would show the curvature if the weights cannot, each with its part of a share."""
+        return []
 
-    def gauged(self, clip: Clip, released: Released, rows: float) -> tuple[Clip, float]:
-        """The `clip` with what its `gauge` showed, and the move of the intercept that suits it."""
+    def gauged(self, clip: Clip, released: list[Released], rows: float) -> tuple[Clip, float]:
+        """The `clip` with what its `gauges` showed, and the move of the intercept that suits it."""
         return clip, 0.0
 
     def shift(

@@ -53,7 +53,7 @@ class Tweedie(Squares):
         self.size = min(math.sqrt(math.log1p(self._variation**2)), MOST_SIZE)
         self.intercept_error = self.size / 2
         # Clipping every event would only lower the mean, and the cap would follow it down.
-        self._least_cap = 1 / positive_part(prepared.targets[0], float(units[0])) - 1
+        self._least_cap: float = 1 / positive_part(prepared.targets[0], float(units[0])) - 1
 
     @property
     def spread(self) -> float:
@@ -97,7 +97,7 @@ class Tweedie(Squares):
         value, error = yield from self._balance(budget, view, weights, cap, rows, share)
         lost = min(clip.cap * profile.clipped() / rows, MOST_LOST)
         over = clip.cap / (clip.cap + 2)  # No residual lies far under a mean of about one.
-        return Shift(value, error, lost, LOST * lost * over)
+        return Shift(value, error, lost, LOST * lost * over, unseen=lost)
 
     def _balance(
         self, budget: Budget, view: Frame, weights: Tensor, cap: float, rows: float, share: float
