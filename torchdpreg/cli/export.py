@@ -45,7 +45,7 @@ class Export:
     ranges: Tensor | None = None
     # Whether the outputs are the logarithms of means, as a GLM's are.
     log_link: bool = False
-    exposure_na_values: tuple[Any, ...] | None = None
+    exposure_na_values: Sequence[str] | None = None
 
 
 def encoding_of(model: Regression) -> dict[str, Any]:
@@ -124,7 +124,7 @@ def _checked(facts: dict[str, Any], weight: Tensor, bias: Tensor) -> Export:
     family = facts.get("family")
     if family is not None and (classes or family not in POWERS):
         raise ValueError("its family is unknown")
-    marks = None if (given := facts.get("exposure_na_values")) is None else tuple(given)
+    marks = [str(mark) for mark in facts.get("exposure_na_values") or ()]
     return Export(encoder, weight, bias, classes, bounds, ranges, family is not None, marks)
 
 

@@ -18,7 +18,7 @@ def exposures_of(
     x: Any,
     given: Any,
     rows: int,
-    marks: Any,
+    marks: Sequence[str] | None,
     names: Sequence[str] | None = None,
     options: TextOptions | None = None,
 ) -> Tensor | None:

@@ -1,6 +1,7 @@
 """How exposures and sample weights join the rows: as more columns of y, after the targets."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -82,15 +83,15 @@ class Extras:
         return x, y, found
 
 
-def numbers_in(x: Any, option: str, name: str, marks: Any) -> tuple[int, np.ndarray]:
+def numbers_in(
+    x: Any, option: str, name: str, marks: Sequence[str] | None
+) -> tuple[int, np.ndarray]:
     """The place of the column that an `option` names, and its numbers. The `marks` are gaps."""
     if not is_table(x):
         raise TypeError(f"{option} names a column, so X must be a table or a path.")
     names, columns = columns_of(x)
     (place,) = find_columns([name], names)
-    return place, numbers_of(
-        without(None if marks is None else tuple(marks), to_arrow(columns[place]))
-    )
+    return place, numbers_of(without(marks, to_arrow(columns[place])))
 
 
 def with_extras(

@@ -105,9 +105,8 @@ class Feed:
         given = dataset if isinstance(dataset, Shardable) else Shardable
         self.declared, self._survey = (declared or Declared()).over(given.declared), survey
         if isinstance(exposure, str):
-            marks = self.declared.marks_of(exposure)
-            self.settings["exposure_column"] = exposure
-            self.settings["exposure_na_values"] = None if marks is None else list(marks)
+            marks = list(self.declared.marks_of(exposure) or ())
+            self.settings |= {"exposure_column": exposure, "exposure_na_values": marks}
         # The column of people's ids. Whoever starts the feed must cap `batches` by it.
         self.person = self.declared.person
         # Whether the rows are a table that can be read afresh under a settled schema.

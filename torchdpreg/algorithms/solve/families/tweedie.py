@@ -57,7 +57,7 @@ class Tweedie(Squares):
 
     @property
     def spread(self) -> float:
-        return self._variation
+        return float(self._variation)
 
     def constant(self, budget: Budget, view: Frame, rows: float) -> Steps[Tensor]:
         zero, share = torch.zeros(1, 1, dtype=torch.float64), RATE_SHARE * budget.left
