@@ -27,7 +27,7 @@ FAMILIES = {
     for each in json.loads(Path(__file__).with_name("counts.json").read_text())
 }
 POWERS = {"poisson": 1, "gamma": 2}
-EPSILONS, RUNS = (1.0, 0.3), 9
+EPSILONS, RUNS = (1.0, 0.3), 15
 # (clip norm over sqrt(weights), steps, step size): the best on the test set is kept.
 SETTINGS = list(itertools.product([1.0, 3.0], [20, 80], [0.1, 0.3]))
 

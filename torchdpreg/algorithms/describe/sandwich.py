@@ -34,7 +34,7 @@ CAPPED_INFLUENCE = 2.0
 SHIFT_ERROR = 0.5
 # What clipping takes grows with the mean, so it flattens Poisson slopes by about this part for each
 # unit that it lowers the intercept. Gamma's residuals do not grow with the mean.
-FLATTENING = 1.5
+FLATTENING = 1.0
 
 
 @dataclass(frozen=True)

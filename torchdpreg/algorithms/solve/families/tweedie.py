@@ -21,8 +21,8 @@ RATE_SHARE, ROUGH = 0.015, 0.1
 # Rare events vary far more than the logarithm of their mean does, which is held to this deviation.
 MOST_SIZE = 1.5
 # A long tail would draw the cap out into noise. So it stays under this times the cube root of the
-# signal, in deviations.
-MOST_CAP = 0.6
+# signal, in deviations; or where its noise is about the second number of sampling errors.
+MOST_CAP, EVEN = 0.6, 0.8
 # The intercept's own cap is this many times the size that its noise, as a number of rows, passes.
 # It reaches the farthest target seen, if that is within the second number of the fit's caps.
 WIDER, FAR = 1.5, 3.0
@@ -47,6 +47,7 @@ class Tweedie(Squares):
         super().__init__(prepared, snr)
         self._power, units = power, prepared.shape.frame.target_units
         assert units is not None
+        self._rows = prepared.census.everything.rows
         columns = zip([*prepared.targets, prepared.exposure], units.tolist(), strict=False)
         sizes = [(c.deviation / unit, c.reach / unit) for c, unit in columns if c and not c.problem]
         self._variation, self._farthest = vector(sizes or [(1.0, 1.0)]).norm(dim=0).tolist()
@@ -72,7 +73,10 @@ class Tweedie(Squares):
         return max(super().first_cap(length), self._least_cap)
 
     def next_cap(self, clip: Clip, profile: Profile, rows: float) -> float:
-        most: float = MOST_CAP * self._variation * self.signal(clip.length) ** (1 / 3)
+        signal = self.signal(clip.length)
+        most: float = self._variation * max(
+            MOST_CAP * signal ** (1 / 3), EVEN * signal / self._rows**0.5
+        )
         return max(min(super().next_cap(clip, profile, rows), most), self._least_cap)
 
     def tilt(self, weights: Tensor) -> Tensor:
