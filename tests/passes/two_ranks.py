@@ -12,8 +12,8 @@ from lightning.fabric import Fabric
 from lightning.pytorch import Trainer
 from torch.utils.data import DataLoader, DistributedSampler, Subset, TensorDataset
 
-from tests.helpers import EVERY, linear_data, tensors, trainer
-from torchdpreg import BudgetExceededError, PrivacyLedger, PrivateLinearRegression
+from tests.helpers import EVERY, assert_same_model, linear_data, tensors, trainer
+from torchdpreg import BudgetExceededError, PrivacyLedger, PrivateGLM, PrivateLinearRegression
 from torchdpreg.lightning import PrivacyMonitor, PrivateFit, RegressionDataModule
 from torchdpreg.passes.people import cap_people
 from torchdpreg.passes.ranks import Ranks
@@ -89,6 +89,12 @@ def plain(rank):
     for subject in EVERY:
         data = [part[250:] if rank else part[:250] for part in subject.data()]
         models[subject.name] = subject.make(subject.neighbours[0])().fit(*data)
+    exposed = [(pd.DataFrame(X.numpy()).assign(e=1 + np.arange(3000) % 3), Y.abs().numpy())]
+    shared, alone = (
+        PrivateGLM(epsilon=1.0, seed=0).fit(rows, exposure="e", ranks=mode)
+        for rows, mode in [(exposed * rank, "auto"), (exposed, "local")]
+    )
+    assert_same_model(shared, alone)
     if rank == 0:
         new().fit(X, Y, ranks="local")
     unspent = new()
