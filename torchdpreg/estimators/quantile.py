@@ -26,6 +26,8 @@ class PrivateQuantileRegression(OneTarget):
     """
 
     _SCORES: ClassVar[dict[str, str]] = {}
+    # The smoothing narrows once a phase, so none may be left out.
+    _LEAST_PASSES = 20
 
     def __init__(
         self,
