@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -56,7 +57,7 @@ class Prepared:
     def _outcomes(self) -> list[Column]:
         return self.targets if self.exposure is None else [*self.targets, self.exposure]
 
-    @property
+    @cached_property
     def stand_in(self) -> torch.Tensor | None:
         """Coefficients that give one in every row, and so stand in for an intercept not fitted.
 

@@ -26,12 +26,18 @@ def _neighbours(
 
 
 def _array(
-    subject: Subject, kind: str, weights: tuple[float, ...], arguments: dict[str, Any], trial: Trial
+    subject: Subject,
+    kind: str,
+    weights: tuple[float, ...],
+    arguments: dict[str, Any],
+    trial: Trial,
+    option: str = "sample_weight",
+    target: float | None = None,
 ) -> None:
     make = subject.make(kind, **arguments)
     trial.neighbours(
-        lambda rows: make().fit(rows[0], rows[1], sample_weight=rows[2]),
-        *_neighbours(subject, kind, weights),
+        lambda rows: make().fit(rows[0], rows[1], **{option: rows[2]}),
+        *_neighbours(subject, kind, weights, target),
     )
 
 
@@ -51,11 +57,7 @@ def _column(trial: Trial) -> None:
 
 def _exposures(kind: str, exposures: tuple[float, ...], family: str, trial: Trial) -> None:
     """Some counts are zero, and so are outside gamma's range."""
-    make = _GLM.make(kind, family=family)
-    trial.neighbours(
-        lambda rows: make().fit(rows[0], rows[1], exposure=rows[2]),
-        *_neighbours(_GLM, kind, exposures, target=3.0),
-    )
+    _array(_GLM, kind, exposures, {"family": family}, trial, "exposure", target=3.0)
 
 
 def _exposure_column(trial: Trial) -> None:

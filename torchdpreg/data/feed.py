@@ -159,6 +159,11 @@ class Feed:
         """The column that the backbone reads, if it reads a table."""
         return self.settings.get("text_column")
 
+    @property
+    def exposure_column(self) -> str | None:
+        """The column that holds the exposures, if they are not an array."""
+        return self.settings.get("exposure_column")
+
     def _probed(self, backbone: nn.Module, x: Any) -> Tensor:
         """The features of made-up rows like `x`. From here on, X is text in all batches or none."""
         if is_table(x):

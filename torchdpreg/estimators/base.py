@@ -120,10 +120,8 @@ class Estimator(Released, ScikitHooks):
         opened: list[tuple[Any, Any, Declared | None]] = []
 
         def open_data() -> None:
-            if isinstance(exposure, str) and exposure in (
-                y if isinstance(y, str) else None,
-                person,
-            ):
+            taken = [name for name in (y, person) if isinstance(name, str)]
+            if isinstance(exposure, str) and exposure in taken:
                 raise ValueError("exposure needs a column of its own, not the target or person.")
             columns = Columns(features, exclude, names).including(exposure, sample_weight)
             declared = Declared.of(levels, categorical, na_values, person, day_first)

@@ -88,13 +88,9 @@ class Picture:
         settings = self.record.settings
         if "quantile" in settings:
             return f"{settings['quantile']:g} quantile"
-        return (
-            "log-odds"
-            if "classes" in settings
-            else "log mean"
-            if "power" in settings
-            else "prediction"
-        )
+        if "power" in settings:
+            return "log mean"
+        return "log-odds" if "classes" in settings else "prediction"
 
     def _table(self, name: str) -> np.ndarray:
         """A buffer with the outputs that are drawn as its first axis."""

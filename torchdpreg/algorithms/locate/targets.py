@@ -77,8 +77,10 @@ def framed_ridge(problem: Problem, frame: Frame) -> float:
 
 def positive_part(column: Column, mean: float) -> float:
     """The part of the rows whose value is not nothing beside the `mean`."""
-    if column.guessed or not column.cells:
-        return min(mean, 1.0) if column.guessed else 1.0
+    if column.guessed:
+        return min(mean, 1.0)
+    if not column.cells:
+        return 1.0
     cells = _cells(column)
     return float(cells.count[cells.high > mean / 100].sum() / cells.mass) or 1.0
 

@@ -149,7 +149,7 @@ def _opened(path: Path, y: Any, feed: Feed) -> File:
     targets = _target_names(y, feed)
     verbatim = (*feed.declared.categorical, *targets * (feed.classes is not None))
     declared = replace(feed.declared, categorical=verbatim, person=None, found=True)
-    exposure = [name for option, name in feed.extras.columns.items() if option == "exposure"]
+    exposure = [] if feed.exposure_column is None else [feed.exposure_column]
     wanted = tuple(dict.fromkeys([*features, *targets, *exposure]))
     selection = Selection((), wanted, declared, optional=True)
     selection = replace(

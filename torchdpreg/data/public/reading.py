@@ -95,7 +95,7 @@ def _rows(feed: Feed, x: Any, y: Any) -> Rows:
 
 def _exposures(feed: Feed, x: Any) -> np.ndarray | None:
     """The positive numbers in the column that is named as the private exposures' is, if any."""
-    name = feed.extras.columns.get("exposure")
+    name = feed.exposure_column
     if name is None or not is_table(x) or not present([name], names_of(x)):
         return None
     values = numbers_in(x, "exposure", name, feed.declared.marks_of(name))[1]

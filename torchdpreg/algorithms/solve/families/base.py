@@ -77,7 +77,7 @@ class Family(ABC):
     calibrates = False
 
     def __init__(self, prepared: Prepared, outputs: int, snr: float) -> None:
-        self.outputs, self.snr = outputs, snr
+        self.outputs, self.snr, self._rows = outputs, snr, prepared.census.everything.rows
         levels = sum(sum(map(math.sqrt, rates)) ** 2 for rates in prepared.levels.values())
         self._dilution: float = max(levels / SCALES, 1.0) ** DILUTION
 

@@ -48,7 +48,7 @@ class Quantile(Family):
 
     def __init__(self, prepared: Prepared, snr: float, quantile: float) -> None:
         super().__init__(prepared, 1, snr)
-        (target,), self._rows = prepared.targets, prepared.census.everything.rows
+        (target,) = prepared.targets
         self._asked = prepared.problem.far_quantile or quantile
         self._quantile, self._variance = quantile, quantile * (1 - quantile)
         self._longest = max(quantile, 1 - quantile)

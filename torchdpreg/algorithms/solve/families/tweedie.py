@@ -47,7 +47,6 @@ class Tweedie(Squares):
         super().__init__(prepared, snr)
         self._power, units = power, prepared.shape.frame.target_units
         assert units is not None
-        self._rows = prepared.census.everything.rows
         columns = zip([*prepared.targets, prepared.exposure], units.tolist(), strict=False)
         sizes = [(c.deviation / unit, c.reach / unit) for c, unit in columns if c and not c.problem]
         self._variation, self._farthest = vector(sizes or [(1.0, 1.0)]).norm(dim=0).tolist()
