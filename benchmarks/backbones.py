@@ -21,7 +21,7 @@ from benchmarks.common import publish, table
 from benchmarks.pretrained_tasks import DINOV2, MINILM, RESNET, pixels, read
 from torchdpreg import PrivateLogisticRegression
 from torchdpreg.data.feed import Feed
-from torchdpreg.estimators import driving
+from torchdpreg.estimators import driving, plain_fit
 
 ROWS, PLAIN_BATCH = 1000, 32
 
@@ -66,7 +66,7 @@ CASES = {
 
 def measure(plain: Callable[[], Any], data: tuple[Any, ...], backbone: Any) -> list[str]:
     """The plain pass's seconds, and over them those of the fit with and without its solve."""
-    solve, embedded = driving.fit, []
+    solve, embedded = plain_fit.fit, []
 
     def embed_first(job: driving.Job, feed: Feed, *rest: Any, **options: Any) -> None:
         list(feed)  # It fills the cache, as the first pass would.
@@ -77,7 +77,7 @@ def measure(plain: Callable[[], Any], data: tuple[Any, ...], backbone: Any) -> l
     with torch.inference_mode():
         plain()
     middle = time.process_time()
-    with patch.object(driving, "fit", embed_first):
+    with patch.object(plain_fit, "fit", embed_first):
         PrivateLogisticRegression(epsilon=1.0, classes=range(10)).fit(*data, backbone=backbone)
     ends, base = (time.process_time(), embedded[0]), middle - start
     return [f"{base:.1f} s", *(f"{(end - middle) / base:.2f}" for end in ends)]

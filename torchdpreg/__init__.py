@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from torchdpreg.errors import BudgetExceededError, FitWarning, NotFittedError, StateError
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "BudgetExceededError",
     "FitWarning",

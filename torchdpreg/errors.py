@@ -13,5 +13,9 @@ class NotFittedError(RuntimeError):
     """The estimator has no coefficients yet."""
 
 
+class LostRankError(RuntimeError):
+    """Another process of a fit stopped without giving a cause, as one that is killed does."""
+
+
 class FitWarning(UserWarning):
     """Released values suggest that the fit is poorer than its user would expect."""

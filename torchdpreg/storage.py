@@ -9,7 +9,7 @@ from typing import Any
 from torchdpreg.durable import write_atomically as write_atomically
 from torchdpreg.errors import StateError
 
-VERSIONS = {"ledger": 1, "estimator": 7, "checkpoint": 5, "export": 6}
+VERSIONS = {"ledger": 1, "estimator": 7, "checkpoint": 6, "export": 6}
 
 
 def _checksum(content: Any) -> str:

@@ -16,7 +16,8 @@ from torchdpreg.algorithms.survey.findings import OPEN_PASSES, SOLVER_PASSES
 from torchdpreg.algorithms.survey.remainder import SECOND_SHARE, SKETCH_SHARE
 from torchdpreg.algorithms.survey.sizes import denoised, unselected
 from torchdpreg.data.columns.readings import OTHER
-from torchdpreg.lightning import PrivateFit, RegressionDataModule, checkpoint
+from torchdpreg.estimators import checkpoint
+from torchdpreg.lightning import PrivateFit, RegressionDataModule
 
 SHOPS = shops(np.full(500, 300))
 SMALL = shops(np.full(200, 100))

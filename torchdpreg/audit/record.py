@@ -86,15 +86,13 @@ def record(fit: Callable[[], Any], replaying: Recording | None = None) -> Record
     recording = Recording()
 
     class Recorder(Leader):
-        def answer(self, request: Request, sums: Sequence[Sum], rows: int) -> None:
+        def release(self, request: Request, sums: Sequence[Sum], rows: int) -> list[Released]:
             recording.steps.append(Step(request, self.gate.terms, [exact.copy() for exact in sums]))
-            super().answer(request, sums, rows)
-
-        def _send(self, answers: list[Released]) -> None:
+            answers = super().release(request, sums, rows)
             recording.steps[-1].released = _copies(answers)
-            if replaying is not None:
-                answers = _copies(replaying.steps[len(recording.steps) - 1].released)
-            super()._send(answers)
+            if replaying is None:
+                return answers
+            return _copies(replaying.steps[len(recording.steps) - 1].released)
 
     def lead(job: driving.Job, algorithm: Steps[Result], gate: Gate, remember: bool) -> Leader:
         recording.job = job

@@ -12,6 +12,7 @@ import torch
 
 from torchdpreg.audit import (
     backbones,
+    checkpoints,
     dtypes,
     files,
     frames,
@@ -33,7 +34,7 @@ CHECKS = tuple(
     check
     for group in (
         *(subjects, frames, files, tables, levels, dtypes, weights, public),
-        *(loaders, backbones, trainers, processes),
+        *(loaders, backbones, trainers, checkpoints, processes),
     )
     for check in group.CHECKS
 )

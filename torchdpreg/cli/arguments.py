@@ -47,6 +47,10 @@ def _fit(sub: ArgumentParser) -> None:
     sub.add_argument("--output", metavar="FILE", help="save the model here, as safetensors")
     sub.add_argument("--overwrite", action="store_true", help="replace an earlier file")
     sub.add_argument("--ledger", metavar="FILE", help="charge this durable ledger")
+    sub.add_argument(
+        "--checkpoint", metavar="FILE",
+        help="save the fit here as it goes; the same command then goes on within the same budget",
+    )  # fmt: skip
     sub.add_argument("--rows-per-person", type=int, default=1, metavar="ROWS")
     sub.add_argument(
         "--missing", choices=["auto", "drop", "keep"], default="auto",

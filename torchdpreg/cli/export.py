@@ -78,6 +78,14 @@ def dump(model: Regression, facts: Mapping[str, Any]) -> bytes:
     return safetensors.torch.save({"weight": weight, "bias": bias}, metadata)
 
 
+def holds_model(path: Path, model: Regression) -> bool:
+    """Whether `path` is an export with this model's coefficients."""
+    try:
+        return load(path).weight.equal(_parts(model)[1])
+    except StateError:
+        return False
+
+
 def load(path: Path) -> Export:
     """An export of this or any earlier version. It runs no code from the file."""
     if not path.is_file():

@@ -1,6 +1,7 @@
 """`torchdpreg fit`."""
 
 import json
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -8,11 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdpreg.cli.export import dump, encoding_of
+from torchdpreg.cli.cluster import check_one_command
+from torchdpreg.cli.export import dump, encoding_of, holds_model
 from torchdpreg.cli.inputs import open_rows
-from torchdpreg.cli.outputs import check_output, replacing
+from torchdpreg.cli.outputs import check_output, exists_error, replacing
 from torchdpreg.data.columns.convert import holds
 from torchdpreg.data.formats.files import list_files
+from torchdpreg.estimators.checkpoint_file import is_finished
 from torchdpreg.estimators.glm import PrivateGLM
 from torchdpreg.estimators.linear import PrivateLinearRegression
 from torchdpreg.estimators.logistic import PrivateLogisticRegression
@@ -22,6 +25,7 @@ from torchdpreg.estimators.regression import Regression, picture_of
 from torchdpreg.estimators.released import record_of
 from torchdpreg.estimators.report import printable
 from torchdpreg.estimators.summary import Unshown
+from torchdpreg.passes.ranks import Ranks
 from torchdpreg.privacy.ledger import PrivacyLedger
 from torchdpreg.storage import write_atomically
 
@@ -29,16 +33,64 @@ _PICTURES = (".png", ".svg", ".pdf")
 
 
 def fit(arguments: Namespace) -> None:
-    """Fit, print, and save."""
-    public = arguments.public and list_files(arguments.public)
-    inputs = [*list_files(arguments.files), *(public or ()), arguments.ledger]
-    output = None if arguments.output is None else check_output(arguments, inputs)
-    plot = None if arguments.plot is None else _check_plot(arguments, [*inputs, output])
-    model = _unfitted(arguments)
-    rows = open_rows(arguments, cache=not arguments.no_cache)
-    if holds(rows.files[0].empty()[arguments.target]) == "vectors":
-        raise ValueError("--target must hold one value a row. Fit a target of vectors from Python.")
-    model.fit(rows, exposure=arguments.exposure, public=public)
+    """Fit on all ranks. The first alone charges the ledger, prints and saves."""
+    group = Ranks()
+    check_one_command(arguments, group)
+    output, plot, finished = group.from_leader(lambda: _check_outputs(arguments))
+    with group.together():
+        model = _unfitted(arguments, None if group.rank else arguments.ledger)
+        rows = open_rows(arguments, cache=not arguments.no_cache)
+        public = arguments.public and list_files(arguments.public)
+        if holds(rows.files[0].empty()[arguments.target]) == "vectors":
+            raise ValueError("--target must hold one value a row. Fit vectors from Python.")
+    model.fit(rows, exposure=arguments.exposure, public=public, checkpoint=arguments.checkpoint)
+    if finished:
+        warnings.warn(
+            "The checkpoint's fit had finished, so nothing was spent and no row was used. A fit of "
+            "other rows needs another --checkpoint.",
+            stacklevel=1,
+        )
+    with group.together():
+        if group.rank == 0:
+            if finished and not arguments.overwrite:
+                output, plot = _still_to_write(model, output, plot)
+            _deliver(model, arguments, output, plot)
+
+
+def _check_outputs(arguments: Namespace) -> tuple[Path | None, Path | None, bool]:
+    """Where the model and the plot go, and whether an earlier run may have put them there."""
+    finished = arguments.checkpoint is not None and is_finished(Path(arguments.checkpoint))
+    public = list_files(arguments.public) if arguments.public else []
+    taken = [*list_files(arguments.files), *public, arguments.ledger, arguments.checkpoint]
+    output = plot = None
+    if arguments.output is not None:
+        output = check_output(arguments, taken, "output", finished)
+    if arguments.plot is not None:
+        if Path(arguments.plot).suffix.lower() not in _PICTURES:
+            raise ValueError(f"--plot must name a file that ends in one of {', '.join(_PICTURES)}.")
+        if not can_plot():
+            raise ValueError(NEEDS_MATPLOTLIB)
+        plot = check_output(arguments, [*taken, output], "plot", finished)
+    return output, plot, finished
+
+
+def _still_to_write(
+    model: Regression, output: Path | None, plot: Path | None
+) -> tuple[Path | None, Path | None]:
+    """Those that the run which finished the fit did not come to."""
+    if output is not None and output.exists():
+        if not holds_model(output, model):
+            raise exists_error(output, "output")
+        output = None
+    if plot is not None and plot.exists():
+        warnings.warn(f"{plot} was left as it is. --overwrite draws it again.", stacklevel=1)
+        plot = None
+    return output, plot
+
+
+def _deliver(
+    model: Regression, arguments: Namespace, output: Path | None, plot: Path | None
+) -> None:
     settings = record_of(model).settings
     facts = {
         "target": arguments.target,
@@ -70,7 +122,7 @@ def fit(arguments: Namespace) -> None:
                 picture.draw().savefig(file, format=Path(arguments.plot).suffix[1:].lower())
 
 
-def _unfitted(arguments: Namespace) -> Regression:
+def _unfitted(arguments: Namespace, ledger: str | None) -> Regression:
     kinds = [f"--{k}" for k in ("classes", "family", "quantile") if vars(arguments)[k] is not None]
     if len(kinds) > 1:
         raise ValueError(f"{' and '.join(kinds)} ask for different models. Keep one.")
@@ -86,7 +138,7 @@ def _unfitted(arguments: Namespace) -> Regression:
         "curves": arguments.curves,
         "fit_intercept": not arguments.no_intercept,
         "rows_per_person": arguments.rows_per_person,
-        "ledger": arguments.ledger and PrivacyLedger(path=arguments.ledger),
+        "ledger": ledger and PrivacyLedger(path=ledger),
         "seed": arguments.seed,
     }
     if arguments.classes:
@@ -96,14 +148,6 @@ def _unfitted(arguments: Namespace) -> Regression:
     if arguments.quantile is not None:
         return PrivateQuantileRegression(quantile=arguments.quantile, **options)
     return PrivateLinearRegression(**options)
-
-
-def _check_plot(arguments: Namespace, others: list[Path | None]) -> Path:
-    if Path(arguments.plot).suffix.lower() not in _PICTURES:
-        raise ValueError(f"--plot must name a file that ends in one of {', '.join(_PICTURES)}.")
-    if not can_plot():
-        raise ValueError(NEEDS_MATPLOTLIB)
-    return check_output(arguments, others, "plot")
 
 
 def _curves(model: Regression) -> dict[str, list[object]]:

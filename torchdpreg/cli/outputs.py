@@ -15,19 +15,27 @@ _FORMULA = re.compile(r"""(^|[,;\t\r\n])(?=[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20]
 
 
 def check_output(
-    arguments: Namespace, inputs: Iterable[str | Path | None], flag: str = "output"
+    arguments: Namespace,
+    inputs: Iterable[str | Path | None],
+    flag: str = "output",
+    may_exist: bool = False,
 ) -> Path:
     """The path after `--flag`, if it can be written and would replace nothing by accident."""
     output = Path(getattr(arguments, flag)).resolve()
     if output.is_dir() or not output.parent.is_dir() or not os.access(output.parent, os.W_OK):
         raise ValueError(f"--{flag} must name a file in a folder that can be written to: {output}")
     if output in (Path(path).resolve() for path in inputs if path):
-        raise ValueError(f"--{flag} names an input, the ledger or the model. Choose another file.")
+        raise ValueError(f"--{flag} names an input or another flag's file. Choose another.")
     if output.exists() and not output.is_file():
         raise ValueError(f"--{flag} must name an ordinary file, and {output} is not one.")
-    if output.exists() and not arguments.overwrite:
-        raise ValueError(f"{output} exists. Choose another --{flag}, or add --overwrite.")
+    if output.exists() and not (arguments.overwrite or may_exist):
+        raise exists_error(output, flag)
     return output
+
+
+def exists_error(path: Path, flag: str) -> ValueError:
+    """The refusal to replace a file."""
+    return ValueError(f"{path} exists. Choose another --{flag}, or add --overwrite.")
 
 
 def inert(text: str) -> str:

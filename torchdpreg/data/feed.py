@@ -1,7 +1,7 @@
 """From whatever a user passes to `fit`, to blocks of rows that can be passed over many times."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -66,6 +66,7 @@ class Feed:
         rank: int = 0,
         size: int = 1,
         split: bool = False,
+        pulse: Callable[[], None] | None = None,
     ) -> None:
         self.backbone = None if backbone is None else checked_backbone(backbone)
         if not isinstance(cache, bool | str | os.PathLike | None):
@@ -96,7 +97,7 @@ class Feed:
             reader = reader.with_empty_rows() if public_count else reader
             person = (declared or Declared()).over(reader.declared).person
             # A backbone and the choice of people's rows both start from plain strings.
-            data, shared = reader.for_fit(compacted=backbone is None and person is None), True
+            data, shared = reader.for_fit(backbone is None and person is None, pulse), True
         collate = CollateAlone(supervised, labelled=classes is not None, text=self._text)
         self.source = Source(data, collate, rank, size, shared)
         dataset = self.source.dataset
@@ -280,6 +281,13 @@ class Feed:
         if self._spool.complete:
             return iter(self._spool)
         return self._spool.fill(self._fresh())
+
+    def rewind(self) -> bool:
+        """After a pass that broke off, whether the next will hold every row once again."""
+        if self._spool is not None and self._spool.complete:
+            return True
+        self.source.close()
+        return not self.source.reads_once and self.source.restarts()
 
     def _fresh(self) -> Iterator[Rows]:
         """Threads read text files' cells alone, since other kinds are read with warnings off."""

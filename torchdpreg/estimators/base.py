@@ -1,7 +1,9 @@
 """The arguments that all estimators share, and what each kind of estimator must declare."""
 
+import os
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -15,12 +17,13 @@ from torchdpreg.data.inputs import Columns, are_paths, open_table
 from torchdpreg.data.public.rows import PublicRows
 from torchdpreg.data.schema import MAX_FEATURES, Schema
 from torchdpreg.data.spool import Cache
-from torchdpreg.estimators import driving
-from torchdpreg.estimators.driving import Job, RankMode
+from torchdpreg.estimators import driving, plain_fit
+from torchdpreg.estimators.driving import Job
 from torchdpreg.estimators.interop import ScikitHooks
 from torchdpreg.estimators.released import Released
 from torchdpreg.estimators.report import Report
 from torchdpreg.estimators.spend_log import check_writer
+from torchdpreg.passes.agree import RankMode
 from torchdpreg.passes.ranks import Ranks
 from torchdpreg.privacy.accounting import check_delta, check_epsilon, mu_for
 from torchdpreg.privacy.gate import Terms
@@ -77,6 +80,7 @@ class Estimator(Released, ScikitHooks):
         cache: Cache | None = None,
         ranks: RankMode = "auto",
         writer: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> Self:
         """Spend (epsilon, delta) on the data. Fitting again spends again.
 
@@ -113,33 +117,31 @@ class Estimator(Released, ScikitHooks):
                 of them ("replicated"), or fits alone ("local"). "auto" is "sharded", but refuses
                 ranks whose first rows are identical.
             writer: a TensorBoard `SummaryWriter` that is told of each release.
+            checkpoint: a file that is saved after each release. The same call again goes on from
+                it within the same budget, or returns the fit that it finished; see docs/jobs.md.
         """
-        check_writer(writer)
         group = Ranks(local=ranks == "local")
         frozen = backbone is not None
-        opened: list[tuple[Any, Any, Declared | None]] = []
-
-        def open_data() -> None:
+        with group.together(), plain_fit.opened(checkpoint, self, group) as saved:
+            check_writer(writer)
             taken = [name for name in (y, person) if isinstance(name, str)]
             if isinstance(exposure, str) and exposure in taken:
                 raise ValueError("exposure needs a column of its own, not the target or person.")
             columns = Columns(features, exclude, names).including(exposure, sample_weight)
-            declared = Declared.of(levels, categorical, na_values, person, day_first)
+            given = Declared.of(levels, categorical, na_values, person, day_first)
             target = None if not self._SUPERVISED else "label" if self._classes() else "number"
             dialect = TextOptions(encoding, delimiter, decimal)
-            opened.append(open_table(X, y, target, columns, declared, cache, dialect, frozen))
-
-        group.from_each(open_data)  # If one rank raises, all do.
-        x, targets, declared = opened[0]
-        options: dict[str, Any] = {"declared": declared, "backbone": backbone}
-        options |= {"sample_weight": sample_weight, "exposure": exposure}
-        options["cache"] = None if are_paths(X) and not frozen else cache  # A reader caches files.
-        job = job_of(self)
-        driving.check_ledgers(job, group)
-        feed = driving.open_feed(job, x, targets, group, ranks, **options)
-        examples = driving.open_public(job, public, feed, group, given=(X, y))
-        job = driving.with_public(job, examples, exact=not frozen)
-        driving.fit(job, feed, group, exact=not frozen, writer=writer)
+            x, targets, declared = open_table(X, y, target, columns, given, cache, dialect, frozen)
+            options: dict[str, Any] = {"declared": declared, "backbone": backbone}
+            options |= {"sample_weight": sample_weight, "exposure": exposure}
+            options["cache"] = None if are_paths(X) and not frozen else cache  # A reader caches.
+            job = job_of(self)
+            if saved is None or saved.found is None:  # Otherwise the fit is paid for.
+                driving.check_ledgers(job, group)
+            with closing(driving.open_feed(job, x, targets, group, ranks, **options)) as feed:
+                examples = driving.open_public(job, public, feed, group, given=(X, y))
+                job = driving.with_public(job, examples, exact=not frozen)
+                plain_fit.fit(job, feed, group, writer=writer, checkpoint=saved)
         return self
 
     def report(self) -> Report:

@@ -4,7 +4,8 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from functools import partial
+from typing import Any
 
 import torch
 
@@ -13,12 +14,11 @@ from torchdpreg.algorithms.transformed import transformed
 from torchdpreg.data.design import Features
 from torchdpreg.data.feed import Feed
 from torchdpreg.data.public.reading import read_public
-from torchdpreg.data.public.rows import PublicRows, are_alike
+from torchdpreg.data.public.rows import PublicRows
 from torchdpreg.data.schema import Schema
 from torchdpreg.errors import FitWarning
 from torchdpreg.estimators.report import FitRecord, Report
-from torchdpreg.estimators.spend_log import SpendLog
-from torchdpreg.passes.agree import agree_on_feed
+from torchdpreg.passes.agree import RankMode, agree_on_feed
 from torchdpreg.passes.history import FIRST_REVISION, History
 from torchdpreg.passes.leader import Leader
 from torchdpreg.passes.ranks import Ranks
@@ -28,8 +28,6 @@ from torchdpreg.privacy.gate import Gate, Terms
 from torchdpreg.privacy.ledger import DEFAULT_DELTA, PrivacyLedger, check_room
 from torchdpreg.privacy.records import Cost
 from torchdpreg.rows import Rows
-
-RankMode = Literal["auto", "sharded", "replicated", "local"]
 
 # Memory for a compact copy of whitened rows from a stream, which saves most of the passes.
 STREAM_SPARE_BYTES = 2**27
@@ -62,27 +60,6 @@ class Job:
     public: PublicRows | None = None
 
 
-def fit(job: Job, feed: Feed, group: Ranks, *, exact: bool, writer: Any) -> None:
-    """Make all the passes of a fit in one call, and close the feed."""
-    try:
-        session = start(job, feed.schema, group, exact=exact, in_memory=feed.in_memory)
-        log = None
-        if writer is not None and group.rank == 0:
-            log = SpendLog.to_writer(writer, job.ledger, session.entry.id, job.delta)
-
-        def after_release() -> None:
-            feed.settle(session.schema)
-            if log is not None:
-                log.update()
-
-        session.run(feed, after_release)
-    finally:
-        feed.close()
-    finish(job, feed.schema, session, 4, feed.settings)  # Warnings point at the user's call.
-    if log is not None:
-        log.update(job.report())
-
-
 def check_ledgers(job: Job, group: Ranks) -> None:
     """Raise on all ranks if any one's ledger has no room for a new fit."""
     group.from_each(lambda: check_room(job.ledger, job.terms.entry(job.kind.__name__)))
@@ -98,6 +75,7 @@ def open_feed(job: Job, x: Any, y: Any, group: Ranks, mode: RankMode, **options:
     terms = job.terms
     options |= job.feed_options | {"public_count": terms.neighbours == "replace"}
     options |= {"rank": group.rank, "size": group.size, "split": mode == "replicated"}
+    options["pulse"] = group.pulse
 
     def make() -> Feed:
         feed = Feed(x, y, **options)
@@ -109,7 +87,7 @@ def open_feed(job: Job, x: Any, y: Any, group: Ranks, mode: RankMode, **options:
             )
         return feed
 
-    return agree_on_feed(make, job.check_schema, group, mode == "auto", terms.rows_per_person)
+    return agree_on_feed(make, job.check_schema, group, mode, terms.rows_per_person)
 
 
 def open_public(
@@ -143,14 +121,6 @@ def with_public(job: Job, public: PublicRows | None, exact: bool) -> Job:
     return replace(job, public=public, settings=job.settings | facts | sketch)
 
 
-def same_settings(saved: dict[str, Any], job: Job) -> bool:
-    """Whether a checkpoint's settings are the `job`'s, its public rows included."""
-    theirs, ours = dict(saved), dict(job.settings)
-    return (
-        are_alike(theirs.pop("public_sketch", []), ours.pop("public_sketch", [])) and theirs == ours
-    )
-
-
 def start(
     job: Job,
     schema: Schema,
@@ -161,8 +131,12 @@ def start(
     passes: float = math.inf,
     resume: tuple[str, History] | None = None,
     remember: bool = False,
+    keep: Callable[[Callable[[], Leader]], Leader] | None = None,
 ) -> Session:
-    """Reserve the budget, or take up a checkpoint's reservation, and open a session."""
+    """Reserve the budget, or take up a checkpoint's reservation, and open a session.
+
+    `keep` is given the step that does so on rank 0, to save what it charges.
+    """
 
     def lead() -> Leader:
         terms = _terms_for(job, schema, resume)
@@ -189,7 +163,7 @@ def start(
             for n in (schema.width, schema.targets + schema.exposed)
         )
     )
-    return Session(lead, job.ledger, empty, job.device, group)
+    return Session(partial(keep, lead) if keep else lead, job.ledger, empty, job.device, group)
 
 
 def finish(

@@ -113,20 +113,22 @@ class Released(nn.Module, ABC):
         unexpected_keys: list[str],
         error_msgs: list[str],
     ) -> None:
-        own = {
-            key[len(prefix) :]: value for key, value in state_dict.items() if key.startswith(prefix)
-        }
+        own = _under(prefix, state_dict)
         unexpected_keys += [prefix + key for key in own if key not in (*self._BUFFERS, state.KEY)]
         if state.KEY not in own:
             missing_keys.append(prefix + state.KEY)
             return
-        stored = state.unpack(self._kind(), own, self._shapes, self._optional_shapes)
+        stored = self._unpacked(state_dict, prefix)
         absorb(self.ledger, stored.entries, stored.cap)
         if stored.record is not None:
             self._install(stored.record, stored.tensors)
             return
         self._record = None
         self._buffers.update(dict.fromkeys(self._BUFFERS))
+
+    def _unpacked(self, state_dict: Any, prefix: str) -> state.Stored:
+        own = _under(prefix, state_dict)
+        return state.unpack(self._kind(), own, self._shapes, self._optional_shapes)
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         """A module that an earlier release saved whole lacks the newer buffers."""
@@ -138,6 +140,10 @@ class Released(nn.Module, ABC):
     def _kind(cls) -> str:
         """The library class that a state belongs to, so that users' subclasses can load it."""
         return next(c.__name__ for c in cls.__mro__ if c.__module__.startswith("torchdpreg."))
+
+
+def _under(prefix: str, state_dict: Any) -> dict[str, Any]:
+    return {key[len(prefix) :]: item for key, item in state_dict.items() if key.startswith(prefix)}
 
 
 def record_of(model: Released) -> FitRecord:

@@ -4,7 +4,6 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -23,13 +22,12 @@ from torchdpreg.data.loading.texts import is_numeric
 from torchdpreg.data.loading.tokens import as_fitted
 from torchdpreg.data.schema import Schema
 from torchdpreg.data.spool import Cache
-from torchdpreg.errors import StateError
-from torchdpreg.estimators import driving
+from torchdpreg.estimators import checkpoint, driving
 from torchdpreg.estimators.base import Estimator, job_of
-from torchdpreg.estimators.driving import RankMode
 from torchdpreg.estimators.released import record_of
-from torchdpreg.lightning import checkpoint
+from torchdpreg.estimators.resuming import check_same_fit
 from torchdpreg.lightning.callbacks import Finisher, ignore_needless_warnings
+from torchdpreg.lightning.checkpoint import erase_batch_counts
 from torchdpreg.lightning.epochs import (
     Batch,
     Epochs,
@@ -40,7 +38,8 @@ from torchdpreg.lightning.epochs import (
 )
 from torchdpreg.lightning.metrics import exposures_in, metrics_of
 from torchdpreg.lightning.recipes import from_recipe, recipe_of, without_modules
-from torchdpreg.passes.history import FIRST_REVISION, History
+from torchdpreg.passes.agree import RankMode
+from torchdpreg.passes.history import History
 from torchdpreg.passes.session import Session
 
 
@@ -176,8 +175,9 @@ class PrivateFit(LightningModule):
         self._passes = passes_left(self.trainer) if progress is None else progress.passes
         if progress is None:  # Otherwise the fit is paid for.
             driving.check_ledgers(job, ranks_of(self.trainer))
-        else:
-            self._read_as_then(progress)
+        elif self._epochs is not None and (feed := self._epochs.feed) is not None:
+            check_same_fit(progress, job, feed)
+            self._schema = feed.schema
         self._extra_passes = 0
         if self._passes is not None:
             if self._passes < job.least_passes(None):
@@ -186,13 +186,6 @@ class PrivateFit(LightningModule):
             least = job.least_passes(self._schema) + PUBLIC_PASSES * (job.public is not None)
             self._extra_passes = max(least - self._passes, 0)
             self._passes += self._extra_passes
-        if progress and (
-            progress.schema != self._schema or not driving.same_settings(progress.settings, job)
-        ):
-            raise StateError(
-                "The checkpoint is of a fit with other columns, arguments or public rows. Use the "
-                "same ones."
-            )
         self._session = driving.start(
             job,
             self._schema,
@@ -251,7 +244,7 @@ class PrivateFit(LightningModule):
         return predict(self._features(inputs_and_target(batch)[0]))
 
     def on_save_checkpoint(self, saved: dict[str, Any]) -> None:
-        checkpoint.erase_batch_counts(saved.get("loops", {}))
+        erase_batch_counts(saved.get("loops", {}))
         session, progress = self._session, self._resumed
         if session is not None and session.result is None:
             history = session.leader.history if session.leader else None
@@ -266,7 +259,8 @@ class PrivateFit(LightningModule):
             saved[key] = {"estimator": recipe, **saved.get(key, {})}
 
     def on_load_checkpoint(self, saved: dict[str, Any]) -> None:
-        self._resumed = checkpoint.unpack(saved.get(checkpoint.KEY))
+        progress = checkpoint.unpack(saved.get(checkpoint.KEY))
+        self._resumed = None if progress is None or progress.finished else progress
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_session": None, "_epochs": None, "_job": None}
@@ -284,17 +278,6 @@ class PrivateFit(LightningModule):
                 session.add(rows)
             session.end_pass()
             feed.settle(session.schema)
-
-    def _read_as_then(self, progress: checkpoint.Progress) -> None:
-        """Version 0.2 surveyed no target, and version 0.1 no column: both read them as numbers."""
-        if progress.history.revision == FIRST_REVISION:
-            self._schema = self._schema.unsurveyed()
-        if not progress.schema.target_readings:
-            closed = self._schema.unsurveyed().target_readings
-            self._schema = replace(self._schema, target_readings=closed)
-        feed = None if self._epochs is None else self._epochs.feed
-        if feed is not None and feed.schema != self._schema:
-            feed.start(self._schema)
 
     def _features(self, x: Any) -> Any:
         if self.backbone is None:

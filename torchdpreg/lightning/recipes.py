@@ -1,7 +1,6 @@
 """An estimator's class and arguments as plain values, from which a checkpoint can rebuild it."""
 
 import inspect
-import json
 from collections.abc import Mapping, MutableMapping
 from typing import Any
 
@@ -10,20 +9,15 @@ from torch import nn
 import torchdpreg
 from torchdpreg import paper
 from torchdpreg.errors import StateError
+from torchdpreg.estimators.arguments import arguments_of
 from torchdpreg.estimators.base import Estimator
 from torchdpreg.privacy.ledger import PrivacyLedger
 
 
 def recipe_of(estimator: Estimator) -> dict[str, Any] | None:
-    """The estimator in the form that LightningCLI reads, or None if its class is the user's.
-
-    The ledger is not an argument here: its spend and cap are in the state dict.
-    """
+    """The estimator in the form that LightningCLI reads, or None if its class is the user's."""
     path = next((path for path, cls in _classes().items() if cls is type(estimator)), None)
-    if path is None:
-        return None
-    arguments = {name: getattr(estimator, name) for name in _arguments(type(estimator))}
-    return {"class_path": path, "init_args": json.loads(json.dumps(arguments, default=_plain))}
+    return None if path is None else {"class_path": path, "init_args": arguments_of(estimator)}
 
 
 def from_recipe(recipe: Mapping[str, Any]) -> Estimator:
@@ -50,18 +44,3 @@ def _classes() -> dict[str, type[Estimator]]:
         for name in package.__all__
     }
     return {k: v for k, v in public.items() if isinstance(v, type) and issubclass(v, Estimator)}
-
-
-def _arguments(kind: type) -> list[str]:
-    """The constructor's keywords, and those of each base that it passes the rest on to."""
-    names: list[str] = []
-    for constructor in (vars(cls)["__init__"] for cls in kind.__mro__ if "__init__" in vars(cls)):
-        given = inspect.getfullargspec(constructor)
-        names += [name for name in given.kwonlyargs if name != "ledger"]
-        if given.varkw is None:
-            break
-    return names
-
-
-def _plain(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else list(value)

@@ -2,20 +2,25 @@
 
 import warnings
 from collections.abc import Callable
+from itertools import chain, combinations
+from typing import Any, Literal
 
 from torchdpreg.data.feed import Feed
+from torchdpreg.data.formats.files import FileRows
 from torchdpreg.data.loading.secrecy import new_key
 from torchdpreg.data.schema import Schema
 from torchdpreg.data.widths import TypedVectors
 from torchdpreg.passes.people import cap_people
 from torchdpreg.passes.ranks import Ranks
 
+RankMode = Literal["auto", "sharded", "replicated", "local"]
+
 
 def agree_on_feed(
     make: Callable[[], Feed],
     check: Callable[[Schema], None],
     ranks: Ranks,
-    compare: bool,
+    mode: RankMode,
     rows_per_person: int = 1,
 ) -> Feed:
     """Open each rank's feed, and start them all on one schema. If one rank raises, all do."""
@@ -42,8 +47,10 @@ def agree_on_feed(
         feeds[0].start(schema)
         if all(ordered for _, _, ordered in described):
             require_one_order(feeds[0], ranks)
-        elif compare and not all(disjoint for _, disjoint, _ in described):
+        elif mode == "auto" and not all(disjoint for _, disjoint, _ in described):
             refuse_same_rows(feeds[0], ranks)
+        if ranks.size > 1:
+            agree_on_files(feeds[0], ranks, own=mode == "sharded")
         cap_rows(feeds[0], rows_per_person, ranks)
     except BaseException:
         for feed in feeds:
@@ -54,12 +61,43 @@ def agree_on_feed(
 
 def cap_rows(feed: Feed, rows_per_person: int, ranks: Ranks) -> None:
     """Keep each person to `rows_per_person` rows on all ranks together, if people are named."""
-    if len(set(ranks.from_each(lambda: feed.person is None))) > 1:
-        raise ValueError("Only some ranks name a person column. Make them agree.")
+    if len(set(ranks.from_each(lambda: (feed.person is None, rows_per_person)))) > 1:
+        raise ValueError("The ranks differ in person or rows_per_person. Make them agree.")
     if feed.person is not None:
         marks = feed.declared.marks_of(feed.person)
         batches = TypedVectors(feed.batches, feed.schema)
         feed.batches = cap_people(batches, feed.person, rows_per_person, ranks, feed.folder, marks)
+
+
+def agree_on_files(feed: Feed, ranks: Ranks, own: bool) -> None:
+    """Files are shared out by position, so ranks whose lists differ could read one twice.
+
+    Only the paths and `own` decide who reads what. Sizes and first rows can only refuse a fit.
+    """
+    rows = feed.source.dataset
+    listings = ranks.from_each(lambda: rows.listing() if isinstance(rows, FileRows) else [])
+    if not all(listings):
+        return
+    paths = [tuple(path for path, _ in files) for files in listings]
+    one_size = len({tuple(size for _, size in files) for files in listings}) == 1
+    if len(set(paths)) == 1:
+        sound = one_size
+    elif own:
+        digests = list(filter(None, _fingerprints(feed, ranks)))
+        sound = len(set().union(*paths)) == sum(map(len, paths))
+        sound &= len(set(digests)) == len(digests)
+        feed.source.take_all()
+    else:
+        names = [tuple(path.name for path in files) for files in paths]
+        pairs: Any = chain(combinations(set(paths), 2), combinations(set(names), 2))
+        in_order = all(set(one).isdisjoint(other) for one, other in pairs)
+        sound = one_size and in_order and len(set(_fingerprints(feed, ranks))) == 1
+    if not sound:
+        raise ValueError(
+            "The ranks' files differ in their paths, order or size, so some rows could count "
+            "twice. Give every rank the same files, and do not change them during a fit. From "
+            "Python, ranks that have no file or path in common may pass ranks='sharded'."
+        )
 
 
 def refuse_same_rows(feed: Feed, ranks: Ranks) -> None:

@@ -1,7 +1,8 @@
 """Rank 0's part of a fit: run the algorithm, and answer it through the gate."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from torchdpreg.privacy.gate import Bounded, Gate, Released, Sum, is_thresholded
 
 _ANOTHER_FIT = (
     "The checkpoint's releases do not belong to this fit. Resume with the same estimator "
-    "arguments, columns and max_epochs, or start a new fit."
+    "arguments, columns and any max_epochs, or start a new fit."
 )
 
 
@@ -25,18 +26,26 @@ class Leader:
         self.history = (
             History(gate.terms.cost.mu, delta=gate.terms.cost.delta) if remember else None
         )
+        # Entered around each request's releases. At its end they are in `history`, and unused.
+        self.saving: Callable[[], AbstractContextManager[None]] = nullcontext
         self._algorithm = algorithm
         self.next: Request | Result = next(algorithm)
 
     def answer(self, request: Request, sums: Sequence[Sum], rows: int) -> None:
         """Release the sums of the open request. `rows` is read only if it asks for the count."""
+        with self.saving():
+            answers = self.release(request, sums, rows)
+            self._note(request, answers)
+        self._send(answers)
+
+    def release(self, request: Request, sums: Sequence[Sum], rows: int) -> list[Released]:
+        """The answers, from the gate. The audit records and replays them here."""
         if request.parts:
             parts = zip(request.parts, sums, strict=True)
-            self._send([self.gate.release(request.stage, *part, total) for part, total in parts])
-        elif self.gate.terms.neighbours == "replace":
-            self._send([Released(np.array([rows], dtype=np.float64), 0.0)])
-        else:
+            return [self.gate.release(request.stage, *part, total) for part, total in parts]
+        if self.gate.terms.neighbours != "replace":
             raise RuntimeError("The number of rows is private under add-remove. This is a bug.")
+        return [Released(np.array([rows], dtype=np.float64), 0.0)]
 
     def replay(self, history: History) -> None:
         """Go on from the `history`'s milestone, where the algorithm must have started.
@@ -59,6 +68,7 @@ class Leader:
                 raise StateError(_ANOTHER_FIT)
             for statistic, share in self.next.parts:
                 self.gate.count(statistic, share)
+            self._note(self.next, answers)
             self._send(answers)
         self.gate.resume()
 
@@ -71,10 +81,12 @@ class Leader:
             for (statistic, share), answer in zip(request.parts, answers, strict=False)
         )
 
-    def _send(self, answers: list[Released]) -> None:
-        if self.history is not None and isinstance(self.next, Request):
-            charges = [Charge(statistic.mechanism, share) for statistic, share in self.next.parts]
+    def _note(self, request: Request, answers: list[Released]) -> None:
+        if self.history is not None:
+            charges = [Charge(statistic.mechanism, share) for statistic, share in request.parts]
             self.history = self.history.then(charges, answers)
+
+    def _send(self, answers: list[Released]) -> None:
         try:
             self.next = self._algorithm.send(answers)
         except StopIteration as end:

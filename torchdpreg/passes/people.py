@@ -56,6 +56,7 @@ def cap_people(
             ids, rest = _split_off(table, person)
             checks.append(_checksum(ids))
             notes.add(*digests_of(without(na_values, ids)), content_of(_cells(rest, y), len(ids)))
+            ranks.pulse()
         notes.seal()
         return notes.rows
 

@@ -1,15 +1,26 @@
-"""The few collective operations that a fit needs, on torch.distributed or in one process."""
+"""The few collective operations that a fit needs, on torch.distributed or in one process.
 
-from collections.abc import Callable
+Every exchange starts with the same small one, in which any rank may report an error instead. So
+wherever one rank fails, the others learn why at their next exchange or `pulse`.
+"""
+
+import pickle
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar, cast
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchdpreg.errors import LostRankError
 from torchdpreg.privacy.gate import SparseCounts
 
 T = TypeVar("T")
+
+# Seconds for which a busy rank works before it asks whether another has failed.
+PULSE = 1.0
 
 
 class Ranks:
@@ -19,22 +30,46 @@ class Ranks:
         joined = not local and dist.is_available() and dist.is_initialized()
         self.rank = dist.get_rank() if joined else 0
         self.size = dist.get_world_size() if joined else 1
+        # The error that has stopped the ranks. Until `recover`, every exchange raises it.
+        self._failure: BaseException | None = None
+        self._met = time.monotonic()
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """A block that the ranks leave together. If one raises in it, all do."""
+        try:
+            yield
+        except BaseException as error:
+            if self._failure is None:
+                with suppress(LostRankError):
+                    self._meet(error)
+            raise
+        self._meet()
+
+    def pulse(self) -> None:
+        """Raise if another rank has failed. Long work calls this often, and most calls are free."""
+        if time.monotonic() > self._met + PULSE:
+            self._meet(busy=True)
+
+    def recover(self) -> None:
+        """Go on after an error that all ranks were told of."""
+        if not isinstance(self._failure, LostRankError):
+            self._failure = None
 
     def from_leader(self, work: Callable[[], T]) -> T:
         """Run `work` on rank 0, and give every rank its result or its exception."""
-        if self.size == 1:
-            return work()
-        outcome = [_attempt(work) if self.rank == 0 else None]
-        dist.broadcast_object_list(outcome, src=0)
-        return cast(T, _unwrap(outcome[0]))
+        with self.together():
+            result = [work() if self.rank == 0 else None]
+        if self.size > 1:
+            with self._exchange():
+                dist.broadcast_object_list(result, src=0)
+        return cast(T, result[0])
 
     def from_each(self, work: Callable[[], T]) -> list[T]:
         """Run `work` on every rank, and give each all the results. If one raises, all do."""
-        if self.size == 1:
-            return [work()]
-        outcomes: list[Any] = [None] * self.size
-        dist.all_gather_object(outcomes, _attempt(work))
-        return [_unwrap(outcome) for outcome in outcomes]
+        with self.together():
+            result = work()
+        return self._gathered(result) if self.size > 1 else [result]
 
     def any(self, flag: bool) -> bool:
         """Whether `flag` is true on any rank."""
@@ -47,14 +82,54 @@ class Ranks:
         if self.size == 1:
             return
         if isinstance(total, Tensor):
-            carried = total.to(_carrier(total.device))
-            dist.all_reduce(carried)
-            total.copy_(carried)
+            self._meet()
+            total.copy_(self._summed(total))
         else:
             parts = self.from_each(total.copy)
             total.clear()
             for part in parts:
                 total.update(part)
+
+    def _meet(self, error: BaseException | None = None, busy: bool = False) -> None:
+        """Raise any rank's error. Unless this rank is still `busy`, wait until none is."""
+        if self._failure is not None:
+            raise self._failure
+        while self.size > 1:
+            mine = torch.tensor([int(error is not None), int(busy)], device="cpu")
+            failed, working = self._summed(mine).tolist()
+            self._met = time.monotonic()
+            if failed:
+                errors = self._gathered(_portable(error, self.rank))
+                # All raise the same one. An OSError may be tried again, so any other comes first.
+                failing = (rank for rank, each in enumerate(errors) if each is not None)
+                first = min(failing, key=lambda rank: isinstance(errors[rank], OSError))
+                self._failure = failure = cast(Any, error if first == self.rank else errors[first])
+                raise failure
+            if busy or not working:
+                return
+
+    def _summed(self, values: Tensor) -> Tensor:
+        carried = values.to(_carrier(values.device))
+        with self._exchange():
+            dist.all_reduce(carried)
+        return carried
+
+    def _gathered(self, value: Any) -> list[Any]:
+        values: list[Any] = [None] * self.size
+        with self._exchange():
+            dist.all_gather_object(values, value)
+        return values
+
+    @contextmanager
+    def _exchange(self) -> Iterator[None]:
+        """One that breaks off leaves the ranks out of step, so nothing more is sent."""
+        try:
+            yield
+        except BaseException as error:
+            self._failure = LostRankError(f"Rank {self.rank} lost touch with another: {error}")
+            if isinstance(error, RuntimeError):
+                raise self._failure from error
+            raise
 
 
 def _carrier(device: torch.device) -> torch.device:
@@ -66,15 +141,15 @@ def _carrier(device: torch.device) -> torch.device:
     return torch.device("cpu" if "cpu" in kinds else kinds[0])
 
 
-def _attempt(work: Callable[[], Any]) -> tuple[Any, Exception | None]:
+def _portable(error: BaseException | None, rank: int) -> BaseException | None:
+    """A copy of `error` that can travel, and that says where it is from."""
+    if error is None:
+        return None
     try:
-        return work(), None
-    except Exception as error:
-        return None, error
-
-
-def _unwrap(outcome: Any) -> Any:
-    result, error = outcome
-    if error is not None:
-        raise error
-    return result
+        copy: BaseException = pickle.loads(pickle.dumps(error))
+    except Exception:
+        kind = OSError if isinstance(error, OSError) else RuntimeError
+        copy = kind(f"{type(error).__name__}: {error}")
+    if rank:
+        copy.add_note(f"It happened on rank {rank}.")
+    return copy

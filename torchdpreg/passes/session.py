@@ -1,5 +1,7 @@
 """A fit in progress. Memory, loaders, Lightning epochs and several ranks all drive this."""
 
+import logging
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 
@@ -25,6 +27,8 @@ from torchdpreg.statistics.pairs import Pairs, PairTable, draw_slots
 
 # Seconds before a fit on a terminal shows its progress.
 _PROGRESS_DELAY = 2.0
+# Seconds before each new try of a pass that failed with an OSError.
+RETRY_WAITS = (0.2, 1.0, 3.0)
 
 
 @contextmanager
@@ -80,9 +84,15 @@ class Session:
         )
 
     def run(
-        self, blocks: Iterable[Rows], after_release: Callable[[], None] | None = None
+        self,
+        blocks: Iterable[Rows],
+        after_release: Callable[[], None] | None = None,
+        rewind: Callable[[], bool] | None = None,
     ) -> Result:
-        """Pass over `blocks` until the fit is done."""
+        """Pass over `blocks` until the fit is done.
+
+        A pass that fails with an `OSError` is tried again, if `rewind` says that it can be.
+        """
         shown = None if self._ranks.rank == 0 else True
         layout = "Private fit: {desc} {percentage:3.0f}% of the budget [{elapsed}]"
         try:
@@ -102,10 +112,7 @@ class Session:
                         after_release()
 
                 while self.result is None:
-                    self.begin_pass()
-                    for rows in blocks:
-                        self.add(rows)
-                        show()
+                    self._read_pass(blocks, show, rewind)
                     self.end_pass(announce)
             return self.result
         finally:
@@ -151,6 +158,35 @@ class Session:
             self._sweep.erase()
         self._sweep = self._shortlist = None
         self._kept.clear()
+
+    def _read_pass(
+        self, blocks: Iterable[Rows], show: Callable[[], None], rewind: Callable[[], bool] | None
+    ) -> None:
+        """Nothing of a pass is released before its end, so a new try costs no budget."""
+        waits, failure = iter(RETRY_WAITS if rewind else ()), None
+        while True:
+            try:
+                if failure is not None and rewind and not all(self._ranks.from_each(rewind)):
+                    break
+                with self._ranks.together():
+                    self.begin_pass()
+                    for rows in blocks:
+                        self.add(rows)
+                        show()
+                        self._ranks.pulse()
+                return
+            except OSError as error:
+                if (wait := next(waits, None)) is None:
+                    raise
+                failure = error
+            self._ranks.recover()
+            if self._ranks.rank == 0:  # The error's text may quote a row.
+                logging.getLogger("torchdpreg").warning(
+                    "A pass of the private fit failed with %s, and will be tried again if it can.",
+                    type(failure).__name__,
+                )
+            time.sleep(wait)
+        raise failure
 
     def _open_sweep(self) -> Sweep:
         if self._sweep is None:

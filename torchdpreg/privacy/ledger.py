@@ -33,7 +33,7 @@ Entries = dict[str, Entry]
 DEFAULT_DELTA = 1e-6
 # Windows cannot replace a file that a reader has open. Elsewhere a reader needs no write access.
 _READERS_LOCK = os.name == "nt"
-# One lock for all ledgers keeps each of them picklable; it is held for microseconds.
+# One lock for all ledgers keeps each of them picklable; it is held for one write at the most.
 _THREAD_LOCK = threading.RLock()
 if hasattr(os, "register_at_fork"):  # A child must not inherit it from a thread that is gone.
     os.register_at_fork(
@@ -60,6 +60,9 @@ class PrivacyLedger:
         path: a file that keeps the ledger across crashes and processes. It is created if it is
             missing. An existing file brings its own cap.
     """
+
+    # The entries as they will be once `in_one_write` ends. Only its thread can see them.
+    _draft: Entries | None = None
 
     def __init__(
         self,
@@ -94,6 +97,8 @@ class PrivacyLedger:
     def entries(self) -> tuple[Entry, ...]:
         """One immutable record for each fit, oldest first."""
         with _THREAD_LOCK:
+            if self._draft is not None:
+                return tuple(self._draft.values())
             if not (self._travelled and self._path is not None and not self._path.exists()):
                 with self._file_lock() if _READERS_LOCK else nullcontext():
                     self._read()
@@ -162,7 +167,8 @@ class PrivacyLedger:
         if self._shared:
             return self
         twin = object.__new__(PrivacyLedger)
-        vars(twin).update(copy.copy(vars(self)))
+        with _THREAD_LOCK:
+            vars(twin).update(copy.copy(vars(self)))
         if self._cap is None:
             twin._id = secrets.token_hex(16)
         return twin
@@ -229,15 +235,19 @@ class PrivacyLedger:
     @contextmanager
     def _editing(self) -> Iterator[Entries]:
         """Yield a copy of the entries, which replaces them, on disk first, if nothing raises."""
-        with _THREAD_LOCK, self._file_lock():
-            self._read()
-            entries = dict(self._entries)
-            yield entries
-            if self._path is not None:
-                write_atomically(self._path, self._sealed(entries.values()).encode())
-            elif self._cap is not None or self._id in _BOOKS:
-                _BOOKS[self._id] = entries
-            self._entries = entries
+        with _THREAD_LOCK:
+            if self._draft is not None:
+                yield self._draft
+                return
+            with self._file_lock():
+                self._read()
+                entries = dict(self._entries)
+                yield entries
+                if self._path is not None:
+                    write_atomically(self._path, self._sealed(entries.values()).encode())
+                elif self._cap is not None or self._id in _BOOKS:
+                    _BOOKS[self._id] = entries
+                self._entries = entries
 
     @contextmanager
     def _file_lock(self) -> Iterator[None]:
@@ -304,6 +314,20 @@ def absorb(ledger: PrivacyLedger, others: Iterable[Entry], cap: Cap | None = Non
         _check_units(entries.values())
     if ledger._cap is None and not ledger._shared:
         ledger._cap, ledger._home = cap, this_process()
+
+
+@contextmanager
+def in_one_write(ledger: PrivacyLedger) -> Iterator[None]:
+    """Record all of a block's charges at its end, or none if it raises.
+
+    Each is checked against the cap as it is made. What it paid for must not be used in the block.
+    """
+    with ledger._editing() as entries:
+        try:
+            ledger._draft = entries
+            yield
+        finally:
+            ledger._draft = None
 
 
 def last_known(ledger: PrivacyLedger, entry_id: str) -> Entry:

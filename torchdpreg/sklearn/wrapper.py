@@ -1,7 +1,8 @@
 """What the scikit-learn estimators share."""
 
+import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -20,11 +21,13 @@ from torchdpreg.data.inputs import are_paths
 from torchdpreg.data.public.forms import as_pair
 from torchdpreg.data.public.sameness import Holders
 from torchdpreg.data.reader import without_lone_column
+from torchdpreg.data.spool import Cache
 from torchdpreg.data.widths import is_vector_target
 from torchdpreg.estimators.regression import Regression
 from torchdpreg.estimators.released import record_of
 from torchdpreg.estimators.report import Report
 from torchdpreg.estimators.summary import Summary
+from torchdpreg.passes.agree import RankMode
 from torchdpreg.privacy.ledger import PrivacyLedger, is_stray_copy
 from torchdpreg.sklearn.convert import array_like, as_features, as_numpy, named
 
@@ -53,7 +56,16 @@ class Wrapper(BaseEstimator):  # type: ignore[misc]
         levels: Levels | None = None,
         categorical: Sequence[Column] | None = None,
         na_values: NaValues | None = None,
-        **options: Any,
+        day_first: bool | None = None,
+        names: Sequence[str] | None = None,
+        encoding: str | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        backbone: Callable[..., Any] | None = None,
+        cache: Cache | None = None,
+        ranks: RankMode = "auto",
+        writer: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> Self:
         """Spend (epsilon, delta) on the data. The arguments are those of the torch estimators."""
         if y is None:
@@ -80,10 +92,13 @@ class Wrapper(BaseEstimator):  # type: ignore[misc]
                 stacklevel=2,
             )
         model = self._unfitted(self.get_params(deep=False) | {"ledger": self.ledger_})
-        options |= {"categorical": categorical, "na_values": na_values, "public": public}
-        options["sample_weight"] = array_like(sample_weight)
-        options["exposure"] = array_like(exposure)
-        model.fit(X, y, features=features, exclude=exclude, person=person, levels=levels, **options)
+        model.fit(
+            X, y, sample_weight=array_like(sample_weight), exposure=array_like(exposure),
+            public=public, features=features, exclude=exclude, person=person, levels=levels,
+            categorical=categorical, na_values=na_values, day_first=day_first, names=names,
+            encoding=encoding, delimiter=delimiter, decimal=decimal, backbone=backbone,
+            cache=cache, ranks=ranks, writer=writer, checkpoint=checkpoint,
+        )  # fmt: skip
         self._adopt(model, X)
         return self
 

@@ -1,5 +1,6 @@
 """Parquet, Feather and .npy files, streamed in memory that does not grow with their rows."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -26,15 +27,22 @@ from torchdpreg.data.formats.selection import Selection
 _BATCH_ENTRIES = 2**20
 
 
+class ReadError(OSError, ValueError):
+    """A file that was sound has failed, perhaps only for a moment."""
+
+
 @contextmanager
-def _readable(path: Path, kind: str) -> Iterator[None]:
+def _readable(path: Path, kind: str, was_read: bool = False) -> Iterator[None]:
+    """Arrow raises `OSError` for damage too, so it is taken for that unless the file `was_read`."""
     try:
         yield
     except (pa.ArrowException, OSError, ValueError, EOFError, TokenError, SyntaxError) as error:
         # Such an error may carry the file's bytes, so it is not chained.
-        raise ValueError(
-            f"{path} is not a readable {kind} ({type(error).__name__}). Save it again."
-        ) from None
+        cause = type(error).__name__
+        if was_read and isinstance(error, OSError):
+            cause = os.strerror(error.errno) if error.errno else cause
+            raise ReadError(f"{path} can no longer be read ({cause}). Check its disk.") from None
+        raise ValueError(f"{path} is not a readable {kind} ({cause}). Save it again.") from None
 
 
 def _unseen(share: float) -> None:
@@ -52,6 +60,7 @@ class _TypedFile(ABC):
     KIND: ClassVar[str]
     # Whether it has text to decode on each pass, and a cache would keep all its columns' types.
     is_wordy = False
+    _was_read = False
 
     def __init__(self, path: Path, selection: Selection) -> None:
         self.path, self._person = path, selection.declared.person
@@ -90,9 +99,10 @@ class _TypedFile(ABC):
     ) -> Iterator[Any]:
         """The wanted columns of one of `parts` parts. Text may be `compacted`."""
         rows = max(_BATCH_ENTRIES // entries_per_row(self._empty) // 8192 * 8192, 1024)
-        with _readable(self.path, f"{self.KIND} file"):
+        with _readable(self.path, f"{self.KIND} file", self._was_read):
             tables = map(self._table, self._batches(part, parts, rows, progress or _unseen))
             yield from in_threads(_compacted, tables) if compacted and self.is_wordy else tables
+        self._was_read = True
 
     def verify(self, part: int, parts: int, progress: Progress) -> Iterator[Any]:
         """Steps that raise what reading a part would."""
@@ -183,9 +193,11 @@ def _check_layout(array: Any) -> None:
 class NumpyFile:
     """A matrix whose columns are called 0, 1 and so on, or a record array with named fields."""
 
+    _was_read = False
+
     def __init__(self, path: Path, selection: Selection) -> None:
         self.path = path
-        array = self._open()
+        array, self._was_read = self._open(), True
         fields = array.dtype.names
         kinds = [array.dtype[name].kind for name in fields] if fields else [array.dtype.kind]
         if (
@@ -219,7 +231,7 @@ class NumpyFile:
         return iter(())
 
     def _open(self) -> np.ndarray:
-        with _readable(self.path, ".npy file without pickled objects"):
+        with _readable(self.path, ".npy file without pickled objects", self._was_read):
             return np.asarray(np.load(self.path, mmap_mode="r", allow_pickle=False))
 
     def _table(self, array: np.ndarray) -> Any:

@@ -4,7 +4,7 @@ import copy
 import glob
 import os
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from numbers import Integral
@@ -99,10 +99,10 @@ def _files_in(folder: Path) -> list[Path]:
 
 
 @contextmanager
-def _shown(path: Path) -> Iterator[Progress]:
+def _shown(path: Path, quiet: bool) -> Iterator[Progress]:
     """A bar on a terminal, for the share of the file that has been read."""
     layout = "{desc} {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}]"
-    options: dict[str, Any] = {"disable": None, "delay": PROGRESS_DELAY, "leave": False}
+    options: dict[str, Any] = {"disable": quiet or None, "delay": PROGRESS_DELAY, "leave": False}
     with tqdm(desc=f"Reading {path.name!r}", total=1.0, bar_format=layout, **options) as bar:
 
         def show(share: float) -> None:
@@ -116,6 +116,9 @@ class FileRows(Shardable):
 
     A batch's X holds the features, and then the column that names the `person`, if there is one.
     """
+
+    # What a fit calls as a file is first read through. It raises if another rank has failed.
+    _pulse: Callable[[], None] | None = None
 
     def __init__(
         self,
@@ -159,10 +162,14 @@ class FileRows(Shardable):
         """Whether all the files are text."""
         return all(isinstance(file, TextFile) for file in self.files)
 
-    def for_fit(self, compacted: bool) -> Self:
+    def listing(self) -> list[tuple[Path, int]]:
+        """Each file's path and size, by which ranks compare theirs. It never leaves the job."""
+        return [(file.path.resolve(), file.path.stat().st_size) for file in self.files]
+
+    def for_fit(self, compacted: bool, pulse: Callable[[], None] | None = None) -> Self:
         """The same rows with a cache of their own, in which text may be `compacted`."""
         rows = copy.copy(self)
-        rows._compacted = compacted
+        rows._compacted, rows._pulse = compacted, pulse
         return rows
 
     def with_empty_rows(self) -> Self:
@@ -185,35 +192,41 @@ class FileRows(Shardable):
             yield from map(self._pair, tables)
 
     def _tables(self, index: int, part: int, parts: int) -> Iterator[Any]:
-        file = self.files[index]
-        if len(self.files) >= parts:  # Whole files for each part, so that none is parsed twice.
-            if index % parts != part:
+        file, quiet = self.files[index], part > 0
+        part = (part - index) % parts  # The parts take turns at starting a file.
+        if index < len(self.files) // parts * parts:  # Only the files left over are cut up.
+            if part:
                 return iter(())
-            part, parts = 0, 1
+            parts = 1
         if self.cache is not False and isinstance(file, TextFile):
-            return self._cached(index, part, parts)
+            return self._cached(index, part, parts, quiet)
         wordy = self._compacted and isinstance(file, ParquetFile) and file.is_wordy
         if self.cache is not False and wordy and (index, part, parts) not in self._verified:
             with suppress(NoSpaceError):  # Such a file can be read quickly enough without one.
-                return self._cached(index, part, parts)
+                return self._cached(index, part, parts, quiet)
         if (index, part, parts) not in self._verified:
-            with _shown(file.path) as progress:
-                deque(file.verify(part, parts, progress), maxlen=0)
+            with _shown(file.path, quiet) as progress:
+                deque(self._pulsing(file.verify(part, parts, progress)), maxlen=0)
             self._verified.add((index, part, parts))
         return file.tables(part, parts, self._compacted)
 
-    def _cached(self, index: int, part: int, parts: int) -> Iterator[Any]:
+    def _cached(self, index: int, part: int, parts: int, quiet: bool) -> Iterator[Any]:
         file, key = self.files[index], (os.getpid(), part, parts)
         if key not in self._parsed:
             self._parsed[key] = ParsedTables(self.folder)
         status = file.path.stat()
         parsed, version = self._parsed[key], (index, status.st_size, status.st_mtime_ns)
         if version not in parsed:
-            with _shown(file.path) as progress:
-                parsed.write(
-                    version, file.tables(part, parts, self._compacted, progress), file.path
-                )
+            with _shown(file.path, quiet) as progress:
+                tables = file.tables(part, parts, self._compacted, progress)
+                parsed.write(version, self._pulsing(tables), file.path)
         return parsed.read(version)
+
+    def _pulsing(self, steps: Iterator[Any]) -> Iterator[Any]:
+        for step in steps:
+            yield step
+            if self._pulse is not None:
+                self._pulse()
 
     def _pair(self, table: Any) -> tuple[Any, Any]:
         targets = list(self.selection.targets)

@@ -48,7 +48,7 @@ class Source:
             )
         # Whether the ranks' rows are disjoint by construction.
         self.disjoint = shared or size == 1
-        # Whether that rests on the ranks holding their rows in one order. Files have only one.
+        # Whether that rests on the ranks holding their rows in one order. Files are compared apart.
         self.needs_one_order = (
             shared and size > 1 and (not self._ours or isinstance(self.dataset, InMemory))
         )
@@ -132,8 +132,12 @@ class Source:
 
     def leave_to_leader(self) -> None:
         """Let rank 0 read all of its rows, and the other ranks none."""
-        self._opened = None
-        self._batches = self._part(0, 1) if self._rank == 0 else ()
+        self.take_all()
+        self._batches = self._batches if self._rank == 0 else ()
+
+    def take_all(self) -> None:
+        """Read all the rows of this rank, which are its own and not a copy of the others'."""
+        self._opened, self._batches = None, self._part(0, 1)
 
     def close(self) -> None:
         """Let go of a pass that was begun."""
