@@ -2,6 +2,8 @@
 
 import sys
 import warnings
+from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,7 @@ from torch.utils.data import DataLoader, DistributedSampler, Subset, TensorDatas
 from tests.helpers import EVERY, assert_same_model, linear_data, tensors, trainer
 from torchdpreg import BudgetExceededError, PrivacyLedger, PrivateGLM, PrivateLinearRegression
 from torchdpreg.lightning import PrivacyMonitor, PrivateFit, RegressionDataModule
+from torchdpreg.passes import ranks, session
 from torchdpreg.passes.people import cap_people
 from torchdpreg.passes.ranks import Ranks
 
@@ -54,14 +57,77 @@ def cap_people_over_ranks(rank):
     """Each person has rows on both ranks, and some of those rows are equal."""
     table = pd.DataFrame({"id": np.arange(600) % 50, "a": np.arange(600) % 200})
 
-    def kept(rows, ranks):
+    def kept(rows, group):
         return [
-            a for x, _ in cap_people([(rows, None)], "id", 5, ranks) for a in x["a"].to_pylist()
+            a for x, _ in cap_people([(rows, None)], "id", 5, group) for a in x["a"].to_pylist()
         ]
 
     mine = kept(table[250:] if rank else table[:250], Ranks())
     both = [a for part in Ranks().from_each(lambda: mine) for a in part]
     assert len(both) == 250 and sorted(both) == sorted(kept(table, Ranks(local=True)))
+
+
+class Failing:
+    """Half of the rows. In one pass rank 1 fails at once, and rank 0 would go on for ever."""
+
+    def __init__(self, rank, failing, error):
+        self.rank, self.failing, self.error, self.passes = rank, failing, error, 0
+
+    def __iter__(self):
+        self.passes += 1
+        while self.passes == self.failing:
+            if self.rank:
+                raise self.error
+            yield X[:1], Y[:1]
+        yield X[self.rank :: 2], Y[self.rank :: 2]
+
+
+class UnpicklableError(Exception):
+    def __init__(self, one, two):
+        super().__init__(f"{one} {two}")
+
+
+def failures(rank):
+    """A stream is begun for the third time in a fit's second pass."""
+    ranks.PULSE, session.RETRY_WAITS = 0.01, (0,)
+    models = {"tried again": new().fit(rows := Failing(rank, 3, OSError()), ranks="sharded")}
+    assert rows.passes > 3
+    with pytest.raises(Exception, match="no disk") as caught:
+        new().fit(Failing(rank, 3, UnpicklableError("no", "disk")), ranks="sharded")
+    assert rank or caught.value.__notes__ == ["It happened on rank 1."]
+
+    writer = Mock(**{"add_scalar.side_effect": KeyError("no log")})
+    with pytest.raises(KeyError, match="no log"):
+        new().fit(X, Y, ranks="replicated", writer=writer)
+
+    options = {"ranks": "sharded", "checkpoint": "fit.ckpt"}
+    with pytest.raises(KeyboardInterrupt):
+        new().fit(Failing(rank, 3, KeyboardInterrupt()), **options)
+    for name in ("resumed", "finished"):
+        models[name] = new().fit(Failing(rank, 0, None), **options)
+    return models
+
+
+def files_of_each_rank(rank):
+    """Lists that differ are read whole if they are declared to be shards, or else refused."""
+    table = pd.DataFrame(X.numpy(), columns=list("abc")).assign(y=Y.numpy())
+    Path(f"copy{rank}").mkdir()
+    for half in range(2):
+        table[half::2].to_parquet(f"copy{rank}/{half}.parquet", row_group_size=500)
+    dist.barrier()
+    own, both = f"copy{rank}/{rank}.parquet", ["copy0/0.parquet", "copy0/1.parquet"]
+    for files, mode in [
+        (own, "auto"),
+        (both[:: 1 - 2 * rank], "auto"),
+        (both[rank:], "sharded"),
+        (f"copy{rank}", "sharded"),
+    ]:
+        with pytest.raises(ValueError, match="files differ"):
+            new().fit(files, "y", ranks=mode)
+    return {
+        "own files": new().fit(own, "y", ranks="sharded"),
+        "copies": new().fit(f"copy{rank}", "y"),
+    }
 
 
 def plain(rank):
@@ -105,8 +171,10 @@ def plain(rank):
         unspent.fit(X[mine], Y[mine][rank:])
     with pytest.raises(BudgetExceededError):
         new(ledger=PrivacyLedger(epsilon=2.0 if rank else 0.5)).fit(X[mine], Y[mine])
+    with pytest.raises(ValueError, match="rows_per_person"):
+        new(rows_per_person=1 + rank).fit(table, "y", person="id", ranks="sharded")
     assert not unspent.ledger.entries
-    return models
+    return models | failures(rank) | files_of_each_rank(rank)
 
 
 def lightning(rank):
