@@ -7,12 +7,14 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
+from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import check_estimator
 
 import torchdpreg
@@ -153,3 +155,19 @@ except ImportError as error:
     print(error)
 """
     assert "torchdpreg[sklearn]" in run_python("-c", code)
+
+
+@pytest.mark.parametrize("wrapper", [wrapper for wrapper, _ in PAIRS + OTHERS])
+def test_the_tags_say_that_it_takes_categories_and_needs_a_target(wrapper):
+    tags = get_tags(wrapper(epsilon=1.0))
+    assert tags.input_tags.categorical and tags.target_tags.required
+
+
+def test_every_option_of_fit_can_be_routed():
+    options = inspect.signature(PrivateLinearRegression.fit).parameters
+    assert inspect.signature(PrivateRegressor.fit).parameters.keys() == options.keys()
+    table = pd.DataFrame({"day": ["01/02/2024", "03/04/2024"] * 1500, "a": X[:, 0]})
+    with config_context(enable_metadata_routing=True):
+        model = PrivateRegressor(epsilon=1.0, seed=0).set_fit_request(day_first=True)
+        make_pipeline(model).fit(table, Y, day_first=True)
+    assert model.model_.mean_[0] == pytest.approx(19_785, abs=5)  # Half-way from February to April.

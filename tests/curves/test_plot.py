@@ -11,6 +11,7 @@ from fontTools.fontBuilder import FontBuilder
 from fontTools.pens.ttGlyphPen import TTGlyphPen
 from matplotlib import font_manager, pyplot
 from matplotlib.text import Text
+from matplotlib.transforms import Bbox
 
 from tests.curves.test_model import X, Y, curved
 from torchdpreg import NotFittedError, PrivateLinearRegression, PrivateLogisticRegression
@@ -105,3 +106,13 @@ def test_a_name_is_drawn_in_an_installed_font_that_has_its_characters(
     model.fit(pd.DataFrame({"年齢": X.hour}), Y)
     with warnings.catch_warnings(action="error"):  # matplotlib warns of each box that it draws.
         assert "年齢" in texts(model.plot())
+
+
+def test_years_on_an_axis_do_not_run_into_each_other():
+    random = np.random.default_rng(0)
+    table = pd.DataFrame(random.integers(2003, 2021, size=(5000, 4))).add_prefix("year")
+    figure = curved().fit(table, table.sum(axis=1)).plot()
+    figure.draw_without_rendering()
+    for axes in figure.axes:
+        boxes = [label.get_window_extent() for label in axes.get_xticklabels()]
+        assert len(boxes) > 2 and not any(map(Bbox.overlaps, boxes, boxes[1:]))

@@ -326,3 +326,9 @@ def test_texts_under_a_trainer(head, form):
     assert run.test(module, data, verbose=False)[0]["test/accuracy"] == pytest.approx(accuracy)
     assert accuracy > 0.8
     torch.testing.assert_close(module(TEXTS), module.estimator(FEATURES))
+
+
+def test_texts_without_their_backbone_are_told_so(head):
+    with pytest.raises(ValueError, match="pass the backbone=") as caught:
+        head.predict(TEXTS)
+    assert TEXTS[0] not in str(caught.value)

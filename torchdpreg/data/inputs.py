@@ -114,7 +114,10 @@ def file_tables(
 ) -> Iterator[Any]:
     """The columns of some files that a fitted model reads, and an `extra` one: a row a record."""
     if schema.names is None:
-        raise ValueError("This model's columns have no names, so it cannot pick them from a file.")
+        raise ValueError(
+            "Strings as X are paths, and this model's columns have no names by which to pick them "
+            "from a file. If they are texts, pass the backbone= that the model was fitted with."
+        )
     # With no column to read, any one still gives the number of rows.
     wanted = tuple(schema.needed_names or schema.names[:1])
     wanted += (extra,) if extra is not None and not present([extra], wanted) else ()

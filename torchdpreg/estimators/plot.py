@@ -157,6 +157,8 @@ class Picture:
         places = knots[shown]
         if _set_scale(axes, places):  # A straight segment is bent on such an axis.
             places = np.interp(np.arange(0, len(places) - 0.95, 0.1), range(len(places)), places)
+        else:  # More ticks, or such as 2007.5, run into each other in a panel this narrow.
+            axes.locator_params(axis="x", nbins=5, steps=[1, 2, 5, 10])
         for k, (curve, reach) in enumerate(zip(curves, self._reach[..., j], strict=True)):
             line, low, high = (
                 np.interp(places, knots, curve + side * reach) for side in (0, -1, 1)

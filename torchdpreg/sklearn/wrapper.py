@@ -144,6 +144,7 @@ class Wrapper(BaseEstimator):  # type: ignore[misc]
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.string = True
+        tags.input_tags.categorical = True
         tags.non_deterministic = self.seed is None
         return tags
 
