@@ -16,7 +16,7 @@ test: $(VENV)/dev.installed
 # These rewrite the tables and plots in docs/.
 bench: $(VENV)/bench.installed
 	for name in corpus families panel gaussian intervals curves paper black_box many_ids speed head \
-			classes counts quantiles skewed; do \
+			classes counts quantiles skewed cluster; do \
 		$(RUN) -m benchmarks.$$name || exit; \
 	done
 	$(RUN) -m benchmarks.public tables
