@@ -30,6 +30,7 @@ from tests.helpers import (
 )
 from torchdpreg import (
     BudgetExceededError,
+    FitWarning,
     PrivacyLedger,
     PrivateGLM,
     PrivateLinearRegression,
@@ -163,6 +164,23 @@ def test_an_old_copy_cannot_spend_one_reservation_twice():
     assert PATH.read_bytes() == Path("copy").read_bytes()
 
 
+def test_another_ledger_is_not_charged_for_the_checkpoints_spend():
+    new(ledger=capped(3.0)).fit(X, Y, checkpoint=PATH)
+    for ledger, error in [
+        (PrivacyLedger(path="other.json"), StateError),
+        (PrivacyLedger(epsilon=0.5), BudgetExceededError),
+    ]:
+        with pytest.raises(error):
+            new(ledger=ledger).fit(X, Y, checkpoint=PATH)
+        assert not ledger.entries
+
+
+def test_a_pattern_passes_over_the_checkpoint():
+    TABLE[["a", "y"]].to_csv("rows.csv", index=False)
+    crash(new(), "*", "y")
+    assert_same_model(new().fit("*", "y", checkpoint=PATH), new().fit("rows.csv", "y"))
+
+
 def test_a_new_ledger_learns_all_that_the_old_one_knew():
     model = new(ledger=PrivacyLedger()).fit(X, Y)
     crash(model)
@@ -195,13 +213,15 @@ def test_a_head_resumes_on_its_own_backbone_alone():
         )
 
     torch.manual_seed(0)
-    ours, other = (nn.Sequential(nn.Linear(3, 8), nn.Linear(8, 4)) for _ in range(2))
+    ours, other = (nn.Sequential(*(nn.Linear(3, 3) for _ in range(3))) for _ in range(2))
     data = (torch.tensor(X).float(), np.where(Y > 4, "yes", "no"))
     crash(head(), *data, backbone=ours)
     with pytest.raises(StateError, match="its backbone"):
         head().fit(*data, backbone=other, checkpoint=PATH)
     model = head().fit(*data, backbone=ours, checkpoint=PATH)
     assert_same_model(model, head().fit(*data, backbone=ours))
+    with pytest.warns(FitWarning, match="weights differ"):
+        head().fit(*data, backbone=ours[:2] + other[2:], checkpoint=PATH)
 
 
 def test_a_fit_goes_on_as_it_was_planned_whatever_now_holds_its_rows(many_passes):
@@ -305,7 +325,7 @@ def test_scikit_learn_resumes():
     assert model.ledger_.epsilon() == pytest.approx(1.0)
 
 
-def test_the_command_goes_on_and_never_replaces_another_file(capsys):
+def test_the_command_goes_on_and_never_replaces_another_file(capsys, caplog):
     TABLE[["a", "town", "y"]].to_csv("rows.csv", index=False)
     command = (
         "fit rows.csv --target y --epsilon 1 --ledger ledger.json --checkpoint fit.ckpt --json"
@@ -321,7 +341,7 @@ def test_the_command_goes_on_and_never_replaces_another_file(capsys):
     for _ in range(2):
         assert main([*command, "model"]) == 0
         again = capsys.readouterr()
-        assert again.out == printed and "nothing was spent" in again.err
+        assert again.out == printed and "nothing was spent" in caplog.text
     assert "plot.png was left as it is" in again.err and Path("model").read_bytes() == model
     Path("notes").write_text("mine")
     assert main([*command, "notes"]) == 2 and Path("notes").read_text() == "mine"

@@ -1,6 +1,7 @@
 """What the tests run on two ranks. Each rank saves what it ended with."""
 
 import sys
+import time
 import warnings
 from pathlib import Path
 from unittest.mock import Mock
@@ -87,11 +88,23 @@ class UnpicklableError(Exception):
         super().__init__(f"{one} {two}")
 
 
+class Scattered:
+    """Rank 0 deals out the rows, and rank 1 is slow to take them."""
+
+    def __iter__(self):
+        for start in range(0, len(X), 1000):
+            time.sleep(0.02 * dist.get_rank())
+            both = [(X[i : start + 1000 : 2], Y[i : start + 1000 : 2]) for i in (start, start + 1)]
+            dist.scatter_object_list(mine := [None], both)
+            yield mine[0]
+
+
 def failures(rank):
     """A stream is begun for the third time in a fit's second pass."""
     ranks.PULSE, session.RETRY_WAITS = 0.01, (0,)
     models = {"tried again": new().fit(rows := Failing(rank, 3, OSError()), ranks="sharded")}
     assert rows.passes > 3
+    models["own collectives"] = new().fit(Scattered(), ranks="sharded")
     with pytest.raises(Exception, match="no disk") as caught:
         new().fit(Failing(rank, 3, UnpicklableError("no", "disk")), ranks="sharded")
     assert rank or caught.value.__notes__ == ["It happened on rank 1."]
@@ -126,6 +139,7 @@ def files_of_each_rank(rank):
             new().fit(files, "y", ranks=mode)
     return {
         "own files": new().fit(own, "y", ranks="sharded"),
+        "a file and a frame": new().fit(table[1::2] if rank else own, "y", ranks="sharded"),
         "copies": new().fit(f"copy{rank}", "y"),
     }
 

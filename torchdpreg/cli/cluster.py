@@ -6,6 +6,7 @@ import time
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 from typing import Any
 
 import torch.distributed as dist
@@ -16,6 +17,8 @@ from torchdpreg.passes.ranks import Ranks
 
 # Seconds between two looks for the other ranks.
 _POLL = 0.05
+# A rank with few rows waits this long for the others. torchrun notices a dead one by itself.
+_LONGEST_PASS = timedelta(days=1)
 
 
 @contextmanager
@@ -28,7 +31,9 @@ def joined() -> Iterator[Ranks]:
     try:
         store, rank, size = next(rendezvous("env://"))
         store = _under(_new_name(store, rank, size), store)
-        dist.init_process_group("gloo", store=store, rank=rank, world_size=size)
+        dist.init_process_group(
+            "gloo", store=store, rank=rank, world_size=size, timeout=_LONGEST_PASS
+        )
     except RuntimeError as error:
         raise LostRankError(f"Rank {os.environ['RANK']} cannot join the others: {error}") from error
     try:

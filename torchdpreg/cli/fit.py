@@ -44,12 +44,6 @@ def fit(arguments: Namespace) -> None:
         if holds(rows.files[0].empty()[arguments.target]) == "vectors":
             raise ValueError("--target must hold one value a row. Fit vectors from Python.")
     model.fit(rows, exposure=arguments.exposure, public=public, checkpoint=arguments.checkpoint)
-    if finished:
-        warnings.warn(
-            "The checkpoint's fit had finished, so nothing was spent and no row was used. A fit of "
-            "other rows needs another --checkpoint.",
-            stacklevel=1,
-        )
     with group.together():
         if group.rank == 0:
             if finished and not arguments.overwrite:

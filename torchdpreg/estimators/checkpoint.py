@@ -15,6 +15,7 @@ from torchdpreg.privacy.gate import Released
 from torchdpreg.storage import seal, unsealed
 
 KEY = "torchdpreg"
+_SINCE_6 = ("in_memory", "call", "ledger_has_file", "finished")
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Progress:
     in_memory: bool = False
     # What else a plain `fit` was given, by name.
     call: dict[str, Any] | None = None
+    ledger_has_file: bool = False
     # Whether the state dict beside it holds the result. A Trainer then saves no progress at all.
     finished: bool = False
 
@@ -46,9 +48,7 @@ def pack(progress: Progress | None) -> dict[str, Any]:
         "passes": progress.passes,
         "schema": asdict(progress.schema),
         "settings": progress.settings,
-        "in_memory": progress.in_memory,
-        "call": progress.call,
-        "finished": progress.finished,
+        **{key: getattr(progress, key) for key in _SINCE_6},
         "mu": history.mu,
         "delta": history.delta,
         "revision": history.revision,
@@ -71,7 +71,7 @@ def unpack(stored: Any) -> Progress | None:
         if [[checksum(value) for value in step] for step in stored["values"]] != fit["crc32"]:
             raise ValueError("its released values were changed")
         schema, history = Schema.from_json(fit["schema"]), _history(fit, stored["values"])
-        since_6 = {key: fit[key] for key in ("in_memory", "call", "finished") if key in fit}
+        since_6 = {key: fit[key] for key in _SINCE_6 if key in fit}
         return Progress(fit["entry_id"], fit["passes"], schema, fit["settings"], history, **since_6)
 
 

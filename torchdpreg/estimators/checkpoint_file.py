@@ -9,10 +9,10 @@ takes up a hidden file that is whole, and charges for it. A torn one was neither
 import io
 import os
 import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from filelock import FileLock, Timeout
@@ -24,6 +24,8 @@ from torchdpreg.estimators import state
 from torchdpreg.estimators.checkpoint import KEY, Progress, pack, unpack
 from torchdpreg.estimators.released import Released
 from torchdpreg.privacy.ledger import in_one_write
+
+T = TypeVar("T")
 
 # Where a Trainer's checkpoint has the estimator's state dict.
 _STATE, _PREFIX = "state_dict", "estimator."
@@ -81,14 +83,18 @@ class CheckpointFile:
         if self._next.exists():
             put_in_place(self._next, self.path)
 
-    @contextmanager
-    def saving(self, progress: Callable[[], Progress]) -> Iterator[None]:
-        """Charge the ledger for a block and save the `progress` at its end, or do neither."""
-        model = self._model
-        with in_one_write(model.ledger):
-            yield
-            self._stage(progress(), {state.KEY: state.pack(model._kind(), None, model.ledger, {})})
+    def saving(self, step: Callable[[], T], progress: Callable[[T], Progress]) -> T:
+        """Charge the ledger for a `step` and save the `progress` that it made, or do neither."""
+        kind, ledger = self._model._kind(), self._model.ledger
+
+        def staged() -> T:
+            result = step()
+            self._stage(progress(result), {state.KEY: state.pack(kind, None, ledger, {})})
+            return result
+
+        result = in_one_write(ledger, staged)
         put_in_place(self._next, self.path)
+        return result
 
     def save_result(self, progress: Progress) -> None:
         """Save the fitted model."""

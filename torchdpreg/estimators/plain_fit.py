@@ -1,5 +1,6 @@
 """A fit that makes all its passes in one call, with or without a checkpoint."""
 
+import logging
 import math
 import os
 from collections.abc import Callable, Iterator
@@ -14,13 +15,13 @@ from torchdpreg.estimators.checkpoint import Progress
 from torchdpreg.estimators.checkpoint_file import CheckpointFile
 from torchdpreg.estimators.driving import Job
 from torchdpreg.estimators.released import Released
-from torchdpreg.estimators.resuming import call_of, check_same_fit
+from torchdpreg.estimators.resuming import call_of, check_same_fit, check_same_ledger
 from torchdpreg.estimators.spend_log import SpendLog
 from torchdpreg.estimators.state import Stored
 from torchdpreg.passes.history import History
 from torchdpreg.passes.leader import Leader
 from torchdpreg.passes.ranks import Ranks
-from torchdpreg.privacy.ledger import absorb
+from torchdpreg.privacy.ledger import absorb, has_file
 
 
 @dataclass(frozen=True)
@@ -104,24 +105,30 @@ def _taken_up(
     """Where the fit stands. The ledger learns what it spent, and a finished one is installed."""
     call = group.from_leader(lambda: call_of(checkpoint.model, job, feed))
     if checkpoint.found is None:
-        return replace(new, call=call)
+        return replace(new, call=call, ledger_has_file=has_file(job.ledger))
     saved, stored = checkpoint.found
     with group.together():  # So that no rank's ledger learns of a fit that another refuses.
         check_same_fit(saved, job, feed, call)
+        if group.rank == 0:
+            check_same_ledger(saved, stored.entries, job.ledger)
     absorb(job.ledger, stored.entries, stored.cap)
     group.from_leader(checkpoint.file.take_up)
     if saved.finished and stored.record is not None:
         job.install(stored.record, stored.tensors)
-    return replace(saved, call=call)
+        if group.rank == 0:
+            logging.getLogger("torchdpreg").warning(
+                "The checkpoint holds a finished fit, so no row was used and nothing was spent. A "
+                "fit of other rows needs another checkpoint."
+            )
+    return replace(saved, call=call, ledger_has_file=has_file(job.ledger))
 
 
 def _kept_in(file: CheckpointFile, progress: Progress, lead: Callable[[], Leader]) -> Leader:
     """A leader whose reservation, and then each of whose releases, is saved as it is charged."""
 
-    def so_far() -> Progress:
+    def so_far(leader: Leader) -> Progress:
         return replace(progress, entry_id=leader.gate.entry_id, history=leader.history or History())
 
-    with file.saving(so_far):
-        leader = lead()
-    leader.saving = partial(file.saving, so_far)
+    leader = file.saving(lead, so_far)
+    leader.saving = lambda release: file.saving(release, lambda _: so_far(leader))
     return leader

@@ -1,5 +1,6 @@
 """Whether a checkpoint is of the fit that is now asked for. Its rows are private, and unknown."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -8,14 +9,17 @@ from torch import nn
 
 from torchdpreg.data.feed import Feed
 from torchdpreg.data.public.rows import are_alike
-from torchdpreg.errors import StateError
+from torchdpreg.errors import FitWarning, StateError
 from torchdpreg.estimators.arguments import arguments_of, as_json
 from torchdpreg.estimators.checkpoint import Progress
 from torchdpreg.estimators.driving import Job
 from torchdpreg.passes.history import FIRST_REVISION
+from torchdpreg.privacy.ledger import PrivacyLedger, check_room, has_file
+from torchdpreg.privacy.records import Entry
 
 # A backbone is known by this many of its matrices, and each by this many of its weights.
 _SAMPLE = 16
+Sample = list[list[float]]
 
 
 def call_of(model: object, job: Job, feed: Feed) -> dict[str, Any]:
@@ -36,35 +40,50 @@ def check_same_fit(
     if not saved.schema.target_readings:
         schema = replace(schema, target_readings=schema.unsurveyed().target_readings)
     theirs, ours = dict(saved.settings), dict(job.settings)
-    # An argument that a later release adds has no say.
-    for name, value in (saved.call or {}).items() if call else ():
-        theirs[name], ours[name] = value, (call or {}).get(name, ours.get(name))
-    others = {
-        "public rows" if name.startswith("public_") else name
-        for name in theirs.keys() | ours.keys()
-        if not _is_same(name, theirs.get(name), ours.get(name))
-    }
-    if others := others | ({"columns"} if saved.schema != schema else set()):
+    if saved.call and call:  # An argument that a later release adds has no say.
+        theirs, ours = theirs | saved.call, ours | {k: call[k] for k in call.keys() & saved.call}
+    others = set() if saved.schema == schema else {"columns and their dtypes"}
+    if not are_alike(theirs.pop("public_sketch", []), ours.pop("public_sketch", [])):
+        others.add("public rows")
+    changed = _changed_part(theirs.pop("backbone", None), ours.pop("backbone", None))
+    # A layer that is random on each load, as an unused pooler is, must not cost the budget.
+    others |= {"backbone"} if changed >= 0.5 else set()
+    for name in theirs.keys() | ours.keys():
+        if theirs.get(name) != ours.get(name):
+            others.add("public rows" if name.startswith("public_") else name)
+    if others:
         raise StateError(
             "The checkpoint is of a fit with other columns, arguments or public rows: see its "
             f"{', '.join(sorted(others))}. Use the same ones, or give a new fit its own checkpoint."
         )
+    if changed:
+        message = "Some of the backbone's weights differ from those of the checkpoint's fit."
+        warnings.warn(f"{message} If its features do, the head is wrong.", FitWarning, stacklevel=5)
     if feed.schema != schema:
         feed.start(schema)
 
 
-def _is_same(name: str, saved: Any, given: Any) -> bool:
-    if saved is None or given is None or name not in ("public_sketch", "backbone"):
-        return bool(saved == given)
-    if list(map(len, saved)) != list(map(len, given)):
-        return False
-    if name == "public_sketch":
-        return are_alike(saved, given)
-    # A layer that is random on each load, as an unused pooler is, must not cost the budget.
-    return 2 * sum(are_alike([a], [b]) for a, b in zip(saved, given, strict=True)) >= len(saved)
+def check_same_ledger(saved: Progress, entries: list[Entry], ledger: PrivacyLedger) -> None:
+    """Raise if the checkpoint's spend would go on a ledger that may be about other people."""
+    if any(entry.id == saved.entry_id for entry in ledger.entries):
+        return
+    released = any(entry.releases for entry in entries if entry.id == saved.entry_id)
+    if released and has_file(ledger) and saved.ledger_has_file:
+        raise StateError(
+            "The checkpoint's fit was charged to another ledger file. Pass that ledger, or give a "
+            "new fit its own checkpoint."
+        )
+    check_room(ledger, *entries)
 
 
-def _sample_of(backbone: nn.Module | None) -> list[list[float]] | None:
+def _changed_part(saved: Sample | None, given: Sample | None) -> float:
+    """The part of the sampled matrices in which two backbones differ."""
+    if not saved or not given or list(map(len, saved)) != list(map(len, given)):
+        return float(saved != given)
+    return sum(not are_alike([a], [b]) for a, b in zip(saved, given, strict=True)) / len(saved)
+
+
+def _sample_of(backbone: nn.Module | None) -> Sample | None:
     if backbone is None:
         return None
     plain = (p for p in backbone.parameters() if type(p) is nn.Parameter and not p.is_meta)

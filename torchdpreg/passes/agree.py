@@ -76,17 +76,18 @@ def agree_on_files(feed: Feed, ranks: Ranks, own: bool) -> None:
     """
     rows = feed.source.dataset
     listings = ranks.from_each(lambda: rows.listing() if isinstance(rows, FileRows) else [])
-    if not all(listings):
+    if not any(listings):
         return
     paths = [tuple(path for path, _ in files) for files in listings]
     one_size = len({tuple(size for _, size in files) for files in listings}) == 1
     if len(set(paths)) == 1:
         sound = one_size
     elif own:
-        digests = list(filter(None, _fingerprints(feed, ranks)))
+        digests = list(filter(None, _fingerprints(feed, ranks))) if all(listings) else []
         sound = len(set().union(*paths)) == sum(map(len, paths))
         sound &= len(set(digests)) == len(digests)
-        feed.source.take_all()
+        if listings[ranks.rank]:
+            feed.source.take_all()
     else:
         names = [tuple(path.name for path in files) for files in paths]
         pairs: Any = chain(combinations(set(paths), 2), combinations(set(names), 2))

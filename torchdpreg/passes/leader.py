@@ -1,8 +1,8 @@
 """Rank 0's part of a fit: run the algorithm, and answer it through the gate."""
 
 import math
+import operator
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -26,17 +26,14 @@ class Leader:
         self.history = (
             History(gate.terms.cost.mu, delta=gate.terms.cost.delta) if remember else None
         )
-        # Entered around each request's releases. At its end they are in `history`, and unused.
-        self.saving: Callable[[], AbstractContextManager[None]] = nullcontext
+        # Runs the step that makes a request's releases. They are then in `history`, and unused.
+        self.saving: Callable[[Callable[[], list[Released]]], list[Released]] = operator.call
         self._algorithm = algorithm
         self.next: Request | Result = next(algorithm)
 
     def answer(self, request: Request, sums: Sequence[Sum], rows: int) -> None:
         """Release the sums of the open request. `rows` is read only if it asks for the count."""
-        with self.saving():
-            answers = self.release(request, sums, rows)
-            self._note(request, answers)
-        self._send(answers)
+        self._send(self.saving(lambda: self._noted(request, self.release(request, sums, rows))))
 
     def release(self, request: Request, sums: Sequence[Sum], rows: int) -> list[Released]:
         """The answers, from the gate. The audit records and replays them here."""
@@ -68,8 +65,7 @@ class Leader:
                 raise StateError(_ANOTHER_FIT)
             for statistic, share in self.next.parts:
                 self.gate.count(statistic, share)
-            self._note(self.next, answers)
-            self._send(answers)
+            self._send(self._noted(self.next, answers))
         self.gate.resume()
 
     def _matches(self, request: Request, answers: list[Released]) -> bool:
@@ -81,10 +77,11 @@ class Leader:
             for (statistic, share), answer in zip(request.parts, answers, strict=False)
         )
 
-    def _note(self, request: Request, answers: list[Released]) -> None:
+    def _noted(self, request: Request, answers: list[Released]) -> list[Released]:
         if self.history is not None:
             charges = [Charge(statistic.mechanism, share) for statistic, share in request.parts]
             self.history = self.history.then(charges, answers)
+        return answers
 
     def _send(self, answers: list[Released]) -> None:
         try:

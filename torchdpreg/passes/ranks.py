@@ -1,7 +1,8 @@
 """The few collective operations that a fit needs, on torch.distributed or in one process.
 
 Every exchange starts with the same small one, in which any rank may report an error instead. So
-wherever one rank fails, the others learn why at their next exchange or `pulse`.
+wherever one rank fails, the others learn why at their next exchange. Busy ranks look for a flag in
+the group's store, since an exchange could cross one that the user's own loader makes.
 """
 
 import pickle
@@ -21,6 +22,8 @@ T = TypeVar("T")
 
 # Seconds for which a busy rank works before it asks whether another has failed.
 PULSE = 1.0
+# The store's count of ranks that are waiting to report an error.
+_FAILING = "torchdpreg/failing"
 
 
 class Ranks:
@@ -32,7 +35,9 @@ class Ranks:
         self.size = dist.get_world_size() if joined else 1
         # The error that has stopped the ranks. Until `recover`, every exchange raises it.
         self._failure: BaseException | None = None
-        self._met = time.monotonic()
+        self._asked = time.monotonic()
+        # A store can outlive a job, and with it the count of a rank that was killed as it waited.
+        self._stale = self._count_failing(0) if self.size > 1 else 0
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -48,8 +53,10 @@ class Ranks:
 
     def pulse(self) -> None:
         """Raise if another rank has failed. Long work calls this often, and most calls are free."""
-        if time.monotonic() > self._met + PULSE:
-            self._meet(busy=True)
+        if self.size > 1 and time.monotonic() > self._asked + PULSE:
+            self._asked = time.monotonic()
+            if self._failure is not None or self._count_failing(0) > self._stale:
+                self._meet()
 
     def recover(self) -> None:
         """Go on after an error that all ranks were told of."""
@@ -90,23 +97,29 @@ class Ranks:
             for part in parts:
                 total.update(part)
 
-    def _meet(self, error: BaseException | None = None, busy: bool = False) -> None:
-        """Raise any rank's error. Unless this rank is still `busy`, wait until none is."""
+    def _meet(self, error: BaseException | None = None) -> None:
+        """Wait for all ranks, and raise the error that any of them brings."""
         if self._failure is not None:
             raise self._failure
-        while self.size > 1:
-            mine = torch.tensor([int(error is not None), int(busy)], device="cpu")
-            failed, working = self._summed(mine).tolist()
-            self._met = time.monotonic()
-            if failed:
-                errors = self._gathered(_portable(error, self.rank))
-                # All raise the same one. An OSError may be tried again, so any other comes first.
-                failing = (rank for rank, each in enumerate(errors) if each is not None)
-                first = min(failing, key=lambda rank: isinstance(errors[rank], OSError))
-                self._failure = failure = cast(Any, error if first == self.rank else errors[first])
-                raise failure
-            if busy or not working:
-                return
+        if self.size == 1:
+            return
+        if error is not None:
+            self._count_failing(1)
+        if not self._summed(torch.tensor([int(error is not None)], device="cpu")):
+            return
+        if error is not None:  # Before the gathering, after which a rank may be busy again.
+            self._count_failing(-1)
+        errors = self._gathered(_portable(error, self.rank))
+        # All raise the same one. An OSError may be tried again, so any other comes first.
+        failing = (rank for rank, each in enumerate(errors) if each is not None)
+        first = min(failing, key=lambda rank: isinstance(errors[rank], OSError))
+        self._failure = failure = cast(Any, error if first == self.rank else errors[first])
+        raise failure
+
+    def _count_failing(self, change: int) -> int:
+        store = dist.distributed_c10d._get_default_store()
+        with self._exchange():
+            return 0 if store is None else store.add(_FAILING, change)  # MPI has none.
 
     def _summed(self, values: Tensor) -> Tensor:
         carried = values.to(_carrier(values.device))

@@ -6,11 +6,11 @@ import os
 import secrets
 import threading
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from filelock import FileLock
 
@@ -27,6 +27,7 @@ from torchdpreg.privacy.records import (
 )
 from torchdpreg.storage import seal, unsealed
 
+T = TypeVar("T")
 Cap = tuple[float, float]
 Entries = dict[str, Entry]
 
@@ -300,11 +301,11 @@ def given_or_own(ledger: PrivacyLedger | None) -> PrivacyLedger:
     return chosen
 
 
-def check_room(ledger: PrivacyLedger, entry: Entry) -> None:
-    """Raise if the ledger could not reserve `entry`. Nothing is reserved."""
+def check_room(ledger: PrivacyLedger, *entries: Entry) -> None:
+    """Raise if the ledger could not reserve the `entries`. Nothing is reserved."""
     if ledger._path is not None and not ledger._path.exists():
         ledger._read()
-    ledger._check({known.id: known for known in (*ledger.entries, entry)})
+    ledger._check({known.id: known for known in (*entries, *ledger.entries)})
 
 
 def absorb(ledger: PrivacyLedger, others: Iterable[Entry], cap: Cap | None = None) -> None:
@@ -316,16 +317,15 @@ def absorb(ledger: PrivacyLedger, others: Iterable[Entry], cap: Cap | None = Non
         ledger._cap, ledger._home = cap, this_process()
 
 
-@contextmanager
-def in_one_write(ledger: PrivacyLedger) -> Iterator[None]:
-    """Record all of a block's charges at its end, or none if it raises.
+def in_one_write(ledger: PrivacyLedger, work: Callable[[], T]) -> T:
+    """Record all the charges of `work` at its end, or none if it raises.
 
-    Each is checked against the cap as it is made. What it paid for must not be used in the block.
+    Each is checked against the cap as it is made. What it paid for must not be used until then.
     """
     with ledger._editing() as entries:
         try:
             ledger._draft = entries
-            yield
+            return work()
         finally:
             ledger._draft = None
 
@@ -338,6 +338,11 @@ def last_known(ledger: PrivacyLedger, entry_id: str) -> Entry:
 def ledger_text(ledger: PrivacyLedger) -> str:
     """The cap and entries in the stored form, which `parse_ledger` reads."""
     return ledger._sealed(ledger.entries)
+
+
+def has_file(ledger: PrivacyLedger) -> bool:
+    """Whether the ledger outlives its process."""
+    return ledger._path is not None
 
 
 def this_process() -> str:

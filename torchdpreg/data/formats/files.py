@@ -81,7 +81,8 @@ def _files_at(path: Path) -> list[Path]:
     elif os.path.exists(path) or "\0" in str(path):
         found = [path]
     else:
-        found = list(map(Path, glob.glob(str(path))))
+        # The fit's own checkpoint may lie among its files.
+        found = [Path(name) for name in glob.glob(str(path)) if not name.endswith(".ckpt")]
     return found if all(map(os.path.isfile, found)) else []
 
 
