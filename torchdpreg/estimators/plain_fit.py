@@ -86,7 +86,7 @@ def fit(
             if log is not None:
                 log.update()
 
-        if session.result is None:  # Otherwise the checkpoint held every release.
+        if resume and session.result is None:  # The checkpoint may hold the last release.
             feed.settle(session.schema)
         # With a checkpoint nothing is lost by stopping, and a new run opens its files afresh.
         session.run(feed, after_release, feed.rewind if checkpoint is None else None)

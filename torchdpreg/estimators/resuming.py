@@ -47,7 +47,8 @@ def check_same_fit(
         others.add("public rows")
     changed = _changed_part(theirs.pop("backbone", None), ours.pop("backbone", None))
     # A layer that is random on each load, as an unused pooler is, must not cost the budget.
-    others |= {"backbone"} if changed >= 0.5 else set()
+    if changed >= 0.5:
+        others.add("backbone")
     for name in theirs.keys() | ours.keys():
         if theirs.get(name) != ours.get(name):
             others.add("public rows" if name.startswith("public_") else name)
