@@ -53,9 +53,10 @@ def fit(arguments: Namespace) -> None:
 
 def _check_outputs(arguments: Namespace) -> tuple[Path | None, Path | None, bool]:
     """Where the model and the plot go, and whether an earlier run may have put them there."""
-    finished = arguments.checkpoint is not None and is_finished(Path(arguments.checkpoint))
+    checkpoint = arguments.checkpoint and Path(arguments.checkpoint).expanduser()
+    finished = bool(checkpoint) and is_finished(checkpoint)
     public = list_files(arguments.public) if arguments.public else []
-    taken = [*list_files(arguments.files), *public, arguments.ledger, arguments.checkpoint]
+    taken = [*list_files(arguments.files), *public, arguments.ledger, checkpoint]
     output = plot = None
     if arguments.output is not None:
         output = check_output(arguments, taken, "output", finished)
