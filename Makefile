@@ -15,10 +15,12 @@ test: $(VENV)/dev.installed
 
 # These rewrite the tables and plots in docs/.
 bench: $(VENV)/bench.installed
-	for name in corpus families panel gaussian intervals curves paper black_box many_ids speed head \
+	for name in corpus families panel gaussian curves paper black_box many_ids speed head \
 			classes counts quantiles skewed cluster; do \
 		$(RUN) -m benchmarks.$$name || exit; \
 	done
+	$(RUN) -m benchmarks.intervals --coverage 100 --width 12 --resampled 5 --ranges 3
+	$(RUN) -m benchmarks.panel --rivals
 	$(RUN) -m benchmarks.public tables
 
 # It needs HEAD_TASKS: see docs/benchmarks.md.

@@ -81,7 +81,7 @@ def test_one_ranks_error_stops_the_job_and_a_restart_spends_nothing():
 @pytest.mark.skipif(sys.platform != "linux", reason="it finds the ranks in /proc")
 def test_a_job_outlives_its_leader():
     cluster.write_parts(Path("rows"), 40_000)
-    outcome = cluster.run(Path.cwd(), Path("rows"), 3, victim=0, after=0.2)
+    outcome = cluster.run(Path.cwd(), Path("rows"), 3, victim=0, after=0.1)
     assert outcome.status == 0 and outcome.at_kill is not None and not outcome.ahead
     assert len(outcome.ledger.entries) == 1 and outcome.ledger.epsilon() == pytest.approx(1.0)
     # The planner expects privacy to cost under 0.005 here. This leaves four times that.
