@@ -13,6 +13,11 @@ _WAITS = (0.01, 0.05, 0.25, 1.0, 3.0) if sys.platform == "win32" else ()
 _BINARY: int = getattr(os, "O_BINARY", 0)
 
 
+def can_be_written(path: Path) -> bool:
+    """Whether `path` is no folder, and lies in one that can be written to."""
+    return not path.is_dir() and path.parent.is_dir() and os.access(path.parent, os.W_OK)
+
+
 def write_atomically(path: Path, data: bytes) -> None:
     """Replace `path` so that a crash leaves the old or the new content, and never a part."""
     descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")

@@ -45,7 +45,7 @@ def joined() -> Iterator[Ranks]:
 def check_one_command(arguments: Namespace, group: Ranks) -> None:
     """Refuse ranks that were asked for different fits, and a restart that would be a second."""
     flags = {name: value for name, value in vars(arguments).items() if name != "files"}
-    if any(theirs != flags for theirs in group.from_each(lambda: flags)):
+    if group.differ(flags):
         raise ValueError("The ranks were given different flags. Run one command on every machine.")
     restarts = group.from_each(lambda: os.environ.get("TORCHELASTIC_RESTART_COUNT", "0"))
     if set(restarts) != {"0"} and arguments.checkpoint is None:

@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
+from torchdpreg.durable import can_be_written
+
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 # A formula's first character, wherever a spreadsheet in some locale would start a cell.
 _FORMULA = re.compile(r"""(^|[,;\t\r\n])(?=[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20])|^(?=[\t\r])""")
@@ -22,7 +24,7 @@ def check_output(
 ) -> Path:
     """The path after `--flag`, if it can be written and would replace nothing by accident."""
     output = Path(getattr(arguments, flag)).resolve()
-    if output.is_dir() or not output.parent.is_dir() or not os.access(output.parent, os.W_OK):
+    if not can_be_written(output):
         raise ValueError(f"--{flag} must name a file in a folder that can be written to: {output}")
     if output in (Path(path).resolve() for path in inputs if path):
         raise ValueError(f"--{flag} names an input or another flag's file. Choose another.")

@@ -18,7 +18,7 @@ import torch
 from filelock import FileLock, Timeout
 from torch import Tensor
 
-from torchdpreg.durable import put_in_place, write_new
+from torchdpreg.durable import can_be_written, put_in_place, write_new
 from torchdpreg.errors import StateError
 from torchdpreg.estimators import state
 from torchdpreg.estimators.checkpoint import KEY, Progress, pack, unpack
@@ -48,7 +48,7 @@ class CheckpointFile:
     def open(self) -> tuple[Progress, state.Stored] | None:
         """Keep other fits out, and read the fit that is there, if one is."""
         path = self.path
-        if (path.exists() and not path.is_file()) or not _is_writable(path.parent):
+        if (path.exists() and not path.is_file()) or not can_be_written(path):
             raise ValueError(
                 f"checkpoint must name a file in a folder that can be written to: {path}"
             )
@@ -126,10 +126,6 @@ def is_finished(path: Path) -> bool:
     content = _loaded(path) if path.is_file() else None
     progress = content and unpack(content[KEY])
     return isinstance(progress, Progress) and progress.finished
-
-
-def _is_writable(folder: Path) -> bool:
-    return folder.is_dir() and os.access(folder, os.W_OK)
 
 
 def _loaded(path: Path) -> dict[str, Any] | None:

@@ -94,18 +94,16 @@ def open_public(
     job: Job, public: Any, feed: Feed, group: Ranks, given: Sequence[Any] = ()
 ) -> PublicRows | None:
     """Rank 0's public rows, if any. The private ones are the `feed`'s, and were `given` so."""
-
-    def read() -> PublicRows | None:
-        if public is not None and not job.feed_options["survey"]:
-            raise TypeError(f"{job.kind.__name__} takes no public rows.")
-        return None if public is None else read_public(public, feed, given)
-
-    mine: list[PublicRows | None] = []
     try:
-        if len(set(group.from_each(lambda: public is None))) > 1:
+        if group.differ(public is None):
             raise ValueError("Pass the same public rows on every rank.")
-        group.from_each(lambda: mine.append(read()))  # Any rank's may be its own private rows.
-        return group.from_leader(lambda: mine[0])
+        if public is None:
+            return None
+        with group.together():  # Every rank reads them, since any rank's may be its private rows.
+            if not job.feed_options["survey"]:
+                raise TypeError(f"{job.kind.__name__} takes no public rows.")
+            rows = read_public(public, feed, given)
+        return group.from_leader(lambda: rows)
     except BaseException:
         feed.close()
         raise

@@ -38,7 +38,7 @@ def opened(
     path: str | os.PathLike[str] | None, model: Released, group: Ranks
 ) -> Iterator[Checkpoint | None]:
     """The checkpoint at `path`, if there is a path."""
-    if len(set(group.from_each(lambda: path is None))) > 1:
+    if group.differ(path is None):
         raise ValueError("Pass checkpoint on every rank, or on none. Only rank 0 opens it.")
     if path is None:
         yield None
@@ -104,8 +104,9 @@ def _taken_up(
 ) -> Progress:
     """Where the fit stands. The ledger learns what it spent, and a finished one is installed."""
     call = group.from_leader(lambda: call_of(checkpoint.model, job, feed))
+    as_called = partial(replace, call=call, ledger_has_file=has_file(job.ledger))
     if checkpoint.found is None:
-        return replace(new, call=call, ledger_has_file=has_file(job.ledger))
+        return as_called(new)
     saved, stored = checkpoint.found
     with group.together():  # So that no rank's ledger learns of a fit that another refuses.
         check_same_fit(saved, job, feed, call)
@@ -120,7 +121,7 @@ def _taken_up(
                 "The checkpoint holds a finished fit, so no row was used and nothing was spent. A "
                 "fit of other rows needs another checkpoint."
             )
-    return replace(saved, call=call, ledger_has_file=has_file(job.ledger))
+    return as_called(saved)
 
 
 def _kept_in(file: CheckpointFile, progress: Progress, lead: Callable[[], Leader]) -> Leader:

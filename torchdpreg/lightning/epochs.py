@@ -32,11 +32,7 @@ class Epochs:
 
     def __iter__(self) -> Iterator[Batch]:
         blocks, first = (rows for rows in self.feed or () if len(rows)), True
-        while True:
-            with self._ranks.together():
-                rows = next(blocks, None)
-            if not self._ranks.any(rows is not None):
-                break
+        for rows in self._ranks.in_step(blocks):
             # A copy, since Lightning reads ahead and a loader may reuse its buffer.
             yield Batch(rows and concatenate([rows]), first, last=False)
             first = False

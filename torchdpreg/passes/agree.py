@@ -61,7 +61,7 @@ def agree_on_feed(
 
 def cap_rows(feed: Feed, rows_per_person: int, ranks: Ranks) -> None:
     """Keep each person to `rows_per_person` rows on all ranks together, if people are named."""
-    if len(set(ranks.from_each(lambda: (feed.person is None, rows_per_person)))) > 1:
+    if ranks.differ((feed.person is None, rows_per_person)):
         raise ValueError("The ranks differ in person or rows_per_person. Make them agree.")
     if feed.person is not None:
         marks = feed.declared.marks_of(feed.person)

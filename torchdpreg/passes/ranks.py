@@ -78,11 +78,20 @@ class Ranks:
             result = work()
         return self._gathered(result) if self.size > 1 else [result]
 
-    def any(self, flag: bool) -> bool:
-        """Whether `flag` is true on any rank."""
-        votes = torch.tensor([int(flag)], device="cpu")
-        self.add_up(votes)
-        return bool(votes)
+    def differ(self, value: object) -> bool:
+        """Whether any two ranks have unequal values."""
+        first, *others = self.from_each(lambda: value)
+        return any(other != first for other in others)
+
+    def in_step(self, items: Iterator[T]) -> Iterator[T | None]:
+        """Each rank's `items`, and then None for as long as any other rank has more."""
+        while True:
+            with self.together():
+                item = next(items, None)
+            more = torch.tensor([int(item is not None)], device="cpu")
+            if not (self._summed(more) if self.size > 1 else more):
+                return
+            yield item
 
     def add_up(self, total: Tensor | SparseCounts) -> None:
         """Replace each rank's `total` with the sum over ranks."""
